@@ -1,0 +1,1 @@
+"""Serial sections in atlas space (Puchades et al. 2019)."""
