@@ -1,0 +1,17 @@
+"""From raw frames to attenuation: flats, geometry, stitching, rings, phase and reconstruction."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from teravox.tomography.gridding import reconstruct
+
+__all__ = ["reconstruct"]
+
+
+def __getattr__(name: str) -> Any:
+    # Reading a job file imports this package, and should not wait for numba.
+    if name == "reconstruct":
+        from teravox.tomography.gridding import reconstruct
+
+        return reconstruct
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

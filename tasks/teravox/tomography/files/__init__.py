@@ -1,0 +1,1 @@
+"""The stored formats between the stages of a reconstruction."""

@@ -1,0 +1,157 @@
+"""The store of stitched, filtered projections, written by angle and read by row.
+
+A block is one object that holds a band of rows of a run of angles, as lines in the order (row,
+angle). So a range of rows is one range of bytes in each block. A line is its lowest value and its
+step as float32, then a uint16 for each column: the error is at most 1/131,070 of the line's range.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox import storage
+from teravox.frozen import Frozen
+from teravox.parallel import read_ahead
+from teravox.tomography.quantising import HEADER_WORDS, decode_lines
+from teravox.urls import is_local
+
+_REQUEST_BYTES = 16 * 2**20
+_REQUESTS_AHEAD = 3
+
+READER_BYTES = (_REQUESTS_AHEAD + 2) * _REQUEST_BYTES
+"""What `read_rows` holds besides its result, unless one row of a block is larger than a request."""
+
+
+class Cone(Frozen):
+    """A point source. Positions on the detector are in pixels of the stored projections."""
+
+    source_distance_mm: float
+    """From the source to the axis."""
+    detector_distance_mm: float
+    """From the axis to the detector."""
+    middle_row_px: float
+    """Where the ray square to the axis lands. It may lie outside the rows that are stored."""
+
+
+class PlannedProjections(Frozen):
+    """What is known of the projections before the geometry is found.
+
+    `rows` and `columns` come from the motors. The true ones differ by a few pixels, and a single
+    360° scan with no known centre is planned at its widest.
+    """
+
+    folder: str
+    rows: int
+    angles: int
+    columns: int
+    angle_blocks: int
+    """The requests that reading a few rows takes."""
+    pixel_size_um: float
+    """At the axis, and after binning: the size of a voxel."""
+    cone: Cone | None = None
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.rows * self.angles * line_bytes(self.columns)
+
+
+class Projections(Frozen):
+    """The description of a store. Binning, tilt and the sense of rotation are already applied.
+
+    A point (x, y) from the axis projects to column `centre_px` + x·cos θ + y·sin θ.
+    """
+
+    format_version: Literal[1] = 1
+    columns: int
+    angles_rad: tuple[float, ...]
+    """Distinct, rising, maybe uneven; less than a half turn apart if parallel, a turn if not."""
+    centre_px: float
+    pixel_size_um: float
+    """At the axis, and after binning: the size of a voxel."""
+    cone: Cone | None = None
+    first_row: int = 0
+    """Stored row 0 is this row of the whole projection, of which a crop keeps a part."""
+    row_edges: tuple[int, ...]
+    angle_edges: tuple[int, ...]
+    """Where the blocks begin and end, from 0 to the number of stored rows or of angles."""
+
+    @property
+    def rows(self) -> int:
+        return self.row_edges[-1]
+
+    @property
+    def angles(self) -> int:
+        return len(self.angles_rad)
+
+
+def line_bytes(columns: int) -> int:
+    return 2 * (HEADER_WORDS + columns)
+
+
+def write_description(folder: str, projections: Projections) -> None:
+    storage.write_model(f"{folder}/projections.json", projections)
+
+
+def read_description(folder: str) -> Projections:
+    return storage.read_model(f"{folder}/projections.json", Projections)
+
+
+def empty_block(rows: int, angles: int, columns: int) -> NDArray[np.uint16]:
+    """Room for a block. `quantising.encode_lines(image, block[:, i])` fills its angle i."""
+    return np.empty((rows, angles, HEADER_WORDS + columns), np.uint16)
+
+
+def write_block(folder: str, band: int, angle_block: int, block: NDArray[np.uint16]) -> None:
+    with storage.writing(_block_url(folder, band, angle_block)) as file:
+        file.write(block.reshape(-1).view(np.uint8).data)
+
+
+def read_rows(
+    folder: str, projections: Projections, rows: range, angle_blocks: range | None = None
+) -> NDArray[np.float32]:
+    """Line integrals (row, angle, column) of some stored rows, at all angles or some blocks."""
+    if rows.step != 1 or not 0 <= rows.start <= rows.stop <= projections.rows:
+        raise ValueError(f"{rows} is not within the {projections.rows} rows of {folder}")
+    edges = projections.angle_edges
+    blocks = range(len(edges) - 1) if angle_blocks is None else angle_blocks
+    first = edges[blocks.start]
+    lines = np.empty((len(rows), edges[blocks.stop] - first, projections.columns), np.float32)
+
+    def fetch(request: tuple[int, int, range]) -> None:
+        band, block, part = request
+        angles = edges[block + 1] - edges[block]
+        row_bytes = angles * line_bytes(projections.columns)
+        start = (part.start - projections.row_edges[band]) * row_bytes
+        stored = storage.read(_block_url(folder, band, block), start, start + len(part) * row_bytes)
+        coded = np.frombuffer(stored, np.uint16).reshape(len(part), angles, -1)
+        decode_lines(coded, lines[part.start - rows.start :], edges[block] - first)
+
+    requests = _requests(projections, rows, blocks)
+    for _ in (
+        map(fetch, requests) if is_local(folder) else read_ahead(fetch, requests, _REQUESTS_AHEAD)
+    ):
+        pass
+    return lines
+
+
+def _requests(
+    projections: Projections, rows: range, blocks: range
+) -> Iterator[tuple[int, int, range]]:
+    """The band, the block of angles and the rows of each read."""
+    widest = max(stop - start for start, stop in pairwise(projections.angle_edges))
+    most_rows = max(1, _REQUEST_BYTES // (widest * line_bytes(projections.columns)))
+    start = rows.start
+    while start < rows.stop:
+        band = bisect_right(projections.row_edges, start) - 1
+        stop = min(rows.stop, projections.row_edges[band + 1], start + most_rows)
+        for block in blocks:
+            yield band, block, range(start, stop)
+        start = stop
+
+
+def _block_url(folder: str, band: int, angle_block: int) -> str:
+    return f"{folder}/blocks/{band}-{angle_block}"
