@@ -1,0 +1,157 @@
+"""What a scan holds and where, in a form small enough to be a field of a stage."""
+
+from collections.abc import Iterable, Iterator
+from typing import Literal
+
+from teravox.frozen import Frozen
+
+
+class Run(Frozen):
+    """Evenly spaced frames of one file, or evenly numbered files of one frame each."""
+
+    format: Literal["hdf5", "tiff", "edf", "sinogram", "outline"]
+    file: str
+    """A URL. Of a numbered series, the part before the number."""
+    dataset: str = ""
+    """Inside an HDF5 file, with every link resolved."""
+    numbering: tuple[int, str] | None = None
+    """Of a numbered series: the least number of digits, and what follows them."""
+    start: int = 0
+    stop: int
+    step: int = 1
+
+    @property
+    def numbers(self) -> range:
+        return range(self.start, self.stop, self.step)
+
+    def locate(self, number: int) -> tuple[str, int]:
+        """The file of one of `numbers`, and the frame's index in it."""
+        if self.numbering is None:
+            return self.file, number
+        digits, suffix = self.numbering
+        return f"{self.file}{number:0{digits}d}{suffix}", 0
+
+
+class Frames(Frozen):
+    """A sequence of frames, wherever they lie."""
+
+    runs: tuple[Run, ...]
+
+    @property
+    def count(self) -> int:
+        return sum(len(run.numbers) for run in self.runs)
+
+    def each(self) -> Iterator[tuple[Run, int]]:
+        return ((run, number) for run in self.runs for number in run.numbers)
+
+    def files(self) -> list[str]:
+        found: dict[str, None] = {}
+        for run in self.runs:
+            numbers = run.numbers if run.numbering else run.numbers[:1]
+            found |= {run.locate(number)[0]: None for number in numbers}
+        return list(found)
+
+    def pick(self, indices: Iterable[int]) -> "Frames":
+        """The frames at these indices, in as few runs as they allow."""
+        every = list(self.each())
+        spans: list[tuple[Run, range]] = []
+        for run, number in (every[index] for index in indices):
+            if spans and spans[-1][0] is run and (longer := extended(spans[-1][1], number)):
+                spans[-1] = run, longer
+            else:
+                spans.append((run, range(number, number + 1)))
+        return Frames(
+            runs=tuple(
+                run.model_copy(update={"start": span.start, "stop": span.stop, "step": span.step})
+                for run, span in spans
+            )
+        )
+
+
+def extended(numbers: range, number: int) -> range | None:
+    """The rising `numbers` with one more at their end, if the steps stay even."""
+    step = number - numbers[-1]
+    if step < 1 or (len(numbers) > 1 and step != numbers.step):
+        return None
+    return range(numbers.start, number + 1, step)
+
+
+class FlatSet(Frozen):
+    """Flats that were taken in one go."""
+
+    frames: Frames
+    at_frame: int
+    """How many projections came before them: 0 before the scan, all of them after it."""
+
+
+class AngleSource(Frozen):
+    """Where a tile's angles are recorded."""
+
+    file: str
+    dataset: str | None = None
+    """None: the file is text."""
+    unit: Literal["degrees", "radians"]
+
+
+class Angles(Frozen):
+    """One angle per projection, in brief. `TileReader.angles_rad` has them all."""
+
+    source: AngleSource | tuple[float, float]
+    """Or the first angle and the step, in degrees."""
+    picked: tuple[tuple[int, int], ...]
+    """The [start, stop) ranges of the source's entries that belong to the projections."""
+    reversed: bool = False
+    covered_deg: float
+    """The part of the circle that the views stand for: 180 for a half turn, 360 at most."""
+    step_deg: float
+    """The typical gap between neighbouring distinct views, whatever their order in time."""
+
+
+class Tile(Frozen):
+    """One rotation of the sample at one position of the stage."""
+
+    name: str
+    """Unique in the scan and free of any path, so fit for the report."""
+    rows: int
+    columns: int
+    dtype: str
+    projections: Frames
+    """Without the frames that the job excludes, as are `angles` and `FlatSet.at_frame`."""
+    angles: Angles
+    flats: tuple[FlatSet, ...]
+    """In the order taken. Empty if the frames are already normalised or the job says "none"."""
+    darks: Frames | None
+    bottom_row_first: bool = False
+    """As stored. Readers always return the top row first."""
+    axis_offset_mm: float | None = None
+    """By the motor, the axis lies near column (columns − 1)/2 + axis_offset_mm/pixel size."""
+    height_mm: float | None = None
+    """By the motor. Beamlines differ in its sign, so the overlap has to decide that."""
+    fingerprint: str = ""
+    """Changes whenever one of the tile's files does."""
+
+    @property
+    def frame_count(self) -> int:
+        return self.projections.count
+
+
+class Scan(Frozen):
+    """All tiles, which share one frame size, and the beam. The job's values override the files'."""
+
+    format: str
+    """As the report names it, such as "ANATOMIX" or "DXchange"."""
+    tiles: tuple[Tile, ...]
+    """At the first distance. Where there are several, all have both motor positions."""
+    further_tiles: tuple[tuple[Tile, ...], ...] = ()
+    """For each further distance, the same positions in the same order."""
+    pixel_size_um: float | None = None
+    """On the detector. Known wherever there are several tiles."""
+    energy_kev: float | None = None
+    distances_mm: tuple[float, ...] = ()
+    """From sample to detector, one per set of tiles; empty if unknown."""
+    source_distances_mm: tuple[float, ...] = ()
+    """From source to sample, one per distance; empty for a parallel beam."""
+    is_outline: bool = False
+    """There are no files. Angles can be read, frames cannot."""
+    warnings: tuple[str, ...] = ()
+    """What was assumed, for the report. They name no path."""

@@ -1,0 +1,120 @@
+"""The `[scan]` table of a job file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from teravox.settings import Settings, Url
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _none_is_no_files(value: Any) -> Any:
+    return [] if isinstance(value, str) and value.strip().lower() == "none" else _listed(value)
+
+
+def _as_range(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value, value]
+
+
+Files = Annotated[tuple[Url, ...], BeforeValidator(_listed)]
+FilesOrNone = Annotated[tuple[Url, ...], BeforeValidator(_none_is_no_files)]
+FrameRange = Annotated[tuple[NonNegativeInt, NonNegativeInt], BeforeValidator(_as_range)]
+
+
+class DatasetSettings(Settings):
+    """Paths inside HDF5 files, for layouts that are not detected."""
+
+    frames: str | None = None
+    angles: str | None = None
+    image_key: str | None = None
+    flats: str | None = None
+    darks: str | None = None
+
+
+class OutlineSettings(Settings):
+    """A scan that has not been taken, or is not at hand: enough to plan it, not to run it."""
+
+    frames: int = Field(ge=2, le=1_000_000)
+    """Per tile."""
+    frame_size_px: tuple[PositiveInt, PositiveInt]
+    """Columns and rows of the detector."""
+    rotation_deg: float = Field(360, ge=180, le=360)
+    axis_offsets_mm: tuple[float, ...] = Field((0.0,), min_length=1, max_length=64)
+    """One per ring: where the axis lies, from the middle of the detector."""
+    heights: int = Field(1, ge=1, le=1000)
+    height_step_mm: PositiveFloat | None = None
+    flats: PositiveInt = 50
+    """In each of the sets before and after a tile; there are as many darks."""
+
+    @model_validator(mode="after")
+    def _heights_have_a_step(self) -> Self:
+        if self.heights > 1 and self.height_step_mm is None:
+            raise ValueError("several heights need height_step_mm")
+        return self
+
+
+class ScanSettings(Settings):
+    files: Files = ()
+    """Globs or URLs of files or tile folders."""
+    outline: OutlineSettings | None = None
+
+    pixel_size_um: PositiveFloat | None = None
+    energy_kev: PositiveFloat | None = None
+    distance_mm: Annotated[tuple[NonNegativeFloat, ...], BeforeValidator(_listed)] = ()
+    """From sample to detector. With several, the tiles are listed distance by distance."""
+    source_distance_mm: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_listed)] = ()
+    """From source to sample, which makes the beam a cone: one value, or one per distance."""
+    centre_px: float | None = None
+    orientation: str | None = None
+
+    flats: FilesOrNone | None = None
+    """Absent: found in or beside the frames' files. Empty, typed "none": there are none."""
+    darks: FilesOrNone | None = None
+    angles: Files = ()
+    """A list of angles as text or in an HDF5 file: one for all tiles, or one for each."""
+    angle_range_deg: tuple[float, float] | None = None
+    """Of the first and the last frame, with even steps between them."""
+    angle_unit: Literal["degrees", "radians"] | None = None
+    rotation_sense: Literal["normal", "reversed"] = "normal"
+    row_order: Literal["top-first", "bottom-first"] | None = None
+    positions: Url | None = None
+    """A table of the tiles' motor positions."""
+    exclude_frames: tuple[FrameRange, ...] = ()
+    """Projections counted from 0 in every tile: numbers, or [first, last] pairs."""
+    datasets: DatasetSettings = DatasetSettings()
+
+    @field_validator("orientation")
+    @classmethod
+    def _names_three_axes(cls, letters: str | None) -> str | None:
+        if letters is None:
+            return None
+        letters = letters.strip().upper()
+        if len(letters) != 3 or not all(set(pair) & set(letters) for pair in ("LR", "AP", "SI")):
+            raise ValueError("give one letter each of L or R, A or P and S or I, such as RIA")
+        return letters
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if bool(self.files) == (self.outline is not None):
+            raise ValueError("give either files or, to plan without data, a [scan.outline] table")
+        if self.outline is not None and self.pixel_size_um is None:
+            raise ValueError("an outline needs pixel_size_um")
+        if self.angles and self.angle_range_deg:
+            raise ValueError("give angles or angle_range_deg, not both")
+        if len(self.source_distance_mm) not in (0, 1, len(self.distance_mm)):
+            raise ValueError("give one source_distance_mm, or one for each distance_mm")
+        if any(first > last for first, last in self.exclude_frames):
+            raise ValueError("a pair in exclude_frames is [first, last], in that order")
+        return self
