@@ -77,6 +77,8 @@ class ScanSettings(Settings):
     source_distance_mm: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_listed)] = ()
     """From source to sample, which makes the beam a cone: one value, or one per distance."""
     centre_px: float | None = None
+    tilt_deg: float | None = Field(None, ge=-5, le=5)
+    """Of the axis in the plane of the detector. Absent: measured."""
     orientation: str | None = None
 
     flats: FilesOrNone | None = None

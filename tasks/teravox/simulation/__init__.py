@@ -1,0 +1,1 @@
+"""Simulated scans with known answers. Nothing here shares a kernel with the code that it tests."""
