@@ -1,0 +1,1 @@
+"""Atlases, and the transform that carries an atlas onto a sample."""
