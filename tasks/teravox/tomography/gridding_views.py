@@ -1,0 +1,107 @@
+"""What every filtered back-projection needs first: the weights of views, padding and the ramp."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.jit import kernel
+
+Floats = NDArray[np.float32]
+Values = NDArray[np.float64]
+
+_SAME_VIEW_RAD = 1e-6
+_WIDEST_GAP = 10
+"""In mean gaps. The views beside a missing wedge stand in for no more of it than this."""
+_WINDOWS = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+}
+
+
+def view_weights(angles_rad: Values, period_rad: float = np.pi) -> Values:
+    """The part of the period that is nearest to each view. Repeats share theirs."""
+    folded = (angles_rad - angles_rad[0] + _SAME_VIEW_RAD) % period_rad
+    order = np.argsort(folded, kind="stable")
+    is_new = np.diff(folded[order], prepend=-np.inf) > _SAME_VIEW_RAD
+    distinct, view = folded[order][is_new], np.cumsum(is_new) - 1
+    gaps = np.diff(distinct, append=distinct[0] + period_rad)
+    gaps = np.minimum(gaps, _WIDEST_GAP * period_rad / len(gaps))
+    shares = (gaps + np.roll(gaps, 1)) / 2 * period_rad / gaps.sum()
+    weights = np.empty(len(order))
+    weights[order] = (shares / np.bincount(view))[view]
+    return weights
+
+
+def covered_rad(angles_rad: Values) -> float:
+    """The arc from the first view to the last: a turn, less the widest gap."""
+    folded = np.sort(angles_rad % (2 * np.pi))
+    return float(2 * np.pi - np.diff(folded, append=folded[0] + 2 * np.pi).max())
+
+
+def is_full_turn(angles_rad: Values) -> bool:
+    gap_rad = 2 * np.pi - covered_rad(angles_rad)
+    return gap_rad < min(np.pi / 4, max(np.radians(5), 4 * np.pi / len(angles_rad)))
+
+
+def overlap_weights(offsets_px: Values, columns: int, centre_px: float) -> Values:
+    """For a full turn, a ray's share in the line that the opposite view may measure too."""
+    short_px, long_px = sorted((centre_px, columns - 1 - centre_px))
+    if long_px - short_px <= 2:
+        return np.full(len(offsets_px), 0.5)
+    taper_px = max(min(short_px, max(16, long_px - short_px)), 1e-3)
+    rise = np.clip((np.abs(offsets_px) - short_px) / taper_px + 1, 0, 1)
+    side = np.sign(offsets_px * ((columns - 1) / 2 - centre_px))
+    return np.asarray((1 + side * np.sin(np.pi / 2 * rise) ** 2) / 2)
+
+
+def ramp(length: int, window: str) -> Values:
+    """The filter at the frequencies of a real FFT. Its spatial form gets the mean right."""
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    taps = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
+    taps[0] = 1 / 4
+    return np.asarray(np.fft.rfft(taps).real * _WINDOWS[window](np.fft.rfftfreq(length)))
+
+
+@kernel(fastmath=True)
+def _extend(inwards: Floats, margin: Floats) -> None:
+    """Fill a margin, from the edge outwards, with the cylinder that continues a projection.
+
+    It matches the value and the slope at the edge (Hsieh 2004), so it is nothing where there is
+    air, and takes the step away where the sample is wider than the field.
+    """
+    a, b, c = inwards[0], inwards[min(1, len(inwards) - 1)], inwards[min(2, len(inwards) - 1)]
+    edge = max(min(a, b), min(max(a, b), c))  # A median, for the sake of a bad last column.
+    window = max(len(inwards) // 32, min(4, len(inwards) // 2), 1)
+    outer, inner = 0.0, 0.0
+    for i in range(window):
+        outer += inwards[i] ** 2
+        inner += inwards[min(window + i, len(inwards) - 1)] ** 2
+    # The square of a cylinder's projection falls with the square of the distance from its axis.
+    radius = len(inwards) / 2
+    fall = max(inner - outer, 0) / (2 * window**2 * max(radius - window, 0.5))
+    rate, diameter, sign = np.float32(fall), np.float32(2 * radius), np.float32(np.sign(edge))
+    for i in range(len(margin)):
+        beyond = np.float32(np.int32(i + 2))
+        margin[i] = sign * np.sqrt(max(edge**2 - rate * beyond * (diameter + beyond), sign * 0))
+
+
+@kernel(fastmath=True)
+def pad_lines(lines: Floats, left: int, weights: Floats, padded: Floats) -> None:
+    """Put each line into `padded` from column `left`, extend it to both ends, and weight it."""
+    columns, length = lines.shape[1], padded.shape[1]
+    before = np.empty(left, np.float32)
+    end = np.empty(columns, np.float32)
+    for row in range(len(lines)):
+        line, target = lines[row], padded[row]
+        _extend(line, before)
+        for i in range(left):
+            target[i] = before[np.uintp(left - 1 - i)]
+        middle = target[left:]
+        for i in range(columns):
+            middle[i] = line[i]
+        for i in range(min(columns, columns // 16 + 8)):
+            end[i] = line[columns - 1 - i]
+        _extend(end, target[left + columns :])
+        for i in range(length):
+            target[i] *= weights[i]
