@@ -1,0 +1,1 @@
+"""Whole slides: tile pyramids, and the sizes and density of their cells."""
