@@ -1,0 +1,1 @@
+"""The web portal: catalogue, slide viewer and anchoring page."""
