@@ -1,0 +1,122 @@
+"""Stripes of a single sinogram, which would be rings in its slice.
+
+Over the angles, neighbouring columns see nearly the same values, if in another order (Vo 2018).
+So a column's sorted values tell how it responds, whatever the sample. They are reduced to a few
+levels here, and a column is moved smoothly onto its neighbours' levels, which keeps its detail.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from teravox.jit import kernel
+
+Floats = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+_LEVELS = 16
+_NARROW_PX, _FAINT_PX, _WIDE_PX = 21, 51, 81
+"""The medians' windows. Each removes stripes up to half as wide as itself."""
+_STANDS_OUT = 6
+"""In standard deviations of the sound columns."""
+_COLUMNS_AT_ONCE = 128
+
+
+def remove_stripes(sinogram: Floats, kinds: Collection[str]) -> None:
+    """Treat line integrals (angle, column) in place, the grossest faults first."""
+    if sinogram.shape[0] < 4 or sinogram.shape[1] < 8:
+        return
+    if "dead" in kinds:
+        _bridge(sinogram, dead_columns(sinogram))
+    if "wide" in kinds or "partial" in kinds:
+        levels = _levels(sinogram)
+        wanted = levels.copy()
+        if "wide" in kinds:
+            _bridge(wanted, _wide_columns(levels))
+            wanted -= np.median(_excess(wanted, _FAINT_PX), axis=0)
+        if "partial" in kinds:
+            wanted -= _excess(wanted, _NARROW_PX)
+        _move(sinogram, levels, wanted - levels)
+
+
+def dead_columns(sinogram: Floats) -> Mask:
+    """Columns that vary from view to view much less, or much more, than those around them."""
+    roughness = np.concatenate(
+        [np.abs(np.diff(part, 2, axis=0)).mean(axis=0) for part in _parts(sinogram)]
+    )
+    floor = max(0.05 * float(np.median(roughness)), 1e-6 * float(np.ptp(sinogram[0])), 1e-30)
+    excess = _excess(np.log(roughness + np.float32(floor))[None], _WIDE_PX)[0]
+    dead = np.abs(excess) > max(np.log(2), _STANDS_OUT * _spread(excess))
+    # Light scatters round a blemish of several pixels, so its rim is unsound too.
+    blemishes = ndimage.binary_opening(dead, np.ones(3))
+    return np.asarray(dead | ndimage.binary_dilation(blemishes, iterations=2))
+
+
+def _wide_columns(levels: Floats) -> Mask:
+    offset = np.abs(np.median(_excess(levels, _WIDE_PX), axis=0))
+    spread = max(_spread(offset), 1e-3 * float(np.ptp(levels)))
+    wide = ndimage.binary_propagation(offset > _STANDS_OUT * spread, mask=offset > 2 * spread)
+    return np.asarray(ndimage.binary_dilation(wide, iterations=2))
+
+
+def _excess(lines: Floats, window_px: int) -> Floats:
+    """What stands out of each line: edges and steady slopes do not."""
+    window_px = min(window_px, (lines.shape[1] - 1) // 2 | 1)
+
+    def median(values: Floats) -> Floats:  # SciPy is far faster line by line.
+        return np.stack([ndimage.median_filter(v, window_px, mode="nearest") for v in values])
+
+    smooth = median(lines)
+    # A median lets through a stripe that is less than the slope, unless the slope is taken off.
+    level = lines - ndimage.gaussian_filter1d(smooth, window_px / 6, mode="nearest")
+    fine, coarse = level - median(level), lines - smooth
+    return np.where(np.abs(fine - coarse) < 3 * _spread(fine), fine, coarse)
+
+
+def _spread(values: Floats) -> float:
+    """The standard deviation about zero, unmoved by outliers."""
+    return 1.4826 * float(np.median(np.abs(values)))
+
+
+def _parts(sinogram: Floats) -> list[Floats]:
+    starts = range(0, sinogram.shape[1], _COLUMNS_AT_ONCE)
+    return [sinogram[:, start : start + _COLUMNS_AT_ONCE] for start in starts]
+
+
+def _levels(sinogram: Floats) -> Floats:
+    """(level, column): the means of equal shares of each column's sorted values."""
+    views = len(sinogram)
+    edges = np.linspace(0, views, min(_LEVELS, max(views // 32, 1)) + 1).astype(int)
+    sums = [np.add.reduceat(np.sort(part.T.copy()), edges[:-1], 1) for part in _parts(sinogram)]
+    return np.ascontiguousarray((np.concatenate(sums) / np.diff(edges)).T, np.float32)
+
+
+def _bridge(lines: Floats, bad: Mask) -> None:
+    """Replace some columns by straight lines between the nearest sound ones."""
+    sound, gaps = np.flatnonzero(~bad), np.flatnonzero(bad)
+    if len(sound) > len(gaps) > 0:
+        place = np.interp(gaps, sound, np.arange(len(sound)))
+        before, after = sound[np.floor(place).astype(int)], sound[np.ceil(place).astype(int)]
+        part = (place % 1).astype(np.float32)
+        lines[:, gaps] = lines[:, before] * (1 - part) + lines[:, after] * part
+
+
+@kernel(fastmath=True)
+def _move(sinogram: Floats, levels: Floats, shifts: Floats) -> None:
+    """Add to each value the shift of its column, interpolated between the levels."""
+    zero, one, columns = np.float32(0), np.float32(1), sinogram.shape[1]
+    rates, shift = np.empty_like(levels), np.empty(columns, np.float32)
+    for level in range(1, len(levels)):
+        for x in range(columns):
+            rates[level, x] = one / max(levels[level, x] - levels[level - 1, x], np.float32(1e-20))
+    for view in range(len(sinogram)):
+        for x in range(columns):
+            shift[x] = shifts[0, x]
+        for level in range(1, len(levels)):
+            for x in range(columns):
+                part = (sinogram[view, x] - levels[level - 1, x]) * rates[level, x]
+                shift[x] += min(max(part, zero), one) * (shifts[level, x] - shifts[level - 1, x])
+        for x in range(columns):
+            sinogram[view, x] += shift[x]

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+from teravox.tomography.cone import Fdk, Orbit, facing_the_source
+from tests.tomography.exact import cone_chords, distances
+
+ROWS, COLUMNS, SOURCE = 48, 64, 150.0
+BALL = (12.0, -9.0, 1.5, 13.0, 1.0)
+TURN = np.linspace(0, 2 * np.pi, 150, endpoint=False)
+
+
+def fdk(lines, orbit, z=range(ROWS), y=None, views_at_once=1000):
+    whole = range(orbit.width)
+    summed = Fdk(orbit, (z, y or whole, whole), "ramp")
+    for first in range(0, lines.shape[1], views_at_once):
+        summed.add(lines[:, first : first + views_at_once], 0, first)
+    return summed.slices
+
+
+def scan(angles, centre=30.2, source=SOURCE, ball=BALL):
+    lines = cone_chords([ball], angles, (ROWS, COLUMNS), source, centre, 22.5)
+    return lines, Orbit(COLUMNS, centre, 22.5, source, angles)
+
+
+@pytest.mark.parametrize(
+    ("angles", "centre", "source"),
+    [
+        pytest.param(TURN, 30.2, SOURCE, id="full turn"),
+        pytest.param(TURN, 12.3, SOURCE, id="offset axis"),
+        pytest.param(np.radians(np.arange(30, 245, 1.5)), 31.5, SOURCE, id="short scan"),
+        pytest.param(np.radians(np.arange(0, 180, 1.5)), 31.5, 1e4, id="narrow cone, half turn"),
+    ],
+)
+def test_a_ball_has_its_value_and_place(angles, centre, source):
+    lines, orbit = scan(angles, centre, source)
+    image = fdk(lines, orbit)[24]
+    apart = distances(orbit.width, BALL[:2])
+    assert np.abs(image[apart < 10] - 1).max() < 0.02
+    assert np.abs(image[(apart > 16) & (distances(orbit.width) < 28)]).mean() < 0.02
+
+
+def test_a_ball_far_from_the_middle_plane_keeps_its_height():
+    volume = fdk(*scan(TURN, ball=(16.0, 5.0, 14.5, 5.0, 1.0)))
+    found = np.argwhere(volume > 0.5).mean(axis=0)
+    assert found == pytest.approx([22.5 + 14.5, 31.5 + 5, 31.5 + 16], abs=0.15)
+
+
+def test_blocks_change_no_voxel():
+    lines, orbit = scan(TURN)
+    part = fdk(lines, orbit, range(19, 37), range(7, 30), views_at_once=11)
+    np.testing.assert_array_equal(part, fdk(lines, orbit)[19:37, 7:30])
+
+
+@pytest.mark.parametrize("source", [SOURCE, -SOURCE])
+@pytest.mark.parametrize("angles", [TURN, TURN[:95]])
+def test_the_data_tell_the_side_of_the_source(source, angles):
+    lines, _ = scan(angles, source=source)
+    assumed = Orbit(COLUMNS, 30.2, 22.5, SOURCE, angles)
+    assert facing_the_source(assumed, lines[22]).source_px == source
