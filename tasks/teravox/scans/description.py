@@ -9,13 +9,15 @@ from teravox.frozen import Frozen
 class Run(Frozen):
     """Evenly spaced frames of one file, or evenly numbered files of one frame each."""
 
-    format: Literal["hdf5", "tiff", "edf", "sinogram", "outline"]
+    format: Literal["hdf5", "tiff", "edf", "outline"]
     file: str
     """A URL. Of a numbered series, the part before the number."""
     dataset: str = ""
     """Inside an HDF5 file, with every link resolved."""
     numbering: tuple[int, str] | None = None
     """Of a numbered series: the least number of digits, and what follows them."""
+    sinograms: bool = False
+    """The file is ordered (row, frame, column) and not (frame, row, column)."""
     start: int = 0
     stop: int
     step: int = 1
@@ -141,7 +143,7 @@ class Scan(Frozen):
     format: str
     """As the report names it, such as "ANATOMIX" or "DXchange"."""
     tiles: tuple[Tile, ...]
-    """At the first distance. Where there are several, all have both motor positions."""
+    """At the first distance. Of several, all have a height, and all or none an axis offset."""
     further_tiles: tuple[tuple[Tile, ...], ...] = ()
     """For each further distance, the same positions in the same order."""
     pixel_size_um: float | None = None

@@ -117,6 +117,7 @@ def _write_dxchange(folder: Path, recording: Recording) -> None:
         file["implements"] = "exchange:measurement"
         _write_frames(file, "exchange/data", recording, row_step=1)
         file["exchange/data_white"] = np.vstack([recording.flats_before, recording.flats_after])
+        file["process/acquisition/flat_fields/flat_field_mode"] = "Both"
         file["exchange/data_dark"] = recording.darks
         file["exchange/theta"] = setup.angles()
         file["exchange/theta"].attrs["units"] = "degrees"

@@ -1,0 +1,75 @@
+"""Make sense of recorded angles: their unit, which belong to projections, and what they cover."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.scans.description import Angles
+
+Unit = Literal["degrees", "radians"]
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+def likely_unit(recorded: Floats, stated: Unit | None = None) -> Unit:
+    """A scan turns by far more than 7°, and hardly by more than seven turns."""
+    finite = recorded[np.isfinite(recorded)]
+    span = float(np.ptp(finite)) if finite.size else 0.0
+    if span < 7:
+        return "radians"
+    if stated == "radians" and np.median(abs(np.diff(finite))) > 0.75:
+        return "radians"  # in golden-angle order, which runs through many turns
+    return (stated or "radians") if span < 45 else "degrees"
+
+
+def entries_of_frames(recorded: Floats, count: int) -> Indices | None:
+    """Which entries of a list belong to `count` frames; None if that is not clear.
+
+    A longer list is clear if the rest is padding (the motor stood still for flats and darks, or
+    room was left unused), or is the one angle at which the last exposure ended.
+    """
+    if len(recorded) <= count:
+        return np.arange(count) if len(recorded) == count else None
+    finite = np.flatnonzero(np.isfinite(recorded))
+    steps = abs(np.diff(recorded[finite]))
+    moves = np.flatnonzero(steps > 0.02 * np.percentile(steps, 75)) if steps.size else finite[:0]
+    if not moves.size:
+        return None
+    turning = finite[moves[0] : moves[-1] + 2]
+    if len(turning) > count and recorded[turning[-1]] == 0:
+        turning = turning[:-1]
+    return turning[:count] if len(turning) in (count, count + 1) else None
+
+
+def as_ranges(indices: Indices) -> tuple[tuple[int, int], ...]:
+    """Rising indices as [start, stop) pairs."""
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    return tuple((int(run[0]), int(run[-1]) + 1) for run in runs)
+
+
+def coverage_deg(angles_deg: Floats) -> tuple[float, float]:
+    """The part of the circle that the views stand for, and the gap between distinct ones."""
+    around = np.sort(angles_deg % 360)
+    gaps = np.sort(np.diff(around, append=around[0] + 360))
+    inner, widest = gaps[:-1], float(gaps[-1])
+    distinct = inner[inner > 0.1 * inner.mean()] if inner.size else inner
+    if not distinct.size:
+        return 0.0, 0.0
+    step = float(np.median(distinct))
+    return (360.0 if widest < 4 * step else 360 - widest + step), step
+
+
+def in_radians(angles: Angles, recorded: Floats | None) -> Floats:
+    """One per projection, free of jumps by a full turn. `recorded` is the source's whole list."""
+    picked = np.concatenate([np.arange(start, stop) for start, stop in angles.picked])
+    if isinstance(angles.source, tuple):
+        first_deg, step_deg = angles.source
+        values = np.radians(first_deg + step_deg * picked)
+    else:
+        assert recorded is not None
+        values = recorded[picked]
+        values = np.radians(values) if angles.source.unit == "degrees" else values
+    # Only what is nearer to a full turn than to half of one: interlaced scans jump back by 180°.
+    values = np.unwrap(values, discont=1.5 * np.pi)
+    return -values if angles.reversed else values

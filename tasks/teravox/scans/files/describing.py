@@ -1,0 +1,192 @@
+"""From the `[scan]` table to the description of a whole scan, reading only headers."""
+
+import statistics
+from collections import Counter
+from collections.abc import Iterable
+
+from teravox import text, urls
+from teravox.errors import InputError
+from teravox.scans import naming
+from teravox.scans.description import AngleSource, Scan, Tile
+from teravox.scans.files import anatomix
+from teravox.scans.files.companions import Companions
+from teravox.scans.files.discovery import Search
+from teravox.scans.files.folders import Folders
+from teravox.scans.files.found import FoundTile
+from teravox.scans.files.hdf5 import Hdf5Files
+from teravox.scans.files.lists import read_text
+from teravox.scans.files.tiles import settled_tile
+from teravox.scans.outline import outlined_tiles
+from teravox.scans.positions import positions_of
+from teravox.scans.settings import ScanSettings
+
+_TABLE = "Give scan.positions a table with the columns name, x_mm and z_mm."
+
+
+def describe_scan(settings: ScanSettings) -> Scan:
+    """Raises `InputError` for any file that is missing, cut off or of unclear meaning."""
+    if settings.outline is not None:
+        return _with_beam(
+            Scan(format="outline", tiles=outlined_tiles(settings.outline), is_outline=True),
+            settings,
+        )
+    folders = Folders()
+    with Hdf5Files() as hdf5:
+        search = Search(settings, folders, hdf5)
+        found = search.tiles()
+        companions = Companions(search, found)
+        for each in found:
+            companions.add_to(each)
+    _check_alike(found, settings)
+    pixel_size_um = settings.pixel_size_um or _agreed(found, "pixel_size_um", tolerance=0.002)
+    _apply_table(found, settings, pixel_size_um)
+    groups = _by_distance(found, settings)
+    for group in groups:
+        _check_positions(group, pixel_size_um, from_table=settings.positions is not None)
+    names = naming.distinct_names([each.label for each in found])
+    tiles = {
+        each.label: _fingerprinted(settled_tile(each, name, settings), folders)
+        for each, name in zip(found, names, strict=True)
+    }
+    first, *further = (tuple(tiles[each.label] for each in group) for group in groups)
+    distances_mm = [group[0].distance_mm for group in groups]
+    scan = Scan(
+        format=" and ".join(dict.fromkeys(each.format for each in found)),
+        tiles=first,
+        further_tiles=tuple(further),
+        pixel_size_um=pixel_size_um,
+        energy_kev=settings.energy_kev or _agreed(found, "energy_kev", tolerance=0.02),
+        distances_mm=tuple(distance for distance in distances_mm if distance is not None),
+        warnings=tuple(dict.fromkeys(warning for each in found for warning in each.warnings)),
+    )
+    return _with_beam(scan, settings)
+
+
+def _with_beam(scan: Scan, settings: ScanSettings) -> Scan:
+    distances_mm, sources_mm = (
+        settings.distance_mm or scan.distances_mm,
+        settings.source_distance_mm,
+    )
+    if sources_mm and not distances_mm:
+        raise InputError("A cone beam needs scan.distance_mm beside scan.source_distance_mm.")
+    beam = {
+        "pixel_size_um": settings.pixel_size_um or scan.pixel_size_um,
+        "energy_kev": settings.energy_kev or scan.energy_kev,
+        "distances_mm": distances_mm,
+        "source_distances_mm": sources_mm * len(distances_mm)
+        if len(sources_mm) == 1
+        else sources_mm,
+    }
+    if scan.is_outline:
+        beam["further_tiles"] = (scan.tiles,) * len(distances_mm[1:])
+    return scan.model_copy(update=beam)
+
+
+def _agreed(found: list[FoundTile], key: str, tolerance: float) -> float | None:
+    known: list[tuple[float, str]] = sorted(
+        (value, tile.url) for tile in found if (value := getattr(tile, key)) is not None
+    )
+    if known and known[-1][0] > known[0][0] * (1 + tolerance):
+        (low, low_url), (high, high_url) = known[0], known[-1]
+        raise InputError(
+            f"{low_url} has {key} = {low:g}, but {high_url} has {high:g}. "
+            f"Name only the tiles of one scan in scan.files, or set scan.{key}."
+        )
+    return statistics.median_low(value for value, _ in known) if known else None
+
+
+def _check_alike(found: list[FoundTile], settings: ScanSettings) -> None:
+    for tile in found:
+        tile.projections.check_matches(found[0].projections)
+    most_sets = max(len(tile.flats) for tile in found)
+    for tile in found:
+        if tile.format == "ANATOMIX" and settings.flats is None and len(tile.flats) < most_sets:
+            missing = anatomix.FLATS[any(at_frame == 0 for _, at_frame in tile.flats)]
+            raise InputError(
+                f"{urls.join(tile.url, missing)}: no such file, though other tiles have one. "
+                "Put it back, or name the flats to use in scan.flats."
+            )
+
+
+def _apply_table(found: list[FoundTile], settings: ScanSettings, pixel_um: float | None) -> None:
+    if not _varies(tile.height_mm for tile in found) and _varies(t.third_motor_mm for t in found):
+        for tile in found:
+            tile.height_mm = tile.third_motor_mm
+    if not _varies(tile.axis_offset_mm for tile in found):
+        # Only ANATOMIX is known to zero this motor with the axis in the middle of the detector.
+        for tile in (tile for tile in found if tile.format != "ANATOMIX"):
+            tile.axis_offset_mm = None
+    if settings.positions is None:
+        return
+    table = text.parse_table(read_text(settings.positions), settings.positions)
+    rows = positions_of(table, [tile.label for tile in found], pixel_um)
+    for tile, row in zip(found, rows, strict=True):
+        for key, value in vars(row).items():
+            if value is not None:
+                setattr(tile, key, value)
+
+
+def _varies(values: Iterable[float | None]) -> bool:
+    known = [value for value in values if value is not None]
+    return bool(known) and max(known) - min(known) > 1e-3
+
+
+def _by_distance(found: list[FoundTile], settings: ScanSettings) -> list[list[FoundTile]]:
+    """By the recorded distances, where there are as many as the job lists; otherwise in order."""
+    typed = settings.distance_mm
+    recorded: list[float] = []
+    for distance in (tile.distance_mm for tile in found):
+        if distance is not None and all(abs(distance / other - 1) > 0.005 for other in recorded):
+            recorded.append(distance)
+    if len(recorded) > 1 and len(typed) in (0, len(recorded)):
+        ranks = [sorted(typed).index(distance) for distance in typed] or range(len(recorded))
+        groups = [
+            [tile for tile in found if abs((tile.distance_mm or 0) / distance - 1) <= 0.005]
+            for distance in (sorted(recorded)[rank] for rank in ranks)
+        ]
+    else:
+        count = max(1, len(found) // max(1, len(typed)))
+        groups = [found[start : start + count] for start in range(0, len(found), count)]
+    sizes = [len(group) for group in groups]
+    if len(set(sizes)) > 1 or sum(sizes) != len(found) or len(groups) < len(typed):
+        raise InputError(
+            f"{found[0].url}: {len(found)} tiles do not divide evenly among "
+            f"{max(len(typed), len(recorded))} distances. List every position at every distance "
+            "in scan.files, distance by distance, or correct scan.distance_mm."
+        )
+    if len(groups) > 1:
+        for group in groups:
+            group.sort(key=lambda t: (round(t.height_mm or 0, 2), round(t.axis_offset_mm or 0, 2)))
+    return groups
+
+
+def _check_positions(tiles: list[FoundTile], pixel_um: float | None, from_table: bool) -> None:
+    if len(tiles) == 1:
+        return
+    for key in ("axis_offset_mm", "height_mm"):
+        unknown = [tile for tile in tiles if getattr(tile, key) is None]
+        if unknown and (len(unknown) < len(tiles) or unknown[0].format == "ANATOMIX"):
+            par = f"/{urls.name(unknown[0].url)}.par" if unknown[0].format == "ANATOMIX" else ""
+            raise InputError(f"{unknown[0].url}{par}: missing, or has no motor positions. {_TABLE}")
+    places = [(round(t.axis_offset_mm or 0, 5), round(t.height_mm or 0, 5)) for t in tiles]
+    place, count = Counter(places).most_common(1)[0]
+    if count > 1:
+        first, second, *_ = (t.url for t, at in zip(tiles, places, strict=True) if at == place)
+        cure = "Correct scan.positions." if from_table else _TABLE
+        raise InputError(
+            f"{first} and {second} have the same motor positions, or none. {cure} If they are "
+            "separate scans, name one in scan.files; if two distances, list both in "
+            "scan.distance_mm."
+        )
+    if pixel_um is None:
+        raise InputError(f"{tiles[0].url} records no pixel size. Set scan.pixel_size_um.")
+    for tile in tiles:
+        tile.height_mm = tile.height_mm or 0.0
+
+
+def _fingerprinted(tile: Tile, folders: Folders) -> Tile:
+    stacks = [tile.projections, tile.darks, *(each.frames for each in tile.flats)]
+    files = [url for frames in stacks if frames is not None for url in frames.files()]
+    if isinstance(tile.angles.source, AngleSource):
+        files.append(tile.angles.source.file)
+    return tile.model_copy(update={"fingerprint": folders.fingerprint(files)})

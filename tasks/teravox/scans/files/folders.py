@@ -1,0 +1,71 @@
+"""Folders, each listed once, and what kind of file an entry is."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Literal
+
+from teravox import storage, urls
+from teravox.errors import InputError
+from teravox.scans import naming
+from teravox.storage import Entry
+
+Kind = Literal["hdf5", "tiff", "edf"]
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_SUFFIXES: dict[str, Kind] = {".tif": "tiff", ".tiff": "tiff", ".edf": "edf"}
+_SUFFIXES |= dict.fromkeys((".h5", ".hdf", ".hdf5", ".nxs", ".nx", ".nx5"), "hdf5")
+TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".lst")
+_NEVER_FRAMES = (*TEXT_SUFFIXES, ".par", ".toml", ".json", ".xml", ".log", ".md", ".mat", ".info")
+
+
+def kind_of(entry: Entry) -> Kind | None:
+    """By its first bytes. A file too damaged to show them is judged by its suffix."""
+    suffix = naming.suffix(urls.name(entry.url))
+    if entry.is_folder or suffix in _NEVER_FRAMES:
+        return None
+    head = storage.read(entry.url, 0, min(entry.size, 2048))
+    if head.startswith(_HDF5):
+        return "hdf5"
+    if head.startswith(_TIFF):
+        return "tiff"
+    if head.lstrip().startswith(b"{") and b"dim_1" in head.lower():
+        return "edf"
+    return _SUFFIXES.get(suffix)
+
+
+class Folders:
+    """A series has thousands of files, and a bucket answers for all of them in a few requests."""
+
+    def __init__(self) -> None:
+        self._listed: dict[str, dict[str, Entry]] = {}
+
+    def _listing(self, folder: str) -> dict[str, Entry]:
+        if folder not in self._listed:
+            self._listed[folder] = {entry.url: entry for entry in storage.list_folder(folder)}
+        return self._listed[folder]
+
+    def inside(self, folder: str) -> list[Entry]:
+        entries = self._listing(folder).values()
+        return [entry for entry in entries if not urls.name(entry.url).startswith(".")]
+
+    def entry(self, url: str) -> Entry:
+        try:
+            listed = self._listing(urls.parent(url)).get(url)
+        except PermissionError:
+            listed = None
+        return listed or storage.stat(url)
+
+    def matching(self, patterns: Iterable[str], key: str) -> list[Entry]:
+        found: dict[str, None] = {}
+        for pattern in patterns:
+            matches = storage.glob(pattern)
+            if not matches:
+                raise InputError(f"{pattern}: no such file or folder. Correct {key}.")
+            found |= dict.fromkeys(matches)
+        return [self.entry(url) for url in found]
+
+    def fingerprint(self, files: Iterable[str]) -> str:
+        entries = map(self.entry, sorted(set(files)))
+        listed = "".join(f"{each.url}\0{each.size}\0{each.version}\0" for each in entries)
+        return hashlib.sha256(listed.encode(errors="surrogateescape")).hexdigest()[:16]

@@ -1,0 +1,162 @@
+"""HDF5 files at any URL. Links between files are followed here, as the library knows only paths."""
+
+import posixpath
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+import h5py
+import hdf5plugin  # noqa: F401 (registers the beamlines' compression filters)
+
+from teravox import storage, urls
+from teravox.errors import InputError
+
+_MAX_LINKS = 32
+_MAX_NODES = 50_000
+
+
+class DanglingLink(InputError):
+    """A link names a file that is not there."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """A group or dataset, where it really lies."""
+
+    file: str
+    path: str
+    object: Any
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.path}"
+
+    @property
+    def is_group(self) -> bool:
+        return isinstance(self.object, h5py.Group)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.is_group else tuple(self.object.shape or ())
+
+    def attribute(self, *names: str) -> str:
+        """The first of these that the node has, as text."""
+        value = next((self.object.attrs[name] for name in names if name in self.object.attrs), "")
+        value = value.flat[0] if getattr(value, "size", 0) else value
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+@contextmanager
+def blaming(url: str) -> Iterator[None]:
+    """Turn the library's complaints about a file's content into a message that names it."""
+    try:
+        yield
+    except (OSError, KeyError, RuntimeError) as error:
+        # Failures of a disk or a network may pass, so they are not the input's fault.
+        if getattr(error, "errno", None) or type(error) not in (OSError, KeyError, RuntimeError):
+            raise
+        state = "cut off" if "truncated" in str(error) else "damaged, or not HDF5"
+        raise InputError(f"{url}: the file is {state} ({error}). Copy it again.") from error
+
+
+class Hdf5Files(ExitStack):
+    """Keeps every file that it opens until it is closed itself."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._roots: dict[str, Node] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def root(self, url: str) -> Node:
+        if url not in self._roots:
+            if not storage.exists(url):
+                raise InputError(f"{url}: no such file. Put it back, or correct the job's paths.")
+            with blaming(url):
+                # Without a chunk cache, HDF5 reads just the wanted rows of an uncompressed chunk.
+                if urls.is_local(url):
+                    file = h5py.File(url, "r", locking=False, rdcc_nbytes=0)
+                else:
+                    file = h5py.File(self.enter_context(storage.open_file(url)), "r", rdcc_nbytes=0)
+            self._roots[url] = Node(url, "/", self.enter_context(file))
+        return self._roots[url]
+
+    def find(self, start: Node, path: str, links: int = 0) -> Node | None:
+        """What lies at `path` from the group `start`, if anything does."""
+        if links > _MAX_LINKS:
+            raise InputError(f"{start}: the links at {path} run in a circle. Repair the file.")
+        node: Node | None = self.root(start.file) if path.startswith("/") else start
+        for name in (part for part in path.split("/") if part not in ("", ".")):
+            if node is None or not node.is_group:
+                return None
+            node = self._child(node, name, links)
+        return node
+
+    def find_any(self, start: Node, *paths: str) -> Node | None:
+        """The first of these that can be reached: for what a scan can do without."""
+        for path in paths:
+            try:
+                if node := self.find(start, path):
+                    return node
+            except DanglingLink:
+                continue
+        return None
+
+    def require(self, start: Node, path: str, key: str) -> Node:
+        node = self.find(start, path)
+        if node is None or node.is_group:
+            raise InputError(f"{start.file}: no dataset {path}. Set {key}.")
+        return node
+
+    def _child(self, group: Node, name: str, links: int) -> Node | None:
+        path = posixpath.join(group.path, name)
+        link = group.object.get(name, getlink=True)
+        if isinstance(link, h5py.SoftLink):
+            return self.find(group, link.path, links + 1)
+        if isinstance(link, h5py.ExternalLink):
+            root = self.root(linked_file(group.file, path, link.filename))
+            if node := self.find(root, link.path, links + 1):
+                return node
+            raise DanglingLink(
+                f"{group.file}: {path} links to {link.path} in {root.file}, which has no such "
+                "dataset. Copy that file again, or name another dataset in scan.datasets."
+            )
+        return None if link is None else Node(group.file, path, group.object[name])
+
+    def walk(self, start: Node) -> tuple[list[str], set[str]]:
+        """The path of all that is not a group, and the places where linked files may lie."""
+        paths: list[str] = []
+        linked: set[str] = set()
+        groups, seen = [(start.path, start.object)], {start.object.id}
+        while groups and len(paths) < _MAX_NODES:
+            folder, group = groups.pop(0)
+            for name in group:
+                link = group.get(name, getlink=True)
+                if isinstance(link, h5py.ExternalLink):
+                    linked.update(_places(start.file, link.filename))
+                if not isinstance(link, h5py.HardLink) or not isinstance(group[name], h5py.Group):
+                    paths.append(posixpath.join(folder, name))
+                elif group[name].id not in seen:
+                    seen.add(group[name].id)
+                    groups.append((posixpath.join(folder, name), group[name]))
+        return paths, linked
+
+
+def _places(source: str, target: str) -> list[str]:
+    """Where a link's file may be. One that names another machine's folder is looked for nearby."""
+    parts = [part for part in target.replace("\\", "/").split("/") if part]
+    nearby = [urls.join(urls.parent(source), *parts[depth:]) for depth in range(len(parts))]
+    # A file on a bucket never reaches into this machine's disk.
+    as_written = [target] if target.startswith("/") and urls.is_local(source) else []
+    return [urls.absolute(place) for place in nearby[:-1] + as_written + nearby[-1:]]
+
+
+def linked_file(source: str, path: str, target: str) -> str:
+    for place in _places(source, target):
+        if storage.exists(place) and not storage.is_folder(place):
+            return place
+    raise DanglingLink(
+        f"{source}: {path} links to {target}, which is missing. Put that file beside this one, "
+        "or name another dataset in scan.datasets."
+    )

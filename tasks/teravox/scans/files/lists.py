@@ -1,0 +1,65 @@
+"""Lists of angles, and the other text that comes with a scan."""
+
+import re
+
+import numpy as np
+
+from teravox import storage, text
+from teravox.errors import InputError
+from teravox.scans import naming, units
+from teravox.scans.files.datasets import angles_of
+from teravox.scans.files.found import AngleList
+from teravox.scans.files.hdf5 import Hdf5Files
+
+MAX_TEXT_BYTES = 32 * 10**6
+_ANGLE_TITLE = re.compile(r"angle|theta|omega|rot|deg|rad|θ|°", re.IGNORECASE)
+
+
+def read_text(url: str) -> str:
+    if not storage.exists(url) or storage.is_folder(url):
+        raise InputError(f"{url}: no such file. Put it back, or correct the job's paths.")
+    if storage.size(url) > MAX_TEXT_BYTES:
+        raise InputError(f"{url} is over {MAX_TEXT_BYTES // 10**6} MB. Is it the right file?")
+    return text.decode(storage.read(url), url)
+
+
+def read_angles(files: Hdf5Files, url: str, dataset: str | None) -> AngleList:
+    if dataset is not None:
+        return angles_of(files.require(files.root(url), dataset, "scan.datasets.angles"))
+    table, column = _angle_table(read_text(url), url)
+    title = table.header[column] if column < len(table.header) else ""
+    stated = (units.angle_unit(word) for word in re.findall(r"[a-z]+|°", title.lower()))
+    return AngleList(url, None, np.array(table.numbers(column)), next(filter(None, stated), None))
+
+
+def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
+    """One angle a line, all on one line, or a table with a column of them."""
+    listed = text.parse_table(content, url, columns=1)
+    cells = [cell for row in listed.rows for cell in row.cells]
+    is_plain = len(cells) == len(listed.rows) > 1 and None not in map(text.to_number, cells)
+    # Under a header such as "frame,angle", 3,10 is two numbers.
+    if is_plain and not any("," in title and "(" not in title for title in listed.header):
+        return listed, 0
+    table = text.parse_table(content, url)
+    if len(table.rows) == 1:
+        rows = tuple(text.Row(table.rows[0].line, (cell,)) for cell in table.rows[0].cells)
+        return text.TextTable(url, table.header[:1], rows), 0
+    if not table.rows:
+        raise InputError(f"{url} holds no angles. Write one a line, or set scan.angle_range_deg.")
+    width = len(table.rows[0].cells)
+    if width == 1:
+        return table, 0
+    titled = [i for i, title in enumerate(table.header[:width]) if _ANGLE_TITLE.search(title)]
+    if titled:
+        return table, titled[0]
+    if width == 2 and _counts_frames(table.texts(0)):
+        return table, 1
+    if len(cells) == len(listed.rows) and not table.header:
+        return listed, 0  # and a line that is no number is named when they are read
+    raise InputError(f"{url} has {width} columns. Give it a header that calls one of them angle.")
+
+
+def _counts_frames(cells: list[str]) -> bool:
+    """Whether these are the frames' numbers or the names of their files."""
+    digits = [naming.numbered(cell)[1] for cell in cells]
+    return all(digits) and bool((np.diff([int(each) for each in digits]) == 1).all())

@@ -1,0 +1,140 @@
+"""Chosen rows of chosen frames, read in place."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from teravox.errors import InputError
+from teravox.scans.angles import in_radians
+from teravox.scans.description import AngleSource, Frames, Run, Tile, extended
+from teravox.scans.files.edf import EdfFile
+from teravox.scans.files.hdf5 import Hdf5Files, blaming
+from teravox.scans.files.lists import read_angles
+from teravox.scans.files.tiff import TiffFile
+
+_ALL = slice(None)
+
+
+class TileReader:
+    """One tile's files, open until `close`. Threads may share it, but then they take turns."""
+
+    def __init__(self, tile: Tile) -> None:
+        self.tile = tile
+        self._hdf5 = Hdf5Files()
+        self._image: tuple[str, TiffFile | EdfFile] | None = None
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._hdf5.close()
+        self._close_image()
+
+    @cached_property
+    def angles_rad(self) -> NDArray[np.float64]:
+        """One per projection, in the order recorded, with the job's sense of rotation."""
+        source, recorded = self.tile.angles.source, None
+        if isinstance(source, AngleSource):
+            with self._lock:
+                recorded = read_angles(self._hdf5, source.file, source.dataset).values
+        return in_radians(self.tile.angles, recorded)
+
+    def projections(self, indices: ArrayLike | None = None, rows: slice = _ALL) -> NDArray[Any]:
+        return self.read(self.tile.projections, indices, rows)
+
+    def read(
+        self, frames: Frames, indices: ArrayLike | None = None, rows: slice = _ALL
+    ) -> NDArray[Any]:
+        """(frame, row, column) in the stored type, top row first. Indices come in any order."""
+        start, stop, step = rows.indices(self.tile.rows)
+        if step != 1:
+            raise ValueError("rows must be consecutive")
+        stop = max(start, stop)
+        if self.tile.bottom_row_first:
+            start, stop = self.tile.rows - stop, self.tile.rows - start
+        every = np.arange(frames.count)
+        wanted = every if indices is None else every[np.asarray(indices, np.intp).ravel()]
+        pixels = np.empty((len(wanted), stop - start, self.tile.columns), self.tile.dtype)
+        if pixels.size == 0:
+            return pixels
+        order = np.argsort(wanted, kind="stable")
+        done = 0
+        with self._lock:
+            for run, numbers in _spans(frames, wanted[order].tolist()):
+                for block in self._blocks(run, numbers, start, stop):
+                    if not np.can_cast(block.dtype, pixels.dtype):  # a float flat of integer frames
+                        pixels = pixels.astype(np.result_type(block.dtype, pixels.dtype))
+                    upright = block[:, ::-1] if self.tile.bottom_row_first else block
+                    pixels[order[done : done + len(block)]] = upright
+                    done += len(block)
+        return pixels
+
+    def _blocks(self, run: Run, numbers: range, start: int, stop: int) -> Iterator[NDArray[Any]]:
+        if run.format == "outline":
+            raise InputError("[scan.outline] can be planned but has no frames. Give scan.files.")
+        if run.format == "hdf5":
+            yield from self._hdf5_blocks(run, numbers, slice(start, stop))
+        elif run.sinograms:
+            for number in numbers:
+                image = self._open_image(run, run.file)
+                yield np.stack(
+                    [image.read(row, number, number + 1) for row in range(start, stop)], 1
+                )
+        else:
+            for url, frame in map(run.locate, numbers):
+                yield self._open_image(run, url).read(frame, start, stop)[None]
+
+    def _hdf5_blocks(self, run: Run, numbers: range, rows: slice) -> Iterator[NDArray[Any]]:
+        with blaming(run.file):
+            dataset = self._hdf5.root(run.file).object[run.dataset]
+            if dataset.ndim == 2:
+                yield dataset[rows][None]
+                return
+            # Few enough to stay in the cache, but no compressed chunk is decoded twice.
+            depth = dataset.chunks[run.sinograms] if dataset.chunks else 1
+            fitting = 2**20 // ((rows.stop - rows.start) * self.tile.columns)
+            depth *= max(1, fitting // depth)
+            while numbers:
+                part = numbers[: -(-(depth - numbers.start % depth) // numbers.step)]
+                numbers = numbers[len(part) :]
+                frames = slice(part.start, part[-1] + 1, part.step)
+                yield (
+                    dataset[rows, frames].swapaxes(0, 1) if run.sinograms else dataset[frames, rows]
+                )
+
+    def _open_image(self, run: Run, url: str) -> TiffFile | EdfFile:
+        """Only the latest stays open, as a series has more files than a process may hold."""
+        if self._image is None or self._image[0] != url:
+            self._close_image()
+            self._image = url, TiffFile(url) if run.format == "tiff" else EdfFile(url)
+        return self._image[1]
+
+    def _close_image(self) -> None:
+        if self._image is not None:
+            self._image[1].close()
+            self._image = None
+
+
+def _spans(frames: Frames, indices: Sequence[int]) -> Iterator[tuple[Run, range]]:
+    """Sorted indices as the numbers of runs, in even steps."""
+    position = offset = 0
+    for run in frames.runs:
+        numbers, span = run.numbers, None
+        while position < len(indices) and indices[position] - offset < len(numbers):
+            number = numbers[indices[position] - offset]
+            longer = extended(span, number) if span else None
+            if span and not longer:
+                yield run, span
+            span = longer or range(number, number + 1)
+            position += 1
+        if span:
+            yield run, span
+        offset += len(numbers)

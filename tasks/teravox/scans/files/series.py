@@ -1,0 +1,116 @@
+"""Files that are numbered alike, and the frames in them if they are TIFF or EDF."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from teravox import urls
+from teravox.parallel import in_threads
+from teravox.scans import naming
+from teravox.scans.description import Frames, Run, extended
+from teravox.scans.files.edf import EdfFile
+from teravox.scans.files.folders import Kind, kind_of
+from teravox.scans.files.found import Stack, check_size, joined
+from teravox.scans.files.tiff import TiffFile
+from teravox.storage import Entry
+
+
+@dataclass(frozen=True)
+class Series:
+    kind: Kind
+    entries: tuple[Entry, ...]
+
+    @property
+    def url(self) -> str:
+        return self.entries[0].url
+
+    @property
+    def name(self) -> str:
+        return naming.stem(urls.name(self.url))
+
+    @property
+    def size(self) -> int:
+        return sum(entry.size for entry in self.entries)
+
+    def apart(self) -> list["Series"]:
+        return [Series(self.kind, (entry,)) for entry in self.entries]
+
+
+def series_among(entries: Iterable[Entry]) -> list[Series]:
+    """In the order given. Each HDF5 file stands alone, and what holds no frames is left out."""
+    groups: dict[tuple[str, str, str], list[Entry]] = defaultdict(list)
+    order = {entry: number for number, entry in enumerate(entries)}
+    for entry in sorted(order, key=lambda entry: urls.natural_order(entry.url)):
+        if not entry.is_folder:
+            before, _, after = naming.numbered(urls.name(entry.url))
+            groups[urls.parent(entry.url), before.casefold(), after.casefold()].append(entry)
+    found = []
+    for group in groups.values():
+        if kind := kind_of(group[0]):
+            series = Series(kind, tuple(group))
+            found += series.apart() if kind == "hdf5" else [series]
+    return sorted(found, key=lambda series: order[series.entries[0]])
+
+
+def first_gap(series: Series) -> str | None:
+    """The first file that the numbering skips."""
+    parts = [naming.numbered(urls.name(entry.url)) for entry in series.entries]
+    numbers = [int(digits or 0) for _, digits, _ in parts]
+    step = min((b - a for a, b in pairwise(numbers)), default=1)
+    for (before, digits, after), (number, following) in zip(parts, pairwise(numbers), strict=False):
+        if following - number != step:
+            name = f"{before}{number + max(step, 1):0{len(digits)}d}{after}"
+            return urls.join(urls.parent(series.url), name)
+    return None
+
+
+def image_stack(series: Series) -> Stack:
+    """A file of the same size as one that was opened is taken to be like it, and as whole."""
+    sizes = {entry.size: entry.url for entry in reversed(series.entries)}
+    threads = 1 if urls.is_local(series.url) else 16
+    opened = in_threads(lambda url: _one_file(series.kind, url), sizes.values(), threads)
+    by_size = dict(zip(sizes, opened, strict=True))
+    like = joined([by_size[series.entries[0].size], *by_size.values()])
+    runs: list[Run] = []
+    for entry in series.entries:
+        whole = by_size[entry.size].frames.runs[0]
+        if whole.stop > 1 or not _extend(runs, entry.url):
+            runs.append(_run_of(whole, entry.url))
+    frames = Frames(runs=tuple(runs))
+    check_size(series.url, (frames.count, like.rows, like.columns), like.dtype)
+    return replace(like, frames=frames)
+
+
+def _one_file(kind: Kind, url: str) -> Stack:
+    image: TiffFile | EdfFile = TiffFile(url) if kind == "tiff" else EdfFile(url)
+    with closing(image):
+        image.check_complete()
+        run = Run(format="tiff" if kind == "tiff" else "edf", file=url, stop=image.count)
+        return Stack(url, Frames(runs=(run,)), image.rows, image.columns, image.dtype.name)
+
+
+def _run_of(whole: Run, url: str) -> Run:
+    before, digits, after = naming.numbered(urls.name(url))
+    if whole.stop > 1 or not digits:
+        return Run(format=whole.format, file=url, stop=whole.stop)
+    file, number = url.removesuffix(urls.name(url)) + before, int(digits)
+    numbering = len(digits), after
+    return Run(format=whole.format, file=file, numbering=numbering, start=number, stop=number + 1)
+
+
+def _extend(runs: list[Run], url: str) -> bool:
+    """Add a file of one frame to the last run, if its name goes on from there."""
+    digits = naming.numbered(urls.name(url))[1]
+    if not (runs and runs[-1].numbering and digits and runs[-1].locate(int(digits))[0] == url):
+        return False
+    if numbers := extended(runs[-1].numbers, int(digits)):
+        runs[-1] = runs[-1].model_copy(update={"stop": numbers.stop, "step": numbers.step})
+    return bool(numbers)
+
+
+def as_sinograms(stack: Stack) -> Stack:
+    """A file whose pages are sinograms: its rows are the frames."""
+    run = Run(format=stack.frames.runs[0].format, file=stack.place, sinograms=True, stop=stack.rows)
+    return replace(stack, frames=Frames(runs=(run,)), rows=stack.frames.count)

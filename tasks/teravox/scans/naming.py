@@ -1,0 +1,68 @@
+"""What the names of files, folders and datasets say about the frames in them."""
+
+import re
+from typing import Literal
+
+Role = Literal["flats", "darks", "angles"]
+
+_WORDS: dict[Role, str] = {
+    "flats": "flat flatfield ff ref refhst reference white bright ob openbeam bak gain",
+    "darks": "dark darkend darkhst darkfield df dk dc drk",
+    "angles": "angle theta omega angleslist anglelist",
+}
+_ROLES: dict[str, Role] = {word: role for role, words in _WORDS.items() for word in words.split()}
+_BEFORE = {"pre", "before", "start", "begin", "initial", "first"}
+_AFTER = {"post", "after", "end", "final", "last"}
+_FILLERS = {"field", "image", "img", "frame", "data", "list", "deg", "degree", "rad", "radian"}
+_FILLERS |= {"mean", "avg", "average", "median"}
+
+
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()
+    words = re.findall(r"[a-z]+", re.sub(r"open[\W_]beam", "openbeam", spaced))
+    return [word.removesuffix("s") or word for word in words]
+
+
+def stem(name: str) -> str:
+    return name.rpartition(".")[0] or name
+
+
+def suffix(name: str) -> str:
+    return name[len(stem(name)) :].lower()
+
+
+def role(name: str) -> Role | None:
+    """By the last word that means anything: `scan7_flat_0001` is one, `white_matter_01` not."""
+    words = [word for word in _words(name) if word not in _FILLERS | _BEFORE | _AFTER]
+    return _ROLES.get(words[-1]) if words else None
+
+
+def possible_role(name: str) -> Role | None:
+    """By any word."""
+    return next((_ROLES[word] for word in _words(name) if word in _ROLES), None)
+
+
+def is_before(name: str) -> bool:
+    return not _BEFORE.isdisjoint(_words(name))
+
+
+def is_after(name: str) -> bool:
+    return not _AFTER.isdisjoint(_words(name))
+
+
+def numbered(name: str) -> tuple[str, str, str]:
+    """A file's name split at the last digits of its stem, which are empty if it has none."""
+    found = re.fullmatch(r"(.*?)([0-9]{1,15})([^0-9]*)", stem(name), re.DOTALL)
+    if found is None:
+        return name, "", ""
+    return found[1], found[2], name[found.end(2) :]
+
+
+def distinct_names(paths: list[str]) -> list[str]:
+    """The fewest last parts of each path that tell them all apart."""
+    parts = [path.split("/") for path in paths]
+    for depth in range(1, max(map(len, parts)) + 1):
+        names = ["_".join(each[-depth:]) for each in parts]
+        if len(set(names)) == len(names):
+            return names
+    return [f"{each[-1]}_{number}" for number, each in enumerate(parts)]

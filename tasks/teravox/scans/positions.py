@@ -1,0 +1,90 @@
+"""Tables that give each tile's motor positions."""
+
+import re
+from dataclasses import dataclass
+
+from teravox.errors import InputError
+from teravox.scans import naming, units
+from teravox.text import TextTable
+
+_NAMES = ("name", "tile", "file", "folder", "filename", "scan", "path", "tile name")
+_ACROSS = ("x", "axis offset", "offset", "tomo1tx", "tx")
+_ALONG = ("z", "height", "tomo1tz", "tz", "y")
+
+
+@dataclass(frozen=True)
+class Position:
+    axis_offset_mm: float | None
+    height_mm: float | None
+    distance_mm: float | None
+
+
+def positions_of(table: TextTable, paths: list[str], pixel_size_um: float | None) -> list[Position]:
+    """One per tile, given by its path: by the column of names or, without one, in order."""
+    columns = [
+        _lengths_mm(table, titles, pixel_size_um) for titles in (_ACROSS, _ALONG, ("distance",))
+    ]
+    if not any(columns):
+        raise InputError(
+            f"{table.name}: the header has {', '.join(table.header) or 'no names'}. "
+            "Name the columns name, x_mm and z_mm."
+        )
+    return [
+        Position(*(column[row] if column else None for column in columns))
+        for row in _rows_of(table, paths)
+    ]
+
+
+def _lengths_mm(
+    table: TextTable, titles: tuple[str, ...], pixel_size_um: float | None
+) -> list[float] | None:
+    """A column's title may end in a unit, such as `x_um` or `X [px]`. Without one, it is mm."""
+    headings = [re.sub(r"[\W_]+", " ", title.casefold()).strip() for title in table.header]
+    for title in titles:
+        for column, heading in enumerate(headings):
+            found = re.fullmatch(rf"{title}(?: position| motor)?(?: (?:in )?(\w+))?", heading)
+            unit = (found[1] or "mm") if found else ""
+            size_mm = units.millimetres(unit)
+            if unit in ("px", "pixel", "pixels"):
+                if pixel_size_um is None:
+                    raise InputError(f"{table.name} counts in pixels. Set scan.pixel_size_um.")
+                size_mm = pixel_size_um / 1e3
+            if size_mm is not None:
+                return [value * size_mm for value in table.numbers(column)]
+    return None
+
+
+def _rows_of(table: TextTable, paths: list[str]) -> list[int]:
+    column = table.find(*_NAMES)
+    if column is None:
+        if len(table.rows) != len(paths):
+            raise InputError(
+                f"{table.name} has {len(table.rows)} rows for {len(paths)} tiles. "
+                "Give each tile a row, or add a column called name."
+            )
+        return list(range(len(paths)))
+    names = [name.replace("\\", "/").strip("/").casefold() for name in table.texts(column)]
+    return [_row_of(table, names, path) for path in paths]
+
+
+def _row_of(table: TextTable, names: list[str], path: str) -> int:
+    """By the tile's own name, with or without suffix or folders, or else by its folder's."""
+    whole = "/" + path.casefold()
+    for own in (whole, naming.stem(whole), whole.rpartition("/")[0]):
+        rows = [
+            row
+            for row, name in enumerate(names)
+            if any(own.endswith(f"/{spelt}") for spelt in (name, naming.stem(name)))
+        ]
+        rows = rows or [row for row, name in enumerate(names) if own.endswith(_last(name))]
+        if len(rows) == 1:
+            return rows[0]
+        if rows:
+            lines = " and ".join(str(table.rows[row].line) for row in rows[:2])
+            raise InputError(f"{table.name}: lines {lines} both name {path}. Keep one.")
+    raise InputError(f"{table.name}: no row names {path}. Add one, or leave that tile out.")
+
+
+def _last(name: str) -> str:
+    """Without the folders of the machine on which the table was made."""
+    return "/" + name.rpartition("/")[2]
