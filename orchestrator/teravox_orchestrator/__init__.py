@@ -1,0 +1,1 @@
+"""Job files, plans, queues, workers and the command line."""

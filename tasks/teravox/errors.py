@@ -1,0 +1,8 @@
+"""The errors that users are meant to read."""
+
+
+class InputError(ValueError):
+    """The job or its data cannot be used, and trying again would not help.
+
+    The message names the file, what was found and what to do. Commands exit with status 2.
+    """

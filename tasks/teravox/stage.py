@@ -1,0 +1,148 @@
+"""The task vocabulary: a plan is a list of stages, and a stage is a lazy grid of tasks.
+
+The engine calls `begin`, then `run` for every index on any worker, then `finish`. Any of these
+calls may be cut short, repeated, or made twice at once, and must leave the same bytes.
+"""
+
+import hashlib
+import json
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
+
+from pydantic import Field
+
+from teravox.errors import InputError
+from teravox.frozen import Frozen
+from teravox.summary import Summary
+
+WORKER_BYTES = 400 * 10**6
+"""What a worker holds before its task allocates anything: Python, libraries and kernels."""
+
+KINDS: dict[str, type["Stage"]] = {}
+"""Every stage class that has been imported, by its `kind`."""
+
+
+class Estimate(Frozen):
+    """What a stage will take, known before any of the plan has run."""
+
+    tasks: int = 1
+    memory_bytes: int = 0
+    """The peak of the largest task, without `WORKER_BYTES`."""
+    cpu_seconds: float = 0.0
+    """Of all tasks together, as are the figures below, on one core of an AMD EPYC."""
+    read_bytes: int = 0
+    written_bytes: int = 0
+    reads: int = 0
+    """Requests to the store."""
+    writes: int = 0
+
+
+class Stage(Frozen):
+    """A step of a job. Its fields are all that its output depends on.
+
+    Name an earlier stage's output by its `folder`, and add a `storage.fingerprint` of any file of
+    the user's. The key then changes exactly when the stage has to run again.
+    """
+
+    kind: ClassVar[str]
+    """`<field>.<name>`, where importing `teravox.<field>.stages` defines the class."""
+    revision: ClassVar[int] = 1
+    """Raise it when the same fields come to give other bytes."""
+    kept: ClassVar[bool] = False
+    """The folder is small and is needed after the job, so `teravox clean` leaves it."""
+    fails_alone: ClassVar[bool] = False
+    """A failed task does not stop the job; `finish` and later stages go on without its output."""
+    incremental: ClassVar[bool] = False
+    """The stage replaces what is stale in `publishes` itself, so it is not emptied first."""
+
+    output: str
+    """The URL that holds `work/` and `public/`."""
+    stored_key: str | None = Field(None, exclude=True, repr=False)
+    """Set on loading a plan, so that a later release with more fields finds the same folder."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
+
+    @property
+    def title(self) -> str:
+        """The name that progress and plans show."""
+        return self.kind.partition(".")[2].replace("_", " ")
+
+    @property
+    def key(self) -> str:
+        """A hash of the settings and inputs, which does not depend on where the output lies."""
+        if self.stored_key:
+            return self.stored_key
+        fields = json.dumps(self.model_dump(mode="json", exclude={"output"}), sort_keys=True)
+        fields = fields.replace(json.dumps(f"{self.output}/work/")[:-1], '"work/')
+        digest = hashlib.sha256(f"{self.revision}:{fields}".encode()).hexdigest()
+        return f"{self.kind}-{digest[:16]}"
+
+    @property
+    def folder(self) -> str:
+        """The URL under which the stage keeps its private output."""
+        return f"{self.output}/work/stages/{self.key}"
+
+    def public(self, path: str) -> str:
+        """The URL of a file or folder in `public/`."""
+        return f"{self.output}/public/{path}"
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        """The files and folders of `public/` that the stage writes into; no two may nest.
+
+        Stages that name the same one are its authors. When the authors change, the engine empties
+        it (`info` first) before the first of them begins, and runs them all again.
+        """
+        return ()
+
+    @abstractmethod
+    def estimate(self) -> Estimate:
+        """Foresee the work from the fields alone, without reading anything."""
+
+    def begin(self) -> int:
+        """Make ready what the tasks share, in seconds, and count them. Earlier stages are done."""
+        return self.estimate().tasks
+
+    @abstractmethod
+    def run(self, index: int) -> None:
+        """Do one task. It owns whole objects and writes each atomically."""
+
+    def finish(self) -> Summary:
+        """Seal the output, in seconds, once all tasks are done: a volume's `info` goes here."""
+        return Summary()
+
+
+S = TypeVar("S", bound=Stage)
+
+
+@dataclass
+class Draft:
+    """A plan in the making, to which each field adds its stages."""
+
+    output: str
+    memory_bytes: int
+    """What one worker may hold in all."""
+    stages: list[Stage] = field(default_factory=list)
+
+    @property
+    def task_bytes(self) -> int:
+        """What one task may allocate."""
+        return self.memory_bytes - WORKER_BYTES
+
+    def add(self, stage: S) -> S:
+        if all(stage.key != other.key for other in self.stages):
+            self.stages.append(stage)
+        return stage
+
+    def require(self, task_bytes: int, purpose: str) -> None:
+        """Refuse the job if even the smallest task for `purpose` would not fit a worker."""
+        if task_bytes > self.task_bytes:
+            needed_gb = -(-(task_bytes + WORKER_BYTES) // 10**8) / 10
+            raise InputError(
+                f"{purpose} needs {needed_gb:g} GB in one worker, which has "
+                f"{self.memory_bytes / 1e9:.3g} GB. Give --memory {needed_gb:g}GB or more."
+            )

@@ -1,0 +1,88 @@
+"""A disk as a store. A file appears whole, by a rename, or not at all."""
+
+import os
+import shutil
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+from teravox.storage.store import Bytes, Entry
+
+_PARTIAL = ".teravox-partial"
+_UNFINISHED = (_PARTIAL, ".__lock")  # the second is tensorstore's
+
+
+class LocalStore:
+    def read(self, url: str, start: int, stop: int | None) -> bytes:
+        try:
+            with open(url, "rb") as file:
+                file.seek(start)
+                return file.read(-1 if stop is None else stop - start)
+        except NotADirectoryError:
+            raise FileNotFoundError(url) from None
+
+    def write(self, url: str, data: Bytes) -> None:
+        with self.writing(url) as file:
+            file.write(data)
+
+    @contextmanager
+    def writing(self, url: str) -> Iterator[BinaryIO]:
+        folder = os.path.dirname(url) or "."
+        partial = f"{folder}/.{os.urandom(8).hex()}{_PARTIAL}"
+        if not os.path.isdir(folder):
+            os.makedirs(folder, exist_ok=True)
+        try:
+            with open(partial, "w+b") as file:
+                yield file
+            os.replace(partial, url)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(partial)
+            raise
+
+    def stat(self, url: str) -> Entry:
+        try:
+            found = os.stat(url)
+        except NotADirectoryError:
+            raise FileNotFoundError(url) from None
+        return Entry(url, found.st_size, str(found.st_mtime_ns), stat.S_ISDIR(found.st_mode))
+
+    def children(self, url: str) -> list[Entry]:
+        try:
+            names = os.listdir(url)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        entries = []
+        for name in names:
+            if not name.endswith(_UNFINISHED):
+                with suppress(FileNotFoundError):  # deleted meanwhile, or a dangling link
+                    entries.append(self.stat(os.path.join(url, name)))
+        return entries
+
+    def walk(self, url: str) -> Iterator[Entry]:
+        for entry in self.children(url):
+            if entry.is_folder:
+                yield from self.walk(entry.url)
+            else:
+                yield entry
+
+    def delete(self, urls: Sequence[str]) -> None:
+        for url in urls:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                os.unlink(url)
+
+    def delete_tree(self, url: str) -> None:
+        if os.path.islink(url) or not os.path.isdir(url):
+            self.delete([url])
+            return
+        shutil.rmtree(url, ignore_errors=True)  # another worker may be deleting it too
+        if os.path.lexists(url):
+            with suppress(FileNotFoundError):
+                shutil.rmtree(url)
+
+
+def sweep(folder: str) -> None:
+    """Delete the half-written files that killed workers left under a folder."""
+    for parent, _, names in os.walk(folder):
+        LocalStore().delete([f"{parent}/{name}" for name in names if name.endswith(_UNFINISHED)])

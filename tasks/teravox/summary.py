@@ -1,0 +1,69 @@
+"""What a finished stage tells the user: numbers, viewer layers and parts of the report.
+
+All of it but `result` is published, so it must name no person, key or local path.
+"""
+
+from typing import Any, Literal
+
+from teravox.frozen import Frozen
+
+
+class View(Frozen):
+    """One Neuroglancer link. It opens on the middle of the extent unless a position is given."""
+
+    name: str
+    voxel_size_um: tuple[float, float, float]
+    size: tuple[int, int, int]
+    """Voxels along x, y and z."""
+    position: tuple[float, float, float] | None = None
+    state: dict[str, Any] = {}
+    """Further keys of Neuroglancer's state."""
+
+
+class Layer(Frozen):
+    """A Neuroglancer layer of the view that it names."""
+
+    view: str
+    name: str
+    type: Literal["image", "segmentation", "annotation"]
+    path: str
+    """A precomputed source, relative to `public/`."""
+    options: dict[str, Any] = {}
+    """Further keys of the layer's state, such as `shader`."""
+
+
+class Link(Frozen):
+    """Any other address. `{public}` in it stands for the address of `public/`."""
+
+    name: str
+    url: str
+
+
+class Table(Frozen):
+    columns: tuple[str, ...]
+    rows: tuple[tuple[str | int | float, ...], ...]
+    caption: str = ""
+
+
+class Figure(Frozen):
+    """A PNG, JPEG or SVG file in the stage's folder, which the report copies."""
+
+    file: str
+    caption: str
+
+
+class Section(Frozen):
+    """A part of the report. Strings are paragraphs, and always plain text."""
+
+    title: str
+    parts: tuple[str | Table | Figure, ...]
+
+
+class Summary(Frozen):
+    result: dict[str, Any] = {}
+    """Merged, table by table, into `result.json`."""
+    views: tuple[View, ...] = ()
+    layers: tuple[Layer, ...] = ()
+    links: tuple[Link, ...] = ()
+    sections: tuple[Section, ...] = ()
+    warnings: tuple[str, ...] = ()
