@@ -1,0 +1,17 @@
+"""Readers and writers of atlases, landmarks and registration results, by URL."""
+
+from teravox.registration.files.atlases import (
+    describe_atlas,
+    describe_atlas_image,
+    read_annotation,
+    read_ontology,
+    read_template,
+)
+
+__all__ = [
+    "describe_atlas",
+    "describe_atlas_image",
+    "read_annotation",
+    "read_ontology",
+    "read_template",
+]
