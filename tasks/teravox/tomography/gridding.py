@@ -16,7 +16,7 @@ from teravox.errors import InputError
 from teravox.parallel import in_threads, thread_count
 from teravox.tomography import gridding_kernels as kernels
 from teravox.tomography import gridding_views as views
-from teravox.tomography.lanes import COMPLEX, LANES, aligned
+from teravox.tomography.lanes import COMPLEX, LANES, TILE, aligned
 from teravox.tomography.lanes_fft import fast_length, plan_fft
 
 Floats = NDArray[np.float32]
@@ -95,15 +95,23 @@ def reconstruct(
     return slices
 
 
+def redundancy(field: Field, angles_rad: NDArray[np.float64]) -> tuple[NDArray[np.float64], Floats]:
+    """Weights of the views and of the padded columns, under which every line counts once."""
+    if views.is_full_turn(angles_rad) and abs(2 * field.centre_px + 1 - field.columns) > 2:
+        shares = views.overlap_weights(field.offsets_px, field.columns, field.centre_px)
+        return views.view_weights(angles_rad, 2 * np.pi), shares.astype(np.float32)
+    return views.view_weights(angles_rad), np.ones(field.length, np.float32)
+
+
 def gridder_bytes(field: Field, angles: int) -> int:
     """What a `Gridder` holds with one thread. Each further one takes `thread_bytes`."""
-    halfway = -(-len(field.y) // BAND_ROWS) * _strips(field) * 2 * kernels.TILE
+    halfway = -(-len(field.y) // BAND_ROWS) * _strips(field) * 2 * TILE
     tables = 200 * field.length
     return 4 * (angles * (field.length + COMPLEX) + halfway) + tables + thread_bytes(field)
 
 
 def thread_bytes(field: Field) -> int:
-    return 4 * COMPLEX * (2 * field.length + len(field.x) + 200)
+    return 4 * COMPLEX * (2 * (field.length + len(field.x)) + 200)
 
 
 def _strips(field: Field) -> int:
@@ -115,9 +123,9 @@ class _Scratch:
         cells = field.grid + 2 * kernels.MARGIN
         room = aligned(max(field.length, cells) * COMPLEX)
         self.view_line, self.grid_line = room[: field.length * COMPLEX], room[: cells * COMPLEX]
-        self.tile = aligned(4 * kernels.TILE)
+        self.tile = aligned(4 * TILE)
         self.padded = aligned(COMPLEX, field.length)
-        self.band = aligned(BAND_ROWS, -(-len(field.x) // LANES) * LANES)
+        self.band = aligned(BAND_ROWS + LANES, len(field.x))[:BAND_ROWS]  # With room to spill.
 
 
 class Gridder:
@@ -128,17 +136,13 @@ class Gridder:
 
     def __init__(self, field: Field, angles_rad: NDArray[np.float64], window: str = "ramp") -> None:
         self.field = field
-        if views.is_full_turn(angles_rad) and abs(2 * field.centre_px + 1 - field.columns) > 2:
-            weights = views.view_weights(angles_rad, 2 * np.pi)
-            shares = views.overlap_weights(field.offsets_px, field.columns, field.centre_px)
-        else:
-            weights, shares = views.view_weights(angles_rad), np.ones(field.length)
-        self._shares, self._left = shares.astype(np.float32), field.left
+        weights, shares = redundancy(field, angles_rad)
+        self._shares, self._left = shares, field.left
         self._rays = _rays(field, angles_rad, weights, window)
         self._fft, self._table = plan_fft(field.length), kernels.kernel_table()
         self._y, self._x = _axis(field, field.y), _axis(field, field.x)
         self._spectra = aligned(len(angles_rad), field.length + COMPLEX)
-        self._halfway = aligned(-(-len(field.y) // BAND_ROWS), _strips(field), 2 * kernels.TILE)
+        self._halfway = aligned(-(-len(field.y) // BAND_ROWS), _strips(field), 2 * TILE)
         self._scratch = [_Scratch(field) for _ in range(thread_count())]
 
     def into(self, sinogram: NDArray[np.generic], image: Floats) -> None:
@@ -168,7 +172,7 @@ class Gridder:
         def finish_band(band: int, own: _Scratch) -> None:
             kernels.transform_band(self._halfway[band], self._x, own.grid_line, own.tile, own.band)
             row = band * BAND_ROWS
-            take(row, own.band[: len(self.field.y) - row, : len(self.field.x)])
+            take(row, own.band[: len(self.field.y) - row])
 
         self._share_out(filter_views, -(-len(sinogram) // COMPLEX))
         self._share_out(fill_strip, self._halfway.shape[1])

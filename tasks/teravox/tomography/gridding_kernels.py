@@ -14,6 +14,7 @@ from teravox.jit import kernel
 from teravox.tomography.lanes import (
     COMPLEX,
     LANES,
+    TILE,
     conjugate,
     load,
     load_real,
@@ -26,7 +27,7 @@ from teravox.tomography.lanes import (
     times_i,
     transpose,
 )
-from teravox.tomography.lanes_fft import Fft, transform, turned
+from teravox.tomography.lanes_fft import Fft, transform, transform_rows, turned
 
 Floats = NDArray[np.float32]
 
@@ -34,8 +35,6 @@ OVERSAMPLING = 1.25
 SPILL = 2
 """The kernel covers this many cells on each side of the nearest."""
 MARGIN = 2 * LANES
-TILE = LANES * COMPLEX
-"""The floats in 16 complex vectors."""
 
 _WIDTH = 2 * SPILL + 1
 _REACH = _WIDTH / 2
@@ -94,11 +93,7 @@ def filter_views(
 ) -> None:
     """From 32 padded views to their filtered spectra, as complex vectors of 16 samples."""
     length, stride = padded.shape[1], spectra.shape[1]
-    for column in range(0, length, LANES):
-        to = column * COMPLEX
-        transpose(padded, column, length, line, to, COMPLEX)
-        transpose(padded, LANES * length + column, length, line, to + LANES, COMPLEX)
-    transform(line, fft)
+    transform_rows(padded, line, fft)
     samples, places = len(rays.response) // 2, fft.places
     for start in range(0, samples, LANES):
         # One view of each lane is the real part of the line, and another the imaginary part.
@@ -203,7 +198,8 @@ def transform_band(strips: Floats, x: Axis, line: Floats, tile: Floats, band: Fl
         store(line, to, load(line, to) + load(tile, 2 * TILE + at))
     _to_pixels(line, x)
     width = band.shape[1]
-    for start in range(0, width, LANES):
+    # The last tile spills into the next row, so it goes first.
+    for start in range((width - 1) & -LANES, -1, -LANES):
         for column in range(LANES):
             store(tile, column * COMPLEX, _pixel(line, x, start + column))
         transpose(tile, 0, COMPLEX, band, start, width)

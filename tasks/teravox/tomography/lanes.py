@@ -22,6 +22,8 @@ from numpy.typing import NDArray
 LANES = 16
 COMPLEX = 2 * LANES
 """The floats in a complex vector."""
+TILE = LANES * COMPLEX
+"""The floats in 16 complex vectors."""
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _FUSED = ("contract", "nsz")

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox.jit import kernel
-from teravox.tomography.lanes import COMPLEX, load, peek, store, times_i
+from teravox.tomography.lanes import COMPLEX, LANES, load, peek, store, times_i, transpose
 
 Floats = NDArray[np.float32]
 
@@ -149,3 +149,13 @@ def transform(line: Floats, fft: Fft) -> None:
                 at += COMPLEX
             start += radix * step
             twiddle += 2 * (radix - 1)
+
+
+@kernel(_nrt=False)
+def transform_rows(rows: Floats, line: Floats, fft: Fft) -> None:
+    """Transform 32 real rows into a line: 16 as the real parts, and 16 as the imaginary."""
+    length = rows.shape[1]
+    for column in range(0, length, LANES):
+        for part in (0, LANES):
+            transpose(rows, part * length + column, length, line, column * COMPLEX + part, COMPLEX)
+    transform(line, fft)

@@ -14,6 +14,7 @@ _HC_KEV_UM = 1.239841984e-3
 _DECAY_LENGTHS = 10
 """How far a halo reaches along an exponential tail."""
 _WIDEST_HALO_PX = 4096
+_CACHED_PIXELS = 2**16
 _DARKEST = np.float32(1e-6)
 
 Values = NDArray[np.float64]
@@ -147,9 +148,8 @@ def line_integrals(transmissions: Image, settings: PhaseSettings, beams: Sequenc
         case Paganin():
             retrieved = paganin(transmissions, beams, _given(settings.delta_beta))
         case None:
-            retrieved = transmissions[0].copy()
-    np.log(np.maximum(retrieved, _DARKEST, out=retrieved), out=retrieved)
-    return np.negative(retrieved, out=retrieved)
+            return _minus_log(transmissions[0], np.empty(transmissions.shape[1:], np.float32))
+    return _minus_log(retrieved, retrieved)
 
 
 def halo_px(settings: PhaseSettings, beams: Sequence[Beam]) -> int:
@@ -165,6 +165,16 @@ def peak_bytes(shape: tuple[int, int], settings: PhaseSettings, beams: Sequence[
         return image_bytes
     copies = {"ctf": distances, "bac": 3}.get(settings.method, 0)
     return copies * image_bytes + filter_bytes(shape, halo_px(settings, beams), distances)
+
+
+def _minus_log(transmission: Image, out: Image) -> Image:
+    rows = max(1, _CACHED_PIXELS // out.shape[1])
+    for top in range(0, len(out), rows):
+        part, target = transmission[top : top + rows], out[top : top + rows]
+        if part.min() < _DARKEST:
+            part = np.maximum(part, _DARKEST)
+        np.negative(np.log(part, out=target), out=target)
+    return out
 
 
 def _filter(settings: PhaseSettings, beams: Sequence[Beam]) -> Gaussian | Paganin | Ctf | None:

@@ -47,7 +47,8 @@ def dead_columns(sinogram: Floats) -> Mask:
         [np.abs(np.diff(part, 2, axis=0)).mean(axis=0) for part in _parts(sinogram)]
     )
     floor = max(0.05 * float(np.median(roughness)), 1e-6 * float(np.ptp(sinogram[0])), 1e-30)
-    excess = _excess(np.log(roughness + np.float32(floor))[None], _WIDE_PX)[0]
+    logs = np.log(roughness + np.float32(floor))
+    excess = logs - ndimage.median_filter(logs, _window(_WIDE_PX, len(logs)), mode="mirror")
     dead = np.abs(excess) > max(np.log(2), _STANDS_OUT * _spread(excess))
     # Light scatters round a blemish of several pixels, so its rim is unsound too.
     blemishes = ndimage.binary_opening(dead, np.ones(3))
@@ -57,13 +58,17 @@ def dead_columns(sinogram: Floats) -> Mask:
 def _wide_columns(levels: Floats) -> Mask:
     offset = np.abs(np.median(_excess(levels, _WIDE_PX), axis=0))
     spread = max(_spread(offset), 1e-3 * float(np.ptp(levels)))
+    # A stripe pulls the median its way, so its flanks are sought once its core is out.
+    core, without = offset > max(_STANDS_OUT * spread, offset.max() / 4), levels.copy()
+    _bridge(without, core)
+    offset = np.abs(np.median(levels - without + _excess(without, _WIDE_PX), axis=0))
     wide = ndimage.binary_propagation(offset > _STANDS_OUT * spread, mask=offset > 2 * spread)
     return np.asarray(ndimage.binary_dilation(wide, iterations=2))
 
 
 def _excess(lines: Floats, window_px: int) -> Floats:
     """What stands out of each line: edges and steady slopes do not."""
-    window_px = min(window_px, (lines.shape[1] - 1) // 2 | 1)
+    window_px = _window(window_px, lines.shape[1])
 
     def median(values: Floats) -> Floats:  # SciPy is far faster line by line.
         return np.stack([ndimage.median_filter(v, window_px, mode="nearest") for v in values])
@@ -73,6 +78,10 @@ def _excess(lines: Floats, window_px: int) -> Floats:
     level = lines - ndimage.gaussian_filter1d(smooth, window_px / 6, mode="nearest")
     fine, coarse = level - median(level), lines - smooth
     return np.where(np.abs(fine - coarse) < 3 * _spread(fine), fine, coarse)
+
+
+def _window(wanted_px: int, columns: int) -> int:
+    return min(wanted_px, (columns - 1) // 2 | 1)
 
 
 def _spread(values: Floats) -> float:
