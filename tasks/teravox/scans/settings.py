@@ -9,11 +9,11 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
-    field_validator,
     model_validator,
 )
 
 from teravox.settings import Settings, Url
+from teravox.volumes.settings import Orientation
 
 
 def _listed(value: Any) -> Any:
@@ -79,7 +79,7 @@ class ScanSettings(Settings):
     centre_px: float | None = None
     tilt_deg: float | None = Field(None, ge=-5, le=5)
     """Of the axis in the plane of the detector. Absent: measured."""
-    orientation: str | None = None
+    orientation: Orientation | None = None
 
     flats: FilesOrNone | None = None
     """Absent: found in or beside the frames' files. Empty, typed "none": there are none."""
@@ -96,16 +96,6 @@ class ScanSettings(Settings):
     exclude_frames: tuple[FrameRange, ...] = ()
     """Projections counted from 0 in every tile: numbers, or [first, last] pairs."""
     datasets: DatasetSettings = DatasetSettings()
-
-    @field_validator("orientation")
-    @classmethod
-    def _names_three_axes(cls, letters: str | None) -> str | None:
-        if letters is None:
-            return None
-        letters = letters.strip().upper()
-        if len(letters) != 3 or not all(set(pair) & set(letters) for pair in ("LR", "AP", "SI")):
-            raise ValueError("give one letter each of L or R, A or P and S or I, such as RIA")
-        return letters
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

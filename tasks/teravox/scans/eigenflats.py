@@ -1,0 +1,192 @@
+"""A flat for each projection: the mean flat plus weighted principal components of all flats.
+
+The model is that of Van Nieuwenhove et al. (2015). The weights here come from a generalised least
+squares fit in which the sample counts as noise whose strength is learnt place by place and
+frequency by frequency, so the fit leans on whatever the sample leaves clear.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+Image = NDArray[np.float32]
+Floats = NDArray[np.float64]
+
+MAX_COMPONENTS = 12
+_CELL_PX = 8
+_MAX_CELLS = 512
+_FINEST = 1e-4
+"""The relative error below which no measurement is trusted, however free of noise."""
+
+
+def fit(flats: NDArray[Any], count: int | None = None) -> tuple[Image, Image]:
+    """The mean of dark-subtracted (flat, row, column), and its (component, row, column).
+
+    Each eigen-flat is one standard deviation of the beam. With no `count`, those are kept that
+    stand above the noise, which may be none.
+    """
+    total = len(flats)
+    gram = np.zeros((total, total))
+    for _, _, deviations in _bands(flats):
+        gram += deviations @ deviations.T
+    energies, vectors = (each[..., ::-1] for each in np.linalg.eigh(gram))
+    if count is None:
+        count = _above_noise(energies[:-1], flats)
+    count = min(count, MAX_COMPONENTS, total - 1)
+    mixtures = vectors[:, :count].T / math.sqrt(max(1, total - 1))
+    mixtures *= np.where(mixtures[:, :1] < 0, -1, 1)  # The library's choice of sign is arbitrary.
+    mean = np.empty(flats.shape[1:], np.float32)
+    eigenflats = np.empty((count, *mean.shape), np.float32)
+    for rows, band_mean, deviations in _bands(flats):
+        mean[rows] = band_mean
+        eigenflats[:, rows] = (mixtures @ deviations).reshape(count, *band_mean.shape)
+    return mean, eigenflats
+
+
+def _bands(flats: NDArray[Any]) -> Iterator[tuple[slice, Floats, Floats]]:
+    """A few rows at a time: their mean, and each flat's deviations from it, without zingers."""
+    step = max(1, 2**20 // flats[:, 0].size)
+    for start in range(0, flats.shape[1], step):
+        band = np.nan_to_num(flats[:, start : start + step].astype(np.float64), posinf=0, neginf=0)
+        if len(band) > 3:
+            lower, second = np.partition(band, (1, -2), axis=0)[[1, -2]]
+            band = np.where(band > second + 2 * (second - lower) + 0.1 * abs(second), second, band)
+        mean = band.mean(axis=0)
+        yield slice(start, start + step), mean, (band - mean).reshape(len(band), -1)
+
+
+def _above_noise(energies: Floats, flats: NDArray[Any]) -> int:
+    """White noise alone keeps the eigenvalues within the limits of Marchenko and Pastur."""
+    if len(energies) < 3:
+        return len(energies)
+    ratio = min(0.5, math.sqrt(len(flats) / flats[0].size))
+    edge = 1.1 * energies[-1] * ((1 + ratio) / (1 - ratio)) ** 2
+    rounding = flats[0].size * len(flats) * (0.1 * _FINEST * np.nanmedian(flats[0, :, ::4])) ** 2
+    return int(np.count_nonzero(energies > max(edge, rounding)))
+
+
+class Weigher:
+    """Finds a projection's weights from at most 512 small cells spread over the detector."""
+
+    def __init__(self, mean: Image, eigenflats: Image) -> None:
+        self._binning = min(4, max(1, min(mean.shape) // 128))
+        self._rows, self._columns = _cell_pixels(mean.shape, self._binning)
+        raw = mean[self._rows, self._columns]
+        alive = (raw > 0.05 * np.median(raw)).mean(axis=(1, 2)) > 0.8
+        self._rows, self._columns = self._rows[alive], self._columns[alive]
+        self._mean, self._eigenflats = self._cells(mean), self._cells(eigenflats)
+        self._lit = self._mean > 0.05 * np.median(raw)
+        self._mean = np.where(self._lit, self._mean, 1)
+        self._eigenflats *= self._lit
+        self._slopes = _spectra(self._eigenflats / self._mean)
+        # At frequencies where an eigen-flat is only its own noise, it would pull its weight to 0.
+        power = np.mean(self._slopes**2, axis=1, keepdims=True) if alive.any() else self._slopes
+        noise = np.percentile(power, 25, axis=2, keepdims=True) if power.size else power
+        self._probes = self._slopes * np.clip(1 - 1.5 * noise / (power + 1e-30), 0, 1)
+
+    def _cells(self, images: NDArray[Any]) -> Floats:
+        cells = images[..., self._rows, self._columns]
+        factor = self._binning
+        binned = sum(
+            cells[..., row::factor, column::factor].astype(np.float64)
+            for row, column in np.ndindex(factor, factor)
+        )
+        return np.asarray(binned / factor**2)
+
+    def weights(self, frame: NDArray[Any], expected: Floats | None = None) -> Floats:
+        """The flat of a dark-subtracted frame is mean + Σ weights·eigenflats.
+
+        `expected` holds where the frame cannot tell, as for the brightness of a beam that the
+        sample covers: give the weights of the flats taken nearest in time. By default it is 0.
+        """
+        expected = np.zeros(len(self._slopes)) if expected is None else expected
+        if not self._slopes.size:
+            return expected
+        seen = np.nan_to_num(self._cells(frame), posinf=0, neginf=0)
+        weights = expected
+        for _ in range(5):
+            rest = self._rest(seen, weights)
+            weights = weights + self._step(rest, _trust(rest), expected - weights)
+        return self._held_to_air(seen, weights, expected)
+
+    def _rest(self, seen: Floats, weights: Floats) -> Floats:
+        """The spectra of the log transmission that these weights give."""
+        valid = self._lit & (seen > 0)
+        flat = np.maximum(self._mean + np.tensordot(weights, self._eigenflats, 1), 1e-9)
+        return _spectra(_filled(np.log(np.where(valid, seen / flat, 1)), valid))
+
+    def _step(self, rest: Floats, trust: Floats, to_expected: Floats) -> Floats:
+        slopes = self._slopes.reshape(len(to_expected), -1)
+        probes = (self._probes * trust).reshape(slopes.shape)
+        normal = probes @ slopes.T + np.eye(len(slopes))
+        return np.asarray(np.linalg.solve(normal, probes @ rest.ravel() + to_expected))
+
+    def _held_to_air(self, seen: Floats, weights: Floats, expected: Floats) -> Floats:
+        """Smooth changes of the beam look like the sample, and only air tells them apart.
+
+        Cells that the beam alone could explain are tried as air.
+        That is believed if enough of them then transmit exactly 1
+        and hardly any cell transmits more.
+        """
+        trial, rest = weights, self._rest(seen, weights)
+        noise = _noise(rest)
+        unfitted = rest + np.tensordot(weights - expected, self._slopes, 1)
+        air = (unfitted**2 < 12 * (noise[:, None] + np.sum(self._slopes**2, axis=0))).all(axis=1)
+        if air.sum() < 2:
+            return weights
+        for _ in range(5):
+            trust = _trust(rest)
+            uneven = np.maximum(np.max(rest[:, 1:] ** 2, axis=1, initial=0) - 12 * noise, 0)
+            trust[:, 0] = air / (noise + 0.1 * np.minimum(rest[:, 0], 0) ** 2 + 100 * uneven)
+            trial = trial + self._step(rest, trust, expected - trial)
+            rest = self._rest(seen, trial)
+        excess = rest[:, 0] / np.sqrt(noise)
+        clear = air & (abs(excess) < 3) & (rest[:, 1:] ** 2 < 12 * noise[:, None]).all(axis=1)
+        is_air = clear.sum() >= 2 and (excess > 5).sum() <= clear.sum() / 4
+        return trial if is_air else weights
+
+
+def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[NDArray[np.intp], ...]:
+    """Indices that cut an image into (cell, row, column). The outer cells touch its edges."""
+    sizes = [min(_CELL_PX * binning, length) for length in shape]
+    counts = np.ceil(np.divide(shape, sizes))
+    counts = np.ceil(counts * min(1, math.sqrt(_MAX_CELLS / counts.prod()))).astype(int)
+    tops, lefts = (
+        np.linspace(0, length - size, count).astype(np.intp)[:, None] + np.arange(size)
+        for length, size, count in zip(shape, sizes, counts, strict=True)
+    )
+    return np.repeat(tops, len(lefts), 0)[:, :, None], np.tile(lefts, (len(tops), 1))[:, None, :]
+
+
+def _filled(cells: Floats, valid: NDArray[np.bool_]) -> Floats:
+    """Dead pixels, which hold 0, take their cell's mean."""
+    if valid.all():
+        return cells
+    means = cells.sum(axis=(1, 2)) / np.maximum(1, valid.sum(axis=(1, 2)))
+    return np.where(valid, cells, means[:, None, None])
+
+
+def _spectra(cells: Floats) -> Floats:
+    """(…, cell, frequency), with the cell's level first."""
+    spectra = fft.dctn(cells, axes=(-2, -1), norm="ortho")
+    return np.asarray(spectra.reshape(*cells.shape[:-2], cells.shape[-2] * cells.shape[-1]))
+
+
+def _noise(rest: Floats) -> Floats:
+    """The variance of each cell's finest detail."""
+    finest = rest[:, rest.shape[1] // 2 :]
+    return np.asarray(np.mean(finest**2, axis=1) + rest.shape[1] * _FINEST**2)
+
+
+def _trust(rest: Floats) -> Floats:
+    """One over the variance that the sample and the noise give each coefficient."""
+    power = rest**2 + _FINEST**2
+    usual = np.exp(np.log(power).mean(axis=0))
+    strength = (power / usual)[:, 1:].mean(axis=1, keepdims=True) if rest.shape[1] > 1 else 1
+    trust = 1 / (usual * strength + 0.3 * power)
+    trust[:, 0] = 0
+    return np.asarray(trust)
