@@ -1,0 +1,114 @@
+"""Opening a slide of any format. Only the scan is read: a label or macro may show a name."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import openslide
+import pyvips
+import tifffile
+from PIL import Image
+
+from teravox import storage, text, urls
+from teravox.errors import InputError
+from teravox.slides.files import tiff
+from teravox.slides.files.depth import to_eight_bits
+from teravox.slides.files.finding import companions
+from teravox.slides.tiling import Source
+
+_COARSEST_SCAN_UM = 60
+"""Coarser than 420 dpi is a drawing program's default (72, 96, 300), not a measurement."""
+
+
+@contextmanager
+def open_slide(url: str) -> Iterator[Source]:
+    """Whatever a decoder finds wrong, now or while reading, becomes an `InputError`."""
+    with _on_disk(url) as path, ExitStack() as stack:
+        try:
+            yield _opened(path, stack)
+        except (openslide.OpenSlideError, pyvips.Error, tiff.DamagedError) as error:
+            lines = (line.strip() for line in str(error).replace(str(path), path.name).splitlines())
+            reason = "; ".join(dict.fromkeys(filter(None, lines)))[:300]
+            raise InputError(
+                f"{url} is cut off, damaged or not a slide ({reason}). Copy or export it again."
+            ) from error
+
+
+@contextmanager
+def _on_disk(url: str) -> Iterator[Path]:
+    if urls.is_local(url) or not (parts := companions(url)):
+        with storage.local_copy(url) as path:
+            yield path
+        return
+    files = [url]
+    for part in parts:
+        files += [entry.url for entry in storage.walk(part)] or [part]
+    with tempfile.TemporaryDirectory(prefix="teravox-") as scratch:
+        for file in files:
+            target = scratch + file.removeprefix(urls.parent(url))
+            if urls.is_within(target, scratch):
+                storage.copy(file, target)
+        yield Path(scratch, urls.name(url))
+
+
+def _opened(path: Path, stack: ExitStack) -> Source:
+    vendor = openslide.OpenSlide.detect_format(path)
+    if vendor not in (None, "generic-tiff"):
+        return _through_openslide(stack.enter_context(openslide.OpenSlide(path)))
+    if not tiff.is_tiff(path):
+        return _through_vips(path, top_down=True)
+    with tiff.reporting_damage():
+        file = stack.enter_context(tifffile.TiffFile(path))
+        page = tiff.whole_first_page(file)
+        pixel_size_um, notes = tiff.pixel_size_um(file), tiff.notes(file)
+    if tiff.needs_own_decoder(page):
+        source = tiff.decoded(page)
+    else:
+        source = _through_vips(path, top_down=not page.is_tiled)
+    return replace(
+        source, pixel_size_um=pixel_size_um or source.pixel_size_um, notes=source.notes + notes
+    )
+
+
+def _through_openslide(slide: openslide.OpenSlide) -> Source:
+    facts = slide.properties
+    ground = f"#{facts.get('openslide.background-color', 'ffffff')}"
+    # MIRAX and Leica place the scan somewhere on a canvas the size of the glass.
+    left, top = (int(facts.get(f"openslide.bounds-{axis}", 0)) for axis in "xy")
+    width_px = int(facts.get("openslide.bounds-width", slide.dimensions[0]))
+    height_px = int(facts.get("openslide.bounds-height", slide.dimensions[1]))
+
+    def read(x: int, y: int, width: int, height: int) -> Image.Image:
+        scanned = slide.read_region((left + x, top + y), 0, (width, height))
+        picture = Image.new("RGB", scanned.size, ground)
+        picture.paste(scanned, mask=scanned)
+        return picture
+
+    pixel_size_um = text.to_number(facts.get("openslide.mpp-x", "")) or 0
+    return Source(width_px, height_px, read, pixel_size_um if 0 < pixel_size_um < 1000 else None)
+
+
+def _through_vips(path: Path, top_down: bool) -> Source:
+    pyvips.cache_set_max(0)  # It would hand back a file that has been read to its end, or replaced.
+    pyvips.concurrency_set(1)
+
+    def load() -> pyvips.Image:
+        access = "sequential" if top_down else "random"
+        # As a source, since brackets at the end of a file's name would be read as options.
+        file = pyvips.Source.new_from_file(str(path))
+        image = pyvips.Image.new_from_source(file, "", access=access, fail_on="error")
+        return (
+            image.colourspace("srgb") if image.interpretation in ("cmyk", "lab", "labs") else image
+        )
+
+    image, notes = to_eight_bits(load)
+    region = pyvips.Region.new(image)
+    mode = "L" if image.bands == 1 else "RGB"
+
+    def read(x: int, y: int, width: int, height: int) -> Image.Image:
+        return Image.frombytes(mode, (width, height), region.fetch(x, y, width, height))
+
+    pixel_size_um = round(1000 / image.xres, 6) if image.xres * _COARSEST_SCAN_UM > 1000 else None
+    return Source(image.width, image.height, read, pixel_size_um, top_down, notes)

@@ -1,0 +1,123 @@
+"""What libvips leaves out of TIFF: microscopes' pixel sizes, and codecs such as JPEG 2000."""
+
+import html
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+from PIL import Image
+
+from teravox import figures, text
+from teravox.slides.files.depth import window_note, window_of
+from teravox.slides.tiling import BAND_PX, Source
+
+_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# None, the three fax codes, LZW, both JPEGs, both deflates, and PackBits.
+_LIBVIPS_CODECS = (1, 2, 3, 4, 5, 6, 7, 8, 32946, 32773)
+_UM_IN = {
+    "nm": 1e-3,
+    "um": 1,
+    "µm": 1,
+    "μm": 1,
+    "\\u00b5m": 1,
+    "micron": 1,
+    "microns": 1,
+    "mm": 1e3,
+}
+
+
+class DamagedError(Exception):
+    """The file is a TIFF, but not a whole one."""
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """tifffile and its codecs have no common error."""
+    try:
+        yield
+    except (ValueError, LookupError, RuntimeError, struct.error) as error:
+        raise DamagedError(error) from error
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _MAGIC
+
+
+def whole_first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
+    if not file.pages:
+        raise DamagedError("its table of contents lies beyond its end")
+    page = file.pages.first
+    needed = max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True)))
+    if needed > file.filehandle.size:
+        raise DamagedError(f"it has {file.filehandle.size:,} bytes of at least {needed:,}")
+    return page
+
+
+def pixel_size_um(file: tifffile.TiffFile) -> float | None:
+    """From OME, ImageJ or Aperio. The plain resolution tags are left to libvips."""
+    page = file.pages.first
+    size, unit = None, "um"
+    if found := re.search(r'PhysicalSizeX="([^"]+)"|\|MPP = ([^|]+)', page.description):
+        size = text.to_number(found[1] or found[2])
+        if named := re.search(r'PhysicalSizeXUnit="([^"]+)"', page.description):
+            unit = html.unescape(named[1])
+    elif file.imagej_metadata and page.resolution[0]:
+        size, unit = 1 / page.resolution[0], str(file.imagej_metadata.get("unit"))
+    size_um = round((size or 0) * _UM_IN.get(unit.lower(), 0), 6)
+    return size_um if size_um > 0 else None
+
+
+def notes(file: tifffile.TiffFile) -> tuple[str, ...]:
+    if len(file.pages) > 1 and file.pages[1].shape == file.pages.first.shape:
+        return ("it holds several planes or channels; only the first is shown",)
+    return ()
+
+
+def needs_own_decoder(page: tifffile.TiffPage) -> bool:
+    return page.compression not in _LIBVIPS_CODECS
+
+
+def decoded(page: tifffile.TiffPage) -> Source:
+    """Through tifffile, one tile or strip at a time."""
+    planes, _, height_px, width_px, samples = page.shaped
+    tall = page.tilelength or min(page.rowsperstrip, height_px)
+    wide = page.tilewidth or width_px
+    rows, columns = -(-height_px // tall), -(-width_px // wide)
+    colours = 3 if planes * samples >= 3 else 1
+
+    def segment(index: int) -> NDArray[Any]:
+        page.parent.filehandle.seek(page.dataoffsets[index])
+        data = page.parent.filehandle.read(page.databytecounts[index]) or None
+        with reporting_damage():
+            pixels, _, shape = page.decode(data, index)
+        return (np.zeros(shape, page.dtype) if pixels is None else pixels)[0]
+
+    def piece(row: int, column: int) -> NDArray[Any]:
+        parts = [segment((p * rows + row) * columns + column) for p in range(min(planes, colours))]
+        return np.dstack(parts)[: height_px - row * tall, : width_px - column * wide, :colours]
+
+    every = (piece(row, column) for row in range(rows) for column in range(columns))
+    window = None if page.dtype == np.uint8 else window_of(every)
+
+    @lru_cache(maxsize=BAND_PX // wide + 2)
+    def picture(row: int, column: int) -> Image.Image:
+        pixels = figures.grey(piece(row, column), window) if window else piece(row, column)
+        return Image.fromarray(pixels if colours == 3 else pixels[..., 0])
+
+    def read(x: int, y: int, width: int, height: int) -> Image.Image:
+        canvas = Image.new("RGB" if colours == 3 else "L", (width, height))
+        for row in range(y // tall, (y + height - 1) // tall + 1):
+            for column in range(x // wide, (x + width - 1) // wide + 1):
+                canvas.paste(picture(row, column), (column * wide - x, row * tall - y))
+        return canvas
+
+    noted = (window_note(window),) if window else ()
+    return Source(width_px, height_px, read, top_down=not page.is_tiled, notes=noted)

@@ -1,0 +1,92 @@
+"""From the `[slides]` table to stages."""
+
+from teravox import storage, urls
+from teravox.errors import InputError
+from teravox.parallel import in_threads
+from teravox.slides.files.finding import companions, find_slides, stem, suffix
+from teravox.slides.records import PROPERTIES
+from teravox.slides.settings import CellsSettings, SlidesSettings
+from teravox.slides.stages import ConvertSlides, FindCells, SlideInput, TabulateCells
+from teravox.slides.stages.cells import block_bytes
+from teravox.slides.survey import ENOUGH_PX
+from teravox.stage import Draft
+
+_PIXELS_PER_BYTE = 4  # BrainMaps' slides: 8 gigapixels in 2 GB
+_USUAL_PIXEL_UM = 0.46
+_BLOCKS_PX = (2048, 1024, 512, 256)
+
+
+def plan_slides(draft: Draft, slides: SlidesSettings) -> None:
+    found = find_slides(slides.files)
+    inputs = tuple(in_threads(_describe, found, 1 if all(map(urls.is_local, found)) else 16))
+    _check_places(inputs, draft.output)
+    convert = ConvertSlides(
+        output=draft.output,
+        slides=inputs,
+        pixel_size_um=slides.pixel_size_um,
+        quality=slides.quality,
+        deep_zoom=slides.deep_zoom,
+    )
+    draft.require(convert.estimate().memory_bytes, "Converting the widest slide")
+    draft.add(convert)
+    if slides.cells is not None:
+        _plan_cells(draft, convert, slides.cells)
+
+
+def _describe(url: str) -> SlideInput:
+    is_zoomify = storage.is_folder(url)
+    if is_zoomify:  # Listing 100,000 tiles would take minutes, so the first group stands for all.
+        name, parts = urls.name(url), [urls.join(url, PROPERTIES)]
+        entries = storage.list_folder(url)
+        parts += [entry.url for entry in entries if urls.name(entry.url) == "TileGroup0"]
+        size_bytes = len(entries) * 256 * 256**2 // _PIXELS_PER_BYTE
+    else:
+        name = urls.name(urls.parent(url)) if suffix(url) == "dcm" else stem(url)
+        parts = [url, *companions(url)]
+        size_bytes = sum(map(_size_bytes, parts))
+    return SlideInput(
+        name=name,
+        url=url,
+        fingerprint=storage.fingerprint(parts),
+        is_zoomify=is_zoomify,
+        size_bytes=size_bytes,
+        pixels=size_bytes * _PIXELS_PER_BYTE,
+    )
+
+
+def _size_bytes(url: str) -> int:
+    entry = storage.stat(url)
+    return sum(file.size for file in storage.walk(url)) if entry.is_folder else entry.size
+
+
+def _check_places(inputs: tuple[SlideInput, ...], output: str) -> None:
+    taken: dict[str, SlideInput] = {}
+    for given in inputs:
+        if urls.is_within(given.url, f"{output}/public"):
+            raise InputError(
+                f"{given.url} lies in the job's own output, where it would be overwritten. Narrow "
+                "slides.files, or choose another output."
+            )
+        if not given.name.strip("."):
+            raise InputError(f"{given.url}: a slide's folder cannot be named so. Rename the file.")
+        other = taken.setdefault(given.name.casefold(), given)
+        if other is not given:
+            raise InputError(
+                f"{other.url} and {given.url} would both be published as slides/{given.name}. "
+                "Rename one, or put them in separate jobs."
+            )
+
+
+def _plan_cells(draft: Draft, convert: ConvertSlides, cells: CellsSettings) -> None:
+    draft.require(block_bytes(_BLOCKS_PX[-1], cells), "Finding cells")
+    pixel_um = convert.pixel_size_um or _USUAL_PIXEL_UM
+    share = min(1, pixel_um * ENOUGH_PX / cells.diameter_um[0]) ** 2
+    find = FindCells(
+        output=draft.output,
+        converted=convert.folder,
+        settings=cells,
+        block_px=next(side for side in _BLOCKS_PX if block_bytes(side, cells) <= draft.task_bytes),
+        pixels=tuple(int(given.pixels * share) for given in convert.slides),
+    )
+    draft.add(find)
+    draft.add(TabulateCells(**dict(find), found=find.folder))

@@ -1,0 +1,173 @@
+"""Slides to pyramids, one task a slide."""
+
+import math
+from typing import ClassVar, Literal
+
+from teravox import storage
+from teravox.errors import InputError
+from teravox.frozen import Frozen
+from teravox.parallel import in_threads
+from teravox.slides.records import PROPERTIES, SERIES, SLIDE_RECORD, THUMBNAIL, Series, SlideRecord
+from teravox.slides.stages.shelf import Receipt, Shelf, recipe_of
+from teravox.stage import Estimate, Stage
+from teravox.summary import Figure, Section, Summary, Table
+
+_PIXELS_PER_CPU_SECOND = 25e6
+_BYTES_PER_TILE = 8000
+_PICTURES_IN_REPORT = 6
+_TILES_PER_PIXEL = 4 / 3 / 256**2
+
+
+class SlideInput(Frozen):
+    name: str
+    url: str
+    fingerprint: str
+    is_zoomify: bool
+    size_bytes: int
+    pixels: int
+    """Guessed from the file's size: planning opens no slide, so that a bad one fails alone."""
+
+    @property
+    def width_px(self) -> int:
+        """A guess too, on the wide side."""
+        return math.isqrt(2 * self.pixels)
+
+
+class Converted(Frozen):
+    """A slide that was published, for the stages that follow."""
+
+    recipe: str
+    slide: SlideRecord
+    folder: str
+
+
+class Conversions(Frozen):
+    format_version: Literal[1] = 1
+    slides: tuple[Converted, ...]
+
+
+def read_conversions(folder: str) -> tuple[Converted, ...]:
+    return storage.read_model(f"{folder}/conversions.json", Conversions).slides
+
+
+class ConvertSlides(Stage):
+    kind: ClassVar[str] = "slides.convert"
+    fails_alone: ClassVar[bool] = True
+    incremental: ClassVar[bool] = True
+    kept: ClassVar[bool] = True
+
+    slides: tuple[SlideInput, ...]
+    pixel_size_um: float | None
+    quality: int
+    deep_zoom: bool
+
+    @property
+    def title(self) -> str:
+        return "convert slides"
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        return ("slides", SERIES)
+
+    @property
+    def _shelf(self) -> Shelf:
+        return Shelf(self.output, "slides", seal=PROPERTIES)
+
+    def _recipe(self, given: SlideInput) -> str:
+        return recipe_of(self.revision, given.fingerprint, self.quality, self.deep_zoom)
+
+    def estimate(self) -> Estimate:
+        pixels = sum(given.pixels for given in self.slides)
+        writes = math.ceil(pixels * _TILES_PER_PIXEL) * (1 + self.deep_zoom) + 5 * len(self.slides)
+        # At worst a strip in the decoder, in libvips, as bytes and as a picture, and coarser tiers.
+        strips_bytes = max(given.width_px for given in self.slides) * 256 * 17
+        return Estimate(
+            tasks=len(self.slides),
+            memory_bytes=60 * 10**6 + min(strips_bytes, 500 * 10**6),
+            cpu_seconds=pixels / _PIXELS_PER_CPU_SECOND,
+            read_bytes=sum(given.size_bytes for given in self.slides),
+            written_bytes=writes * _BYTES_PER_TILE,
+            reads=sum(1 + given.size_bytes // 2**24 for given in self.slides),
+            writes=writes,
+        )
+
+    def run(self, index: int) -> None:
+        given = self.slides[index]
+        receipt = self._shelf.current(given.name, self._recipe(given))
+        if receipt is None:
+            self._shelf.claim(given.name, self._recipe(given))
+            try:
+                receipt = self._convert(given)
+            except InputError:
+                self._shelf.withdraw(given.name)
+                raise
+            self._shelf.note(given.name, receipt)
+        record_url = f"{self._shelf.folder(given.name)}/{SLIDE_RECORD}"
+        storage.write_model(record_url, self._published(receipt))
+
+    def _convert(self, given: SlideInput) -> Receipt:
+        from teravox.slides.files.sources import open_slide
+        from teravox.slides.files.writing import PyramidWriter
+        from teravox.slides.files.zoomify import TileFolder, recorded_pixel_size_um
+
+        writer = PyramidWriter(self._shelf.folder(given.name), self.quality, self.deep_zoom)
+        notes: tuple[str, ...] = ()
+        if given.is_zoomify:
+            pyramid = writer.adopt(TileFolder.open(given.url))
+            pixel_size_um = recorded_pixel_size_um(given.url)
+        else:
+            with open_slide(given.url) as source:
+                pyramid = writer.convert(source)
+            pixel_size_um, notes = source.pixel_size_um, source.notes
+        slide = SlideRecord.of(given.name, pyramid, pixel_size_um)
+        return Receipt(recipe=self._recipe(given), slide=slide, notes=notes)
+
+    def _published(self, receipt: Receipt) -> SlideRecord:
+        """The job's pixel size is applied last, so that changing it makes no tile anew."""
+        assert receipt.slide is not None
+        size_um = self.pixel_size_um or receipt.slide.pixel_size_um
+        return receipt.slide.model_copy(update={"pixel_size_um": size_um})
+
+    def finish(self) -> Summary:
+        shelf = self._shelf
+        looked_up = in_threads(lambda g: shelf.current(g.name, self._recipe(g)), self.slides, 16)
+        receipts = {given.name: r for given, r in zip(self.slides, looked_up, strict=True) if r}
+        done = tuple(
+            Converted(recipe=r.recipe, slide=self._published(r), folder=shelf.folder(name))
+            for name, r in receipts.items()
+        )
+        slides = tuple(converted.slide for converted in done)
+        storage.write_model(f"{self.folder}/conversions.json", Conversions(slides=done))
+        storage.write_model(self.public(SERIES), Series(slides=slides))
+        shelf.keep_only(receipts)
+        failed = [given.name for given in self.slides if given.name not in receipts]
+        warnings = [f"Slide {name} could not be converted and is left out." for name in failed]
+        warnings += [f"Slide {name}: {note}." for name, r in receipts.items() for note in r.notes]
+        if unscaled := [slide.name for slide in slides if slide.pixel_size_um is None]:
+            warnings.append(
+                f"The pixel size is unknown for {some_of(unscaled)}. Set slides.pixel_size_um to "
+                "measure in µm."
+            )
+        published = {s.name: s.model_dump(exclude={"format_version", "name"}) for s in slides}
+        return Summary(
+            result={"slides": {"published": published, "failed": failed}},
+            sections=(self._section(slides),) if slides else (),
+            warnings=tuple(warnings),
+        )
+
+    def _section(self, slides: tuple[SlideRecord, ...]) -> Section:
+        rows = tuple(
+            (s.name, f"{s.width_px:,} × {s.height_px:,}", s.pixel_size_um or "unknown")
+            for s in slides
+        )
+        figures = []
+        for i, slide in enumerate(slides[:: math.ceil(len(slides) / _PICTURES_IN_REPORT)]):
+            storage.copy(f"{self._shelf.folder(slide.name)}/{THUMBNAIL}", f"{self.folder}/{i}.jpg")
+            figures.append(Figure(file=f"{i}.jpg", caption=slide.name))
+        advice = "To zoom into the slides and label them, run: teravox serve JOB"
+        table = Table(columns=("Slide", "Pixels", "Pixel size (µm)"), rows=rows)
+        return Section(title="Slides", parts=(advice, table, *figures))
+
+
+def some_of(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
