@@ -35,12 +35,12 @@ def stack_of(files: Hdf5Files, node: Node, nesting: int = 0) -> Stack:
         if node.object.is_virtual:
             frames = _virtual_frames(files, node, whole, nesting)
         else:
-            _check_stored(node)
+            check_stored(node)
             frames = Frames(runs=(whole,))
     return Stack(str(node), frames, rows, columns, node.object.dtype.name)
 
 
-def _check_stored(node: Node) -> None:
+def check_stored(node: Node) -> None:
     """HDF5 would fill in zeros for whatever an aborted scan never wrote."""
     dataset = node.object
     layout = dataset.id.get_create_plist()
