@@ -18,7 +18,7 @@ def grey(image: ArrayLike, window: tuple[float, float] | None = None) -> NDArray
     """8-bit grey over a window, by default from the 0.5th to the 99.5th percentile."""
     values = np.nan_to_num(np.asarray(image, np.float32), posinf=0, neginf=0)
     low, high = window or np.percentile(values, (0.5, 99.5))
-    scaled: NDArray[np.float32] = (values - low) * (255 / ((high - low) or 1))
+    scaled: NDArray[Any] = (values - low) * (255 / ((high - low) or 1))
     return np.clip(np.rint(scaled), 0, 255).astype(np.uint8)
 
 
@@ -36,7 +36,7 @@ def plot_svg(
     curves: Mapping[str, tuple[ArrayLike, ArrayLike]], x_label: str, y_label: str
 ) -> bytes:
     """A line plot of named (x, y) curves."""
-    points = {name: np.stack(np.asarray(xy, float), axis=1) for name, xy in curves.items()}
+    points = {name: np.asarray(xy, float).T for name, xy in curves.items()}
     points = {name: xy[np.isfinite(xy).all(axis=1)] for name, xy in points.items()}
     every = np.concatenate(list(points.values()))
     low, high = (every.min(axis=0), every.max(axis=0)) if len(every) else (np.zeros(2), np.ones(2))

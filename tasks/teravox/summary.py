@@ -33,10 +33,17 @@ class Layer(Frozen):
 
 
 class Link(Frozen):
-    """Any other address. `{public}` in it stands for the address of `public/`."""
+    """Any other address, in which `{public}` stands for that of `public/`.
+
+    `{public:escaped}` is the same with each slash written `%2F`.
+    """
 
     name: str
     url: str
+
+    def address(self, public: str) -> str:
+        escaped = public.replace("/", "%2F")
+        return self.url.replace("{public}", public).replace("{public:escaped}", escaped)
 
 
 class Table(Frozen):

@@ -82,7 +82,9 @@ class LocalStore:
                 shutil.rmtree(url)
 
 
-def sweep(folder: str) -> None:
-    """Delete the half-written files that killed workers left under a folder."""
+def sweep(folder: str, deep: bool) -> None:
+    """Delete the half-written files that killed workers left in a folder, or at any depth."""
     for parent, _, names in os.walk(folder):
         LocalStore().delete([f"{parent}/{name}" for name in names if name.endswith(_UNFINISHED)])
+        if not deep:
+            return

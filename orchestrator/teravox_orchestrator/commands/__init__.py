@@ -1,0 +1,1 @@
+"""One module a subcommand, each with a function `command`, or an `app` for a group."""

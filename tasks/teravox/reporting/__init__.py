@@ -1,0 +1,1 @@
+"""What a finished job shows: the report, the viewer and its links."""

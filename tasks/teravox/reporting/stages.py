@@ -1,0 +1,106 @@
+"""The last stage of every job: the report, the viewer and `result.json`."""
+
+import os
+import re
+from typing import ClassVar
+from urllib.parse import quote
+
+from teravox import storage, urls
+from teravox.errors import InputError
+from teravox.frozen import Frozen
+from teravox.reporting import report, viewer
+from teravox.stage import Estimate, Stage
+from teravox.summary import Figure, Section, Summary
+
+LOCAL_PORT = 8417
+"""Where `teravox view` serves a folder, so that stored links to a local result open."""
+
+
+class Part(Frozen):
+    folder: str
+    summary: str
+
+
+class Outcome(Frozen):
+    """All that a job has to show, as the portal and `teravox view` read it."""
+
+    format_version: int = 1
+    summary: Summary
+    address: str | None
+    """Where browsers find `public/`; None for a folder that only `teravox view` serves."""
+
+
+def read_outcome(output: str) -> Outcome:
+    try:
+        if storage.exists(f"{output}/result.json"):
+            outcome = storage.read_model(f"{output}/work/outcome.json", Outcome)
+            if outcome.format_version > 1:
+                raise InputError(f"{output} was made by a later Teravox. Upgrade to open it.")
+            return outcome
+    except FileNotFoundError:
+        pass
+    raise InputError(f"{output} holds no finished result. teravox status says how far it is.")
+
+
+def public_address(output: str, base_url: str | None) -> str | None:
+    if base_url or urls.is_local(output):
+        return base_url
+    bucket, _, key = f"{output}/public".partition("://")[2].partition("/")
+    if urls.scheme(output) == "gs":
+        host = os.environ.get("STORAGE_EMULATOR_HOST") or "https://storage.googleapis.com"
+    elif endpoint := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
+        host = endpoint
+    elif "." in bucket:  # Amazon's certificate covers only one label
+        host = f"https://s3.{os.environ.get('AWS_DEFAULT_REGION', 'us-east-1')}.amazonaws.com"
+    else:
+        return f"https://{bucket}.s3.amazonaws.com/{quote(key)}"
+    return f"{host.rstrip('/')}/{bucket}/{quote(key)}"
+
+
+class Finish(Stage):
+    kind: ClassVar[str] = "reporting.finish"
+
+    parts: tuple[Part, ...]
+    address: str | None
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        return ("index.html", "report", "v")
+
+    def estimate(self) -> Estimate:
+        return Estimate(cpu_seconds=1, written_bytes=6 * 10**6, reads=len(self.parts), writes=30)
+
+    def run(self, index: int) -> None:
+        summary = report.merged([self._summary_of(part) for part in self.parts])
+        if summary.views:
+            for name, path in viewer.client_files().items():
+                storage.copy(str(path), self.public(f"{viewer.CLIENT}/{name}"))
+            storage.write(self.public(f"{viewer.CLIENT}/index.html"), viewer.client_page().encode())
+        shown = summary.model_copy(update={"warnings": tuple(map(_no_paths, summary.warnings))})
+        storage.write(self.public("index.html"), report.page(shown).encode())
+        outcome = Outcome(summary=summary, address=self.address)
+        storage.write_model(f"{self.output}/work/outcome.json", outcome)
+        links = report.links(summary, self.address or f"http://127.0.0.1:{LOCAL_PORT}")
+        result = {"format_version": 1, **summary.result, "warnings": summary.warnings}
+        storage.write_json(f"{self.output}/result.json", result | {"links": links})
+
+    def _summary_of(self, part: Part) -> Summary:
+        summary = storage.read_model(part.summary, Summary)
+        sections = tuple(self._with_figures(one, part.folder) for one in summary.sections)
+        return summary.model_copy(update={"sections": sections})
+
+    def _with_figures(self, section: Section, folder: str) -> Section:
+        def published(figure: Figure) -> Figure:
+            # A folder's hash covers the user's paths, so public names do without it.
+            number = [part.folder for part in self.parts].index(folder)
+            path = f"report/{number}-{figure.file.replace('/', '-')}"
+            storage.copy(f"{folder}/{figure.file}", self.public(path))
+            return Figure(file=quote(path), caption=figure.caption)
+
+        parts = tuple(published(one) if isinstance(one, Figure) else one for one in section.parts)
+        return Section(title=section.title, parts=parts)
+
+
+def _no_paths(text: str) -> str:
+    """A warning may name a file, but the public page gives only the last part of its path."""
+    return re.sub(r"(?<![^\s(\"'])(?:s3://|gs://|/)(?:[^/\n:,;]+/)+(?=\S)", "", text)

@@ -1,0 +1,89 @@
+"""Ways for a test to run a job: in this process, or through the real command."""
+
+import hashlib
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from teravox import storage
+from teravox_orchestrator.calls import Answer, perform, read_plan
+from teravox_orchestrator.job import load_job
+from teravox_orchestrator.ledger import Ledger
+from teravox_orchestrator.planner import runnable_plan
+from teravox_orchestrator.queues import open_queue
+from teravox_orchestrator.runs import is_up_to_date, submit
+from teravox_orchestrator.worker import Worker
+
+COMMAND = [sys.executable, "-m", "teravox_orchestrator"]
+
+
+class InProcess:
+    """Runs stage code here. An error reaches the test, unless its task may fail alone."""
+
+    def call(self, call, is_wanted):
+        try:
+            return perform(call)
+        except Exception as error:
+            if call.method == "run" and read_plan(call.plan).stages[call.stage].fails_alone:
+                return Answer(error=str(error), refused=True)
+            raise _Raised from error
+
+
+class _Raised(Exception):
+    """Carries an error past the worker, which would otherwise try again."""
+
+
+def run_plan(plan, log=lambda entry: None):
+    if is_up_to_date(plan):
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        queue = open_queue(f"fq://{folder}")
+        run = submit(plan, queue, lasting=False)
+        worker = Worker(queue, InProcess(), log, nap_seconds=0)
+        while Ledger(plan.output).ending(run.token) is None:
+            lease = queue.receive(600, 40)
+            assert lease, "the run lost its step"
+            try:
+                worker.handle(lease)
+            except _Raised as raised:
+                raise raised.__cause__ from None
+            assert not queue.dead_letters(), [p.read_text() for p in Path(folder).glob("dead/*")]
+
+
+def run_job(job, memory="2GB", log=lambda entry: None):
+    """Run a job file through the engine in this process, and return its `result.json`.
+
+    `log` is given the worker's entries, which say what ran.
+    """
+    plan = runnable_plan(load_job(job), memory, 0)
+    run_plan(plan, log)
+    return json.loads(storage.read(f"{plan.output}/result.json"))
+
+
+def run_stages(stages):
+    """Run stages with no engine, each after a trip through JSON, and return their summaries."""
+    summaries = []
+    for planned in stages:
+        stage = type(planned).model_validate_json(planned.model_dump_json())
+        for index in range(stage.begin()):
+            stage.run(index)
+        summaries.append(stage.finish())
+    return summaries
+
+
+def teravox(*arguments, **options):
+    """The real command, to its end, with its output captured as text."""
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def digests(folder):
+    """The hash of every file under a folder or URL, by its relative name."""
+    folder = str(folder)
+    if "://" in folder:
+        found = [entry.url for entry in storage.walk(folder)]
+    else:  # with the half-written files that the storage hides
+        found = [str(path) for path in Path(folder).rglob("*") if path.is_file()]
+    return {url[len(folder) + 1 :]: hashlib.sha256(storage.read(url)).hexdigest() for url in found}
