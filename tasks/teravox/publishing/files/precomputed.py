@@ -1,0 +1,62 @@
+"""Reading a published volume, from a folder, a bucket or a web server."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import tensorstore as ts
+
+from teravox import storage
+from teravox.boxes import Box
+from teravox.errors import InputError
+from teravox.storage.arrays import context, kvstore
+from teravox.storage.store import traffic
+from teravox.volumes import VoxelGrid
+from teravox.volumes.pyramid import Voxels
+
+
+class Precomputed:
+    def __init__(self, url: str, info: dict[str, Any]) -> None:
+        self.url = url
+        self.dtype = np.dtype(info["data_type"])
+        self.channels = int(info["num_channels"])
+        self.labels: bool = info["type"] == "segmentation"
+        self.grids = [
+            VoxelGrid(
+                shape=scale["size"][::-1],
+                voxel_size_um=[size_nm / 1000 for size_nm in scale["resolution"]],
+            )
+            for scale in info["scales"]
+        ]
+        """One for each level, the finest first."""
+        self._store = functools.cache(self._open)
+
+    def _open(self, level: int) -> Any:
+        spec = {
+            "driver": "neuroglancer_precomputed",
+            "kvstore": kvstore(self.url),
+            "scale_index": level,
+            "fill_missing_data_reads": False,
+        }
+        return ts.open(spec, read=True, context=context()).result().translate_to[0].T
+
+    def read(self, box: Box | None = None, level: int = 0) -> Voxels:
+        """(z, y, x), or (channel, z, y, x) if there are several. A missing chunk is an error."""
+        box = box or Box.of(self.grids[level].shape)
+        channels = slice(None) if self.channels > 1 else 0
+        try:
+            voxels: Voxels = self._store(level)[(channels, *box.slices)].read().result()
+        except ValueError as error:
+            raise OSError(f"{self.url}: {str(error).partition(' [')[0]}") from None
+        traffic.count(read_bytes=voxels.nbytes)
+        return voxels
+
+
+def open_precomputed(url: str) -> Precomputed:
+    try:
+        return Precomputed(url, storage.read_json(f"{url}/info"))
+    except (FileNotFoundError, ValueError, LookupError, TypeError):
+        raise InputError(
+            f"{url}: no finished precomputed volume is there. Give the folder that holds `info`, "
+            "such as out/public/registered."
+        ) from None

@@ -1,0 +1,184 @@
+"""Publishing a volume of any size: its two finest levels by subregion, then the rest by shard."""
+
+import math
+from abc import abstractmethod
+from typing import Literal
+
+from teravox import storage
+from teravox.frozen import Frozen
+from teravox.publishing.files.shards import Source, write_shards
+from teravox.publishing.files.stored import Stored, stored_bytes
+from teravox.publishing.sharding import Pyramid
+from teravox.publishing.target import Target
+from teravox.stage import Estimate, Stage
+from teravox.summary import Summary
+from teravox.volumes import PlannedVolume, VoxelGrid
+from teravox.volumes.files import create_volume, open_volume
+from teravox.volumes.layout import Description
+from teravox.volumes.pyramid import binned_box
+
+DIRECT_LEVELS = 2
+PACK_SECONDS_PER_BYTE = 2.6e-9
+"""Halving, compressing and writing."""
+READ_SECONDS_PER_BYTE = 0.6e-9
+PACKED_SHARE = 0.85
+"""What gzip leaves of noisy 16-bit data."""
+_BINNING = 2**DIRECT_LEVELS
+
+
+class Publication(Frozen):
+    """What the first stage settles once the true shape is known."""
+
+    format_version: Literal[1] = 1
+    pyramid: Pyramid
+    description: Description
+
+
+def read_publication(folder: str) -> Publication:
+    return storage.read_model(f"{folder}/publication.json", Publication)
+
+
+class ShardStage(Stage):
+    """Writes the two finest levels of whatever `source` gives, and keeps the third in `work/`."""
+
+    path: str
+    expected: Pyramid
+    """For estimates. Its size of shard is used whatever the true shape."""
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        return (self.path,)
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """The volume to be published. Earlier stages are done."""
+
+    @abstractmethod
+    def source(self) -> Source: ...
+
+    def packing(self, filled_share: float = 1.0) -> Estimate:
+        """The estimate of all but the source."""
+        shards, size = self.expected.scales()[0].shards, self.expected.voxel_bytes
+        raw_bytes = self.expected.grid.voxels * size
+        kept_bytes = math.prod(map(min, shards.block, shards.shape)) * size // _BINNING**3
+        return Estimate(
+            tasks=len(shards),
+            memory_bytes=4 * kept_bytes + 20 * 2**20 * size,
+            cpu_seconds=raw_bytes * (8 / 7 * filled_share + 0.02) * PACK_SECONDS_PER_BYTE,
+            written_bytes=int(raw_bytes * (9 / 8 * filled_share * PACKED_SHARE + 1 / 56)),
+            writes=len(shards) * (DIRECT_LEVELS + 5),
+        )
+
+    def begin(self) -> int:
+        description = self.describe()
+        pyramid = self.expected.model_copy(update={"grid": description.grid})
+        scales = pyramid.scales()
+        if len(scales) > DIRECT_LEVELS:
+            # Cubic voxels, so that it is halved along every axis as the pyramid is.
+            grid = VoxelGrid(shape=scales[DIRECT_LEVELS].shape, voxel_size_um=(1, 1, 1))
+            piece = [side // _BINNING for side in scales[0].shard_shape]
+            for url in _kept_urls(self.folder, pyramid):
+                create_volume(url, grid, pyramid.dtype, piece, pyramid.labels)
+        publication = Publication(pyramid=pyramid, description=description)
+        storage.write_model(f"{self.folder}/publication.json", publication)
+        return len(scales[0].shards)
+
+    def run(self, index: int) -> None:
+        pyramid = read_publication(self.folder).pyramid
+        scales = pyramid.scales()
+        box = scales[0].shards[index]
+        url = self.public(self.path)
+        kept = write_shards(url, pyramid, scales[:DIRECT_LEVELS], box, self.source())
+        if kept is not None and len(scales) > DIRECT_LEVELS:
+            for url, channel in zip(_kept_urls(self.folder, pyramid), kept, strict=True):
+                open_volume(url).write(binned_box(box, (_BINNING,) * 3), channel)
+
+
+def _kept_urls(folder: str, pyramid: Pyramid) -> list[str]:
+    return [f"{folder}/channel_{channel}" for channel in range(pyramid.channels)]
+
+
+class PublishVolume(ShardStage):
+    kind = "publishing.shards"
+
+    channels: tuple[PlannedVolume, ...]
+
+    @property
+    def title(self) -> str:
+        return f"publish {self.path}"
+
+    def estimate(self) -> Estimate:
+        packing, voxels = self.packing(), self.expected.grid.voxels
+        read_bytes = voxels * self.expected.voxel_bytes
+        return packing.model_copy(
+            update={
+                "memory_bytes": packing.memory_bytes
+                + stored_bytes(voxels, self.expected.voxel_bytes),
+                "cpu_seconds": packing.cpu_seconds + read_bytes * READ_SECONDS_PER_BYTE,
+                "read_bytes": read_bytes,
+                "reads": read_bytes // 2**20 + packing.tasks,
+            }
+        )
+
+    def describe(self) -> Description:
+        return open_volume(self.channels[0].url).description()
+
+    def source(self) -> Source:
+        return Stored([open_volume(channel.url) for channel in self.channels])
+
+
+class UpperLevels(Stage):
+    """Writes the remaining levels, and last of all `info`."""
+
+    kind = "publishing.upper_levels"
+
+    shards: str
+    """The folder of the `ShardStage`."""
+    expected: Pyramid
+    target: Target
+
+    @property
+    def title(self) -> str:
+        return f"pyramid of {self.target.path}"
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        return (self.target.path,)
+
+    def estimate(self) -> Estimate:
+        scales, size = self.expected.scales()[DIRECT_LEVELS:], self.expected.voxel_bytes
+        voxels = sum(math.prod(scale.shape) for scale in scales)
+        tasks = _upper_tasks(self.expected)
+        return Estimate(
+            tasks=tasks,
+            memory_bytes=stored_bytes(voxels, size) + 4 * 2**20 * size,
+            cpu_seconds=voxels * size * (PACK_SECONDS_PER_BYTE + READ_SECONDS_PER_BYTE),
+            read_bytes=voxels * size,
+            written_bytes=int(voxels * size * PACKED_SHARE),
+            reads=voxels * size // 2**20 + len(self.expected.scales()[0].shards) * len(scales),
+            writes=tasks,
+        )
+
+    def begin(self) -> int:
+        return _upper_tasks(read_publication(self.shards).pyramid)
+
+    def run(self, index: int) -> None:
+        pyramid = read_publication(self.shards).pyramid
+        for scale in pyramid.scales()[DIRECT_LEVELS:]:
+            if index < len(scale.shards):
+                kept = [open_volume(url) for url in _kept_urls(self.shards, pyramid)]
+                source = Stored(kept, 2 ** (scale.level - DIRECT_LEVELS))
+                url = self.public(self.target.path)
+                write_shards(url, pyramid, [scale], scale.shards[index], source)
+                return
+            index -= len(scale.shards)
+
+    def finish(self) -> Summary:
+        publication = read_publication(self.shards)
+        info = publication.pyramid.info() | self.target.extra_info
+        storage.write_json(self.public(f"{self.target.path}/info"), info)
+        return self.target.summary(publication.description, publication.pyramid.channels)
+
+
+def _upper_tasks(pyramid: Pyramid) -> int:
+    return max(1, sum(len(scale.shards) for scale in pyramid.scales()[DIRECT_LEVELS:]))

@@ -1,0 +1,138 @@
+"""Zarr 2 and 3, OME-Zarr and Neuroglancer precomputed, through tensorstore."""
+
+import gzip
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import tensorstore as ts
+
+from teravox import storage, urls
+from teravox.boxes import Box
+from teravox.errors import InputError
+from teravox.storage.arrays import context, kvstore
+from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
+from teravox.volumes.headers import lengths_um, unit_um
+from teravox.volumes.pyramid import Voxels
+
+_MARKS = ("info", "zarr.json", ".zarray", ".zattrs")
+
+
+def inspect_chunked(url: str) -> VolumeFile | None:
+    """`None` if the folder is neither Zarr nor precomputed."""
+    try:
+        found = {n: storage.read_json(f"{url}/{n}") for n in _MARKS if storage.exists(f"{url}/{n}")}
+        if "info" in found:
+            return _inspect_precomputed(url, found["info"])
+        if ".zarray" in found or found.get("zarr.json", {}).get("node_type") == "array":
+            return _inspect_zarr(url, url, {})
+        if not found:
+            return None
+        attributes = found.get(".zattrs") or found["zarr.json"].get("attributes", {})
+        if not (multiscales := attributes.get("ome", attributes).get("multiscales")):
+            raise InputError(f"{url}: it is a Zarr group. Give the folder of one array in it.")
+        path = multiscales[0]["datasets"][0]["path"]
+        return _inspect_zarr(url, urls.join(url, path), multiscales[0])
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise cut_off(url, f"its description fails at {_cause(error)}") from None
+
+
+def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> VolumeFile:
+    kind = "zarr3" if storage.exists(f"{array_url}/zarr.json") else "zarr"
+    store = _open(array_url, kind)
+    three_axes(url, store.shape)
+    axes = list(range(store.rank))
+    while len(axes) > 3:
+        axes.remove(next(axis for axis in axes if store.shape[axis] == 1))
+    voxel_size_um = None
+    if described := [axis for axis in multiscale.get("axes", ()) if isinstance(axis, dict)]:
+        names = [axis["name"].lower() for axis in described]
+        axes = [names.index(name) for name in "zyx"] if {*"zyx"} <= {*names} else axes
+        sizes = np.array([unit_um(axis.get("unit")) or 0 for axis in described], float)
+        for part in (multiscale["datasets"][0], multiscale):
+            for step in part.get("coordinateTransformations", ()):
+                sizes *= step.get("scale", 1)
+        voxel_size_um = lengths_um(sizes[axes[::-1]], 1.0)
+    return _described(url, kind, array_url, store, axes).model_copy(
+        update={"voxel_size_um": voxel_size_um}
+    )
+
+
+def _inspect_precomputed(url: str, info: dict[str, Any]) -> VolumeFile:
+    store = _open(url, "precomputed")
+    three_axes(url, store.shape[::-1])
+    file = _described(url, "precomputed", url, store, [2, 1, 0])
+    scale = info["scales"][0]
+    if not url.startswith("http"):
+        entries = storage.list_folder(f"{url}/{scale['key']}")
+        if not entries:
+            raise InputError(f"{url}: its folder {scale['key']} is missing or empty. Copy it.")
+        # CloudVolume adds a suffix on a disk, where tensorstore would find nothing and give zeros.
+        suffix = urls.name(entries[0].url).rpartition("-")[2].lstrip("0123456789")
+        if "sharding" not in scale and suffix and (suffix, scale["encoding"]) != (".gz", "raw"):
+            raise InputError(f"{url}: its chunks end in {suffix}. Unpack them, or shard them.")
+        if suffix == ".gz":
+            file = file.model_copy(update={"files": (url, f"{url}/{scale['key']}")})
+    return file.model_copy(update={"voxel_size_um": lengths_um(scale["resolution"], 1e-3)})
+
+
+def _described(url: str, kind: Any, array_url: str, store: Any, axes: list[int]) -> VolumeFile:
+    shape = [store.shape[axis] for axis in axes]
+    if np.prod(shape, dtype=float) != np.prod(store.shape, dtype=float):
+        raise InputError(f"{url}: it has several channels or times. Save a single one.")
+    return VolumeFile(
+        url=url, kind=kind, shape=shape, stored_dtype=numeric(url, store.dtype.numpy_dtype),
+        files=(array_url,), axes=axes,
+        chunk=[store.chunk_layout.read_chunk.shape[axis] for axis in axes],
+    )  # fmt: skip
+
+
+def _open(url: str, kind: str) -> Any:
+    spec: dict[str, Any] = {"driver": kind, "kvstore": kvstore(url)}
+    if kind == "precomputed":
+        spec |= {"driver": "neuroglancer_precomputed", "scale_index": 0}
+    return ts.open(spec, read=True, context=context()).result()
+
+
+def _cause(error: Exception) -> str:
+    return str(error).partition(" [")[0]
+
+
+def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
+    """Both formats leave out chunks that are all background, so an absent one is no error."""
+    store = _open(file.files[0], file.kind)
+    spare = [axis for axis in range(store.rank) if axis not in file.axes]
+    volume = store.translate_to[0].transpose([*spare, *file.axes])[(0,) * len(spare)]
+    for box in boxes:
+        if len(file.files) > 1:
+            yield _read_gzipped_chunks(file, store.origin[2::-1], box)
+            continue
+        try:
+            yield volume[box.slices].read().result()
+        except ValueError as error:
+            if not str(error).startswith(("DATA_LOSS", "INVALID_ARGUMENT", "OUT_OF", "FAILED_PRE")):
+                raise OSError(f"{file.url}: {_cause(error)}") from None
+            raise cut_off(file.url, _cause(error)) from None
+
+
+def _read_gzipped_chunks(file: VolumeFile, origin: tuple[int, ...], box: Box) -> Voxels:
+    voxels = np.zeros(box.shape, file.stored_dtype)
+    starts = (
+        range(a - a % n, b, n) for a, b, n in zip(box.start, box.stop, file.chunk, strict=True)
+    )
+    for start in itertools.product(*starts):
+        chunk = Box.of(file.chunk, start) & Box.of(file.shape)
+        spans = [f"{o + a}-{o + b}" for o, a, b in zip(origin, start, chunk.stop, strict=True)]
+        url = f"{file.files[1]}/{'_'.join(spans[::-1])}.gz"
+        try:
+            data = np.frombuffer(gzip.decompress(storage.read(url)), voxels.dtype)
+            part = chunk & box
+            voxels[part.within(box)] = data.reshape(chunk.shape)[part.within(chunk)]
+        except FileNotFoundError:
+            continue
+        except (EOFError, ValueError, gzip.BadGzipFile) as error:
+            raise cut_off(url, str(error)) from None
+    return voxels

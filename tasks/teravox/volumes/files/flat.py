@@ -1,0 +1,163 @@
+"""NRRD and NIfTI: a header, then one run of voxels that may be compressed."""
+
+import bz2
+import io
+import math
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from isal import igzip, isal_zlib
+
+from teravox import storage, urls
+from teravox.boxes import Box
+from teravox.errors import InputError
+from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
+from teravox.volumes.headers import nifti_geometry, nrrd_geometry
+from teravox.volumes.pyramid import Voxels
+
+GZIP_MAGIC = b"\x1f\x8b"
+_READ_BYTES = 2**23
+_HEADER_BYTES = 2**20
+_GZIP_BEST_RATIO = 1032
+_DAMAGE = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
+_ENCODINGS = {
+    "raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2",
+    "ascii": "text", "text": "text", "txt": "text",
+}  # fmt: skip
+
+
+def inspect_nrrd(url: str) -> VolumeFile:
+    import nrrd
+
+    start = io.BytesIO(storage.read(url, 0, _HEADER_BYTES))
+    try:
+        header = nrrd.read_header(start)
+        dtype = nrrd.reader._determine_datatype(header)
+        kind = _ENCODINGS[header["encoding"].lower()]
+        shape = three_axes(url, tuple(header["sizes"][::-1]))
+    except InputError:
+        raise
+    except (nrrd.NRRDError, KeyError, ValueError) as error:
+        raise cut_off(url, f"its NRRD header fails at {error}") from None
+    data, offset = url, start.tell()
+    if detached := header.get("data file", header.get("datafile")):
+        data, offset = urls.absolute(detached, urls.parent(url)), 0
+        if not storage.exists(data):
+            raise InputError(f"{url}: its data file {data} is missing. Copy it there.")
+    if lines := int(header.get("line skip", header.get("lineskip", 0))):
+        skipped = storage.read(data, offset, offset + _HEADER_BYTES).split(b"\n")[:lines]
+        offset += sum(len(line) + 1 for line in skipped)
+    skip = int(header.get("byte skip", header.get("byteskip", 0)))
+    if skip < 0:  # the voxels are the end of the file
+        spare = storage.size(data) - offset - math.prod(shape) * dtype.itemsize
+        skip = max(0, spare) if kind == "raw" else 0
+    return VolumeFile(
+        **dict(nrrd_geometry(header, shape)),
+        url=url, kind=kind, shape=shape, stored_dtype=numeric(url, dtype),
+        files=(data,), offset=offset, skip=skip,
+    )  # fmt: skip
+
+
+def inspect_nifti(url: str, compressed: bool) -> VolumeFile | None:
+    """`None` if the file is not NIfTI."""
+    from nibabel import Nifti1Header, Nifti2Header
+
+    with _stream(url, "gzip" if compressed else "raw", 0) as stream:
+        block = stream.read(540)
+    if block[344:347] == b"n+1":
+        header: Any = Nifti1Header(block[:348], check=False)
+    elif block[4:7] == b"n+2" and len(block) == 540:
+        header = Nifti2Header(block, check=False)
+    else:
+        return None
+    shape = three_axes(url, header.get_data_shape()[::-1])
+    try:
+        dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
+        geometry = nifti_geometry(header, shape)
+    except Exception as error:  # nibabel's have no common base
+        raise cut_off(url, f"its NIfTI header fails at {error}") from None
+    return VolumeFile(
+        **dict(geometry),
+        url=url, kind="gzip" if compressed else "raw", shape=shape,
+        stored_dtype=numeric(url, dtype), files=(url,),
+        skip=max(int(header["vox_offset"]), header.single_vox_offset),
+        slope=slope or 1.0, intercept=intercept or 0.0,
+    )  # fmt: skip
+
+
+def check_length(file: VolumeFile) -> None:
+    """Refuse a file with fewer voxels than its header says, if possible without reading it."""
+    url, voxels = file.files[0], math.prod(file.shape)
+    size = storage.size(url)
+    needed = file.skip + voxels * np.dtype(file.stored_dtype).itemsize
+    found = size - file.offset
+    if file.kind == "text":
+        needed, found = voxels, len(storage.read(url, file.offset).replace(b",", b" ").split())
+    elif file.kind == "gzip" and found * _GZIP_BEST_RATIO < needed:
+        raise cut_off(url, f"{found:,} compressed bytes cannot hold {needed:,}")
+    elif file.kind == "gzip" and storage.read(url, size - 4) == (needed % 2**32).to_bytes(
+        4, "little"
+    ):
+        return  # gzip ends with the length of its content
+    elif file.kind != "raw":
+        with _stream(url, file.kind, file.offset) as stream:
+            found = sum(map(len, iter(lambda: stream.read(_READ_BYTES), b"")))
+    if found < needed:
+        unit = "values" if file.kind == "text" else "bytes"
+        raise cut_off(url, f"{max(found, 0):,} {unit} of the {needed:,} that its header promises")
+
+
+@contextmanager
+def _stream(url: str, kind: str, offset: int) -> Iterator[Any]:
+    with storage.open_file(url) as file:
+        file.seek(offset)
+        if kind == "raw":
+            yield file
+            return
+        source = file if urls.is_local(url) else io.BufferedReader(file, _READ_BYTES)  # type: ignore[type-var]
+        try:
+            with igzip.open(source) if kind == "gzip" else bz2.open(source) as stream:
+                yield stream
+        except _DAMAGE as error:
+            raise cut_off(url, str(error)) from None
+        except OSError as error:
+            if str(error) == "Invalid data stream":  # bz2 has no error of its own
+                raise cut_off(url, str(error)) from None
+            raise
+
+
+def read_flat(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
+    """Boxes of whole rows. Those of a compressed file must be in the order of the file."""
+    url, (_, ny, nx), dtype = file.files[0], file.shape, np.dtype(file.stored_dtype)
+    if file.kind == "text":
+        words = storage.read(url, file.offset).replace(b",", b" ").split()
+        whole = np.array(words[: math.prod(file.shape)]).astype(dtype).reshape(file.shape)
+        yield from (whole[box.slices] for box in boxes)
+        return
+    with _stream(url, file.kind, file.offset) as stream:
+        start = file.skip + (file.offset if file.kind == "raw" else 0)
+        for box in boxes:
+            voxels = np.empty(box.shape, dtype)
+            for z, plane in enumerate(voxels, box.start[0]):
+                position = start + (z * ny + box.start[1]) * nx * dtype.itemsize
+                if file.kind == "raw":
+                    stream.seek(position)
+                elif ahead := position - stream.tell():
+                    stream.read(ahead)
+                _fill(stream, plane.reshape(-1).view(np.uint8), url)
+            if file.is_sequential and box.stop == file.shape:
+                stream.read(1)  # which reaches the checksum
+            yield voxels
+            del voxels, plane
+
+
+def _fill(stream: Any, target: Voxels, url: str) -> None:
+    done = 0
+    while done < len(target):
+        count = stream.readinto(target[done : done + _READ_BYTES].data)
+        if not count:
+            raise cut_off(url, "it ends before its last voxel")
+        done += count

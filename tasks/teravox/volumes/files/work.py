@@ -1,0 +1,163 @@
+"""The work volume: what one stage hands to the next, as levels of sharded Zarr 3."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tensorstore as ts
+from numpy.typing import DTypeLike, NDArray
+
+from teravox import storage
+from teravox.boxes import Box, Grid
+from teravox.storage.arrays import Array, create_array, open_array
+from teravox.storage.store import traffic
+from teravox.volumes.display import display_window
+from teravox.volumes.layout import Description, Layout, factors_for, factors_within
+from teravox.volumes.planned import Shape, VoxelGrid, Xyz
+from teravox.volumes.pyramid import Voxels, bin_by, binned_box, binned_shape, unbinned_box
+
+_STRIP = (64, 256, 512)
+"""Stored voxels that are binned at a time."""
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """A binned copy of a whole volume."""
+
+    data: Voxels
+    voxel_size_um: Xyz
+    origin_mm: Xyz
+    """The centre of its first voxel, from that of the full volume's."""
+    factors: Shape
+
+
+class WorkVolume:
+    def __init__(self, url: str, layout: Layout) -> None:
+        self.url = url
+        self.layout = layout
+        self.grid = layout.grid
+        self.dtype = np.dtype(layout.dtype)
+        self._levels = layout.levels()
+        self._array = functools.cache(lambda factors: open_array(_level_url(url, factors)))
+
+    def description(self) -> Description:
+        return storage.read_model(f"{self.url}/volume.json", Description)
+
+    def write(self, box: Box, voxels: Voxels) -> None:
+        """Store whole pieces, and their part of every coarser level."""
+        if voxels.shape != box.shape or voxels.dtype != self.dtype:
+            raise ValueError(f"{self.url}: {voxels.dtype} {voxels.shape} does not fill {box}")
+        done: Shape = (1, 1, 1)
+        for factors in self._levels:
+            voxels, done = bin_by(voxels, binned_shape(factors, done), self.layout.labels), factors
+            array, whole = self._array(factors), binned_box(box, factors)
+            for shard in Grid(whole.shape, array.shard):
+                start = np.add(whole.start, shard.start).tolist()
+                array.write(Box.of(shard.shape, start), voxels[shard.slices])
+
+    def read(self, box: Box | None = None, factors: Shape = (1, 1, 1)) -> Voxels:
+        """A box of the volume binned by powers of two (z, y, x). The box counts binned voxels."""
+        box = box or Box.of(binned_shape(self.grid.shape, factors))
+        out = np.empty(box.shape, self.dtype)
+        self.read_into(out, box, factors, [box])
+        return out
+
+    def read_into(self, out: Voxels, box: Box, factors: Shape, parts: Iterable[Box]) -> None:
+        """Fill only the given parts of an array that stands for `box`."""
+        stored = self._stored(factors)
+        array, rest = self._array(stored), binned_shape(factors, stored)
+        if stored == tuple(factors):
+            _read_parts(array, [(part, out[part.within(box)]) for part in parts])
+            return
+        for part in parts:
+            for strip in Grid(part.shape, binned_shape(_STRIP, rest)):
+                here = Box.of(strip.shape, np.add(part.start, strip.start).tolist())
+                finer = array.read(unbinned_box(here, rest) & Box.of(array.shape))
+                out[here.within(box)] = bin_by(finer, rest, self.layout.labels)
+
+    def parts_over(self, bounds: NDArray[np.int64], factors: Shape) -> list[Box]:
+        """Boxes that cover all bounds (n, start or stop, zyx), and read no chunk twice."""
+        stored = self._stored(factors)
+        _, chunk = self.layout.shard_and_chunk(stored)
+        depth, height, _ = binned_shape(
+            (max(chunk[0], 32), *chunk[1:]), binned_shape(factors, stored)
+        )
+        first, last = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+        parts = []
+        for z in range(first[0] - first[0] % depth, last[0], depth):
+            slab = bounds[(bounds[:, 0, 0] < z + depth) & (bounds[:, 1, 0] > z)]
+            for y in range(first[1] - first[1] % height, last[1], height):
+                row = slab[(slab[:, 0, 1] < y + height) & (slab[:, 1, 1] > y)]
+                if len(row):
+                    start = np.maximum(row[:, 0].min(axis=0), (z, y, 0))
+                    stop = np.minimum(row[:, 1].max(axis=0), (z + depth, y + height, last[2]))
+                    parts.append(Box(tuple(start.tolist()), tuple(stop.tolist())))
+        return parts
+
+    def _stored(self, factors: Shape) -> Shape:
+        """The coarsest stored level from which this one can be binned."""
+        return [level for level in self._levels if all(np.less_equal(level, factors))][-1]
+
+    def factors_for(self, voxel_size_um: float) -> Shape:
+        return factors_for(self.grid, voxel_size_um)
+
+    def coarse(self, voxel_size_um: float, max_bytes: int) -> Coarse:
+        """The whole volume, no coarser than asked unless it would exceed `max_bytes`."""
+        factors = factors_within(self.grid, voxel_size_um, max_bytes // self.dtype.itemsize)
+        fine_um = np.array(self.grid.voxel_size_um)
+        size_um = fine_um * factors[::-1]
+        origin_mm = (size_um - fine_um) / 2000
+        return Coarse(
+            self.read(None, factors), tuple(size_um.tolist()), tuple(origin_mm.tolist()), factors
+        )
+
+
+def _read_parts(array: Array, parts: Sequence[tuple[Box, Voxels]]) -> None:
+    """Straight into the caller's memory, several requests at a time but not all at once."""
+    for first in range(0, len(parts), 16):
+        copies = [
+            ts.array(out, copy=False, write=True).write(array.store[box.slices].translate_to[0])
+            for box, out in parts[first : first + 16]
+        ]
+        # Every copy must have ended before its memory may be given up.
+        errors = [error for copy in copies if (error := copy.exception())]
+        if errors:
+            raise OSError(f"{array.url}: {str(errors[0]).partition(' [')[0]}")
+    traffic.count(read_bytes=sum(out.nbytes for _, out in parts))
+
+
+def _level_url(url: str, factors: Shape) -> str:
+    return f"{url}/binned_{'_'.join(map(str, factors[::-1]))}"
+
+
+def create_volume(
+    url: str, grid: VoxelGrid, dtype: DTypeLike, piece: Sequence[int], labels: bool = False
+) -> WorkVolume:
+    """Describe a volume that tasks will write piece by piece. Calling it again changes nothing."""
+    grid = VoxelGrid(shape=grid.shape, voxel_size_um=grid.voxel_size_um)
+    layout = Layout(grid=grid, dtype=np.dtype(dtype).name, piece=tuple(piece), labels=labels)
+    for factors in layout.levels():
+        shape = binned_shape(grid.shape, factors)
+        create_array(_level_url(url, factors), shape, dtype, *layout.shard_and_chunk(factors))
+    storage.write_model(f"{url}/layout.json", layout)
+    return WorkVolume(url, layout)
+
+
+def open_volume(url: str) -> WorkVolume:
+    return WorkVolume(url, storage.read_model(f"{url}/layout.json", Layout))
+
+
+def seal_volume(url: str, value_range: tuple[float, float] | None = None) -> Description:
+    """Write the description, once every piece is there."""
+    volume = open_volume(url)
+    middle = Box.of((0, 0, 0), [count // 2 for count in volume.grid.shape]).grown(32)
+    overview = volume.read(None, volume.layout.overview_factors())
+    description = Description(
+        grid=volume.grid,
+        dtype=volume.layout.dtype,
+        window=display_window(overview, volume.read(middle & Box.of(volume.grid.shape))),
+        value_range=value_range,
+    )
+    storage.write_model(f"{url}/volume.json", description)
+    return description

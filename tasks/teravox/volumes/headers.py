@@ -1,0 +1,105 @@
+"""What the headers of NRRD, NIfTI and TIFF files say about lengths and directions."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.frozen import Frozen
+from teravox.volumes.planned import Placement, Shape, Xyz
+
+_UNITS_UM = {
+    "nm": 1e-3, "nanometer": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "\\u00b5m": 1.0,
+    "micron": 1.0, "micrometer": 1.0, "mm": 1e3, "millimeter": 1e3, "cm": 1e4,
+    "centimeter": 1e4, "m": 1e6, "meter": 1e6,
+}  # fmt: skip
+_LARGEST_SPECIMEN_MM = 300
+_COARSEST_VOXEL_MM = 5
+
+
+class Geometry(Frozen):
+    voxel_size_um: Xyz | None = None
+    unit_is_guessed: bool = False
+    orientation: str | None = None
+    placement: Placement = Placement()
+
+
+def unit_um(name: str | None) -> float | None:
+    word = (name or "").strip().lower().replace("metre", "meter")
+    return _UNITS_UM.get(word.removesuffix("s"))
+
+
+def lengths_um(lengths: Any, unit: float | None) -> Xyz | None:
+    """x, y and z, if they are known, without the dust of single precision."""
+    values = np.abs(np.asarray(lengths, float))
+    if unit is None or values.shape != (3,) or not (np.isfinite(values) & (values > 0)).all():
+        return None
+    x, y, z = (float(f"{value * unit:.7g}") for value in values)
+    return x, y, z
+
+
+def geometry(
+    shape: Shape, steps: NDArray[Any], origin: Any, unit: float | None, anatomical: bool
+) -> Geometry:
+    """From the rows `steps`: one voxel along x, y and z, in left-posterior-superior space.
+
+    With no unit, lengths are millimetres, as ITK writes them, unless that would be absurd.
+    """
+    spacing = np.linalg.norm(steps, axis=1)
+    if lengths_um(spacing, 1.0) is None or abs(np.linalg.det(steps / spacing[:, None])) < 1e-3:
+        return Geometry()
+    absurd = spacing.max() >= _COARSEST_VOXEL_MM or (
+        (spacing * shape[::-1]).max() > _LARGEST_SPECIMEN_MM
+    )
+    scale = unit or (1.0 if absurd else 1e3)
+    axes = steps / spacing[:, None]
+    along = np.abs(axes).argmax(axis=1)
+    letters = "".join(("RL", "AP", "IS")[a][int(axes[i, a] > 0)] for i, a in enumerate(along))
+    return Geometry(
+        voxel_size_um=lengths_um(spacing, scale),
+        unit_is_guessed=unit is None,
+        orientation=letters if anatomical and len(set(along)) == 3 else None,
+        placement=Placement(
+            origin_mm=(np.nan_to_num(origin) * scale / 1000).tolist(), axes=axes.tolist()
+        ),
+    )
+
+
+def nrrd_geometry(header: Mapping[str, Any], shape: Shape) -> Geometry:
+    space = str(header.get("space", "")).lower()
+    letters = "".join(word[0] for word in space.split("-")) if "-" in space else space
+    flips = np.array({"ras": (-1, -1, 1), "las": (1, -1, 1)}.get(letters, (1, 1, 1)))
+    steps = _without_nan(header.get("space directions", ()))
+    if steps.shape != (3, 3):
+        steps = np.diag(_without_nan(header.get("spacings", ())).ravel())
+    if steps.shape != (3, 3):
+        return Geometry()
+    origin = np.asarray(header.get("space origin", (0, 0, 0)), float)
+    units = [unit_um(name) for name in header.get("space units", header.get("units", ()))]
+    unit = next((unit for unit in units if unit), None)
+    return geometry(shape, steps * flips, origin * flips, unit, letters in ("ras", "las", "lps"))
+
+
+def _without_nan(rows: Any) -> NDArray[np.float64]:
+    """The rows of the axes that lie in space."""
+    return np.array([row for row in rows if row is not None and np.isfinite(row).all()], float)
+
+
+def nifti_geometry(header: Any, shape: Shape) -> Geometry:
+    # The low three bits of xyzt_units; nibabel refuses a value whose time bits it does not know.
+    unit = {1: 1e6, 2: 1e3, 3: 1.0}.get(int(header["xyzt_units"]) & 7)
+    if not (header["sform_code"] or header["qform_code"]):
+        return geometry(shape, np.diag(np.abs(header["pixdim"][1:4])), np.zeros(3), unit, False)
+    matrix = np.diag([-1, -1, 1]) @ header.get_best_affine()[:3]
+    return geometry(shape, matrix[:, :3].T, matrix[:, 3], unit, True)
+
+
+def ome_tiff_geometry(xml: str) -> Geometry:
+    sizes = []
+    for axis in "XYZ":
+        size = re.search(rf'PhysicalSize{axis}="([-+.\deE]+)"', xml)
+        unit = re.search(rf'PhysicalSize{axis}Unit="([^"]+)"', xml)
+        sizes.append(float(size[1]) * (unit_um(unit[1] if unit else "um") or 0) if size else 0)
+    return Geometry(voxel_size_um=lengths_um(sizes, 1.0))

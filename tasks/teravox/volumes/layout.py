@@ -1,0 +1,100 @@
+"""How a work volume is cut up: the pieces that writers own, and the levels that they can make."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from teravox.frozen import Frozen
+from teravox.volumes.planned import Shape, VoxelGrid
+from teravox.volumes.pyramid import binned_shape
+
+_CHUNK = (16, 128, 128)
+_LARGEST_SHARD = (1024, 4096, 4096)
+_OVERVIEW_VOXELS = 2**21
+
+
+class Layout(Frozen):
+    format_version: Literal[1] = 1
+    grid: VoxelGrid
+    dtype: str
+    piece: Shape
+    """What one writer makes. Each side is a power of two, or the whole extent."""
+    labels: bool = False
+
+    def levels(self) -> list[Shape]:
+        """The binning of each stored level.
+
+        No level bins across pieces, so the levels of a volume that is written in slabs of 8 have
+        slices of at most 8, and readers bin those further.
+        """
+        limits = [
+            piece & -piece if piece < extent else 1 << (extent - 1).bit_length()
+            for piece, extent in zip(self.piece, self.grid.shape, strict=True)
+        ]
+        levels, size_um = [(1, 1, 1)], min(self.grid.voxel_size_um)
+        while math.prod(binned_shape(self.grid.shape, levels[-1])) > _OVERVIEW_VOXELS:
+            if list(levels[-1]) == limits:
+                break
+            size_um *= 2
+            z, y, x = map(min, factors_for(self.grid, 1.4 * size_um), limits)  # the nearest
+            if (z, y, x) != levels[-1]:
+                levels.append((z, y, x))
+        return list(levels)
+
+    def shard_and_chunk(self, factors: Shape) -> tuple[Shape, Shape]:
+        shard, chunk = [], []
+        for axis, factor in enumerate(factors):
+            extent, side = self.grid.shape[axis], -(-self.piece[axis] // factor)
+            if self.piece[axis] < extent:
+                shard.append(math.gcd(side, _LARGEST_SHARD[axis]))
+                chunk.append(min(shard[-1], _CHUNK[axis]))
+            else:
+                chunk.append(min(-(-extent // factor), _CHUNK[axis]))
+                chunks = -(-extent // (factor * chunk[-1]))
+                shard.append(chunk[-1] * min(chunks, _LARGEST_SHARD[axis] // _CHUNK[axis]))
+        return tuple(shard), tuple(chunk)
+
+    def overview_factors(self) -> Shape:
+        size_um = min(self.grid.voxel_size_um)
+        return factors_within(self.grid, size_um, _OVERVIEW_VOXELS)
+
+    def writing_bytes(self) -> int:
+        """What writing a piece takes, besides the piece."""
+        voxels = math.prod(map(min, self.piece, self.grid.shape))
+        shard, _ = self.shard_and_chunk((1, 1, 1))
+        return int((0.4 * voxels + 2 * math.prod(shard)) * np.dtype(self.dtype).itemsize)
+
+
+class Description(Frozen):
+    """What is known of a volume once it is whole."""
+
+    format_version: Literal[1] = 1
+    grid: VoxelGrid
+    dtype: str
+    window: tuple[float, float]
+    """The grey values to show as black and white."""
+    value_range: tuple[float, float] | None = None
+    """What grey 0 and grey 65535 stand for, where a grey value is not the quantity itself."""
+
+    def result(self) -> dict[str, Any]:
+        return {
+            "range": list(self.value_range or (0, 65535)),
+            "size": list(self.grid.size),
+            "voxel_size_um": list(self.grid.voxel_size_um),
+            "dtype": self.dtype,
+            "window": list(self.window),
+        }
+
+
+def factors_for(grid: VoxelGrid, voxel_size_um: float) -> Shape:
+    """The most binning, in powers of two, that leaves voxels no coarser than asked."""
+    ratios = (voxel_size_um / size for size in grid.voxel_size_um[::-1])
+    return tuple(2 ** max(0, math.floor(math.log2(ratio) + 1e-6)) for ratio in ratios)
+
+
+def factors_within(grid: VoxelGrid, voxel_size_um: float, most_voxels: int) -> Shape:
+    """`factors_for`, or as much more as it takes to leave no more than `most_voxels`."""
+    while math.prod(binned_shape(grid.shape, factors_for(grid, voxel_size_um))) > most_voxels > 0:
+        voxel_size_um *= 2**0.25
+    return factors_for(grid, voxel_size_um)

@@ -1,0 +1,90 @@
+"""The start of a job that has a finished volume."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from teravox.errors import InputError
+from teravox.stage import Draft
+from teravox.volumes.files import VolumeFile, inspect_volume
+from teravox.volumes.planned import Placement, PlannedVolume, Shape, Xyz
+from teravox.volumes.settings import VolumeSettings
+from teravox.volumes.stages import ImportVolume
+
+_THICKNESS = 16
+_PIECE_VOXELS = (2**23, 2**29)
+"""Less is not worth a task, and more would leave too few of them."""
+
+
+def plan_volume(draft: Draft, volume: VolumeSettings) -> PlannedVolume:
+    file = inspect_volume(volume.source)
+    voxel_size_um = volume.voxel_size_um or file.voxel_size_um
+    if voxel_size_um is None:
+        raise InputError(
+            f"{volume.source}: it does not say how large a voxel is. Set volume.voxel_size_um = "
+            "[x, y, z]."
+        )
+    warnings = []
+    if volume.voxel_size_um is None and file.unit_is_guessed:
+        warnings.append(
+            f"The volume's header names no unit, and its voxels were taken to be "
+            f"{' × '.join(f'{size:g}' for size in voxel_size_um)} µm. If they are not, set "
+            "volume.voxel_size_um."
+        )
+    for piece in _pieces(file):
+        stage = ImportVolume(
+            output=draft.output,
+            file=file,
+            voxel_size_um=voxel_size_um,
+            piece=piece,
+            warnings=warnings,
+        )
+        if stage.estimate().memory_bytes <= draft.task_bytes:
+            break
+    draft.require(stage.estimate().memory_bytes, f"Reading {volume.source}")
+    return PlannedVolume(
+        url=draft.add(stage).folder,
+        shape=file.shape,
+        dtype=file.dtype,
+        voxel_size_um=voxel_size_um,
+        orientation=volume.orientation,
+        header_orientation=file.orientation,
+        placement=_placement(file, voxel_size_um),
+    )
+
+
+def _pieces(file: VolumeFile) -> Iterator[Shape]:
+    """What one task might copy, from the best to the smallest."""
+    chunk = [_power_above(side) for side in file.chunk or (1, 1, 1)]
+    piece = [max(_THICKNESS, chunk[0]), *map(_power_above, file.shape[1:])]
+
+    def voxels() -> int:
+        return math.prod(map(min, piece, file.shape))
+
+    while voxels() < _PIECE_VOXELS[0] and piece[0] < file.shape[0]:
+        piece[0] *= 2
+    # Where a part of a slice can be read for a part of the cost, slabs stay thick.
+    if file.chunk:
+        splits = [(1, 2, max(*chunk[1:], 128))]
+    else:
+        splits = [(1, 1, 128)] if file.kind == "raw" else []
+    for first, last, least in splits:
+        while piece[axis := max(range(first, last + 1), key=piece.__getitem__)] > least:
+            if voxels() <= _PIECE_VOXELS[1]:
+                yield tuple(piece)
+            piece[axis] //= 2
+    while piece[0]:
+        yield tuple(piece)
+        piece[0] //= 2
+
+
+def _power_above(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
+def _placement(file: VolumeFile, voxel_size_um: Xyz) -> Placement:
+    """A header whose voxel size is overridden is taken to be wrong in its origin likewise."""
+    scale = voxel_size_um[0] / (file.voxel_size_um or voxel_size_um)[0]
+    origin_mm = np.multiply(file.placement.origin_mm, scale).tolist()
+    return Placement(origin_mm=origin_mm, axes=file.placement.axes)

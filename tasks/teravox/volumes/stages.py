@@ -1,0 +1,80 @@
+"""Bringing a user's volume into `work/`, piece by piece."""
+
+import math
+
+import numpy as np
+
+from teravox.boxes import Grid
+from teravox.stage import Estimate, Stage
+from teravox.summary import Summary
+from teravox.volumes import VoxelGrid
+from teravox.volumes.files import VolumeFile, create_volume, open_volume, read_boxes, seal_volume
+from teravox.volumes.layout import Layout
+from teravox.volumes.planned import Shape, Xyz
+
+_COPY_SECONDS_PER_BYTE = 1.5e-9
+_DECODE_SECONDS_PER_BYTE = {"raw": 0.0, "bzip2": 60e-9, "text": 100e-9, "gzip": 2e-9}
+
+
+class ImportVolume(Stage):
+    """A compressed stream can only be read from its start, so it is a single task."""
+
+    kind = "volumes.import"
+
+    file: VolumeFile
+    voxel_size_um: Xyz
+    piece: Shape
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:
+        return "read volume"
+
+    @property
+    def _grid(self) -> VoxelGrid:
+        return VoxelGrid(shape=self.file.shape, voxel_size_um=self.voxel_size_um)
+
+    @property
+    def _pieces(self) -> Grid:
+        return Grid(self.file.shape, self.piece)
+
+    def estimate(self) -> Estimate:
+        file, pieces = self.file, self._pieces
+        layout = Layout(grid=self._grid, dtype=file.dtype, piece=self.piece)
+        stored, carried = np.dtype(file.stored_dtype), np.dtype(file.dtype)
+        read_bytes, piece_voxels = self._grid.voxels * stored.itemsize, pieces[0].size
+        held = piece_voxels * (stored.itemsize + carried.itemsize * (stored != carried))
+        if file.chunk:  # the chunks that it touches, packed and unpacked
+            held += 2 * math.prod(map(max, pieces[0].shape, file.chunk)) * stored.itemsize
+        elif file.kind == "tiff":
+            held += 2 * math.prod(file.shape[1:]) * stored.itemsize
+        elif file.kind == "text":
+            held += 100 * self._grid.voxels
+        seconds = _COPY_SECONDS_PER_BYTE + _DECODE_SECONDS_PER_BYTE.get(file.kind, 1e-9)
+        return Estimate(
+            tasks=1 if file.is_sequential else len(pieces),
+            memory_bytes=held + layout.writing_bytes() + 2**25,
+            cpu_seconds=read_bytes * seconds,
+            read_bytes=read_bytes,
+            written_bytes=self._grid.voxels * carried.itemsize * 8 // 7,
+            reads=self._grid.voxels // math.prod(file.chunk or pieces[0].shape[1:]),
+            writes=len(pieces) * len(layout.levels()),
+        )
+
+    def begin(self) -> int:
+        create_volume(self.folder, self._grid, self.file.dtype, self.piece)
+        return self.estimate().tasks
+
+    def run(self, index: int) -> None:
+        volume = open_volume(self.folder)
+        boxes = list(self._pieces) if self.file.is_sequential else [self._pieces[index]]
+        pieces = read_boxes(self.file, boxes)
+        for box in boxes:
+            volume.write(box, next(pieces))
+
+    def finish(self) -> Summary:
+        file, value_range = self.file, None
+        if np.dtype(file.dtype).kind != "f":
+            value_range = (file.intercept, file.intercept + 65535 * file.slope)
+        description = seal_volume(self.folder, value_range)
+        return Summary(result={"volume": description.result()}, warnings=self.warnings)

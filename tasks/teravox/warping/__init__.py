@@ -1,0 +1,1 @@
+"""Transforms from fixed to moving millimetres, and volumes resampled through them."""
