@@ -1,0 +1,148 @@
+"""Which frames show which view. Frames are paired by angle, never by their place in a file."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.tomography.arrays import Indices, Values, spread
+
+TURN = 2 * np.pi
+_SAME_STEPS = 0.02
+"""Angles closer than this share of a step are one view."""
+_NEAR_STEPS = 0.05
+"""A frame this close to a wanted angle is used as it is."""
+_WIDEST_GAP_RAD = np.radians(45)
+"""With a wider gap, the views do not go all the way round."""
+
+
+@dataclass(frozen=True)
+class Taps:
+    """For each wanted angle, four views and their weights."""
+
+    views: Indices
+    weights: Values
+    miss_steps: Values
+    """How far the nearest view is."""
+
+
+@dataclass(frozen=True)
+class Turn:
+    """The distinct views of one tile, in the order of their angles."""
+
+    angles_rad: Values
+    """Rising, over less than a turn."""
+    frames: Indices
+    """The frames' numbers, view by view."""
+    starts: Indices
+    """Where each view's frames begin in `frames`, and where the last one's end."""
+
+    @classmethod
+    def of(cls, angles_rad: Values) -> "Turn":
+        wrapped = np.mod(angles_rad + 1e-6, TURN) - 1e-6
+        order = np.argsort(wrapped, kind="stable")
+        gaps = np.diff(wrapped[order], prepend=wrapped[order[-1]] - TURN)
+        # A mean gap, not a median: every view may have been taken several times.
+        distinct = gaps > _SAME_STEPS * (TURN - gaps.max()) / len(gaps) + 1e-9
+        first = int(gaps.argmax() if gaps.max() > _WIDEST_GAP_RAD else distinct.argmax())
+        order, starts = np.roll(order, -first), np.flatnonzero(np.roll(distinct, -first))
+        angles = wrapped[order[starts]]
+        angles[angles < angles[0]] += TURN
+        return cls(angles, order, np.append(starts, len(order)))
+
+    def __len__(self) -> int:
+        return len(self.angles_rad)
+
+    def frames_of(self, view: int) -> Indices:
+        return self.frames[self.starts[view] : self.starts[view + 1]]
+
+    def without(self, left_out: NDArray[np.bool_]) -> "Turn":
+        """`left_out` has an entry for each of `frames`."""
+        counts = np.add.reduceat((~left_out).astype(np.intp), self.starts[:-1])
+        starts = np.append(0, np.cumsum(counts[counts > 0]))
+        return Turn(self.angles_rad[counts > 0], self.frames[~left_out], starts)
+
+    @cached_property
+    def step_rad(self) -> float:
+        return float(np.median(np.diff(self.angles_rad))) if len(self) > 1 else TURN
+
+    @property
+    def span_rad(self) -> float:
+        return float(self.angles_rad[-1] - self.angles_rad[0])
+
+    @property
+    def is_full(self) -> bool:
+        return TURN - self.span_rad <= _WIDEST_GAP_RAD + 1e-6
+
+    def taps(self, wanted_rad: Values) -> Taps:
+        """Cubic interpolation in angle; linear beside a gap; the nearest view beyond the ends."""
+        count = len(self)
+        wanted = self.angles_rad[0] + np.mod(wanted_rad - self.angles_rad[0], TURN)
+        around = np.searchsorted(self.angles_rad, wanted, "right")[:, None] + np.arange(-2, 2)
+        offsets = self.angles_rad[around % count] + around // count * TURN - wanted[:, None]
+        gaps = np.diff(offsets)
+        weights = np.ones_like(offsets)
+        for own, other in np.argwhere(~np.eye(4, dtype=bool)):
+            weights[:, own] *= offsets[:, other] / (offsets[:, other] - offsets[:, own])
+        linear = offsets[:, ::-1] * [0, 1, -1, 0] / gaps[:, 1:2]
+        uneven = gaps.max(axis=1) > 2.5 * gaps.min(axis=1)
+        weights[uneven] = linear[uneven]
+        miss_steps = np.abs(offsets).min(axis=1) / self.step_rad
+        beyond = (wanted > self.angles_rad[-1]) & (not self.is_full)
+        alone = (miss_steps <= _NEAR_STEPS) | beyond
+        weights[alone] = np.eye(4)[np.abs(offsets[alone]).argmin(axis=1)]
+        return Taps(around % count, weights, miss_steps)
+
+    def taps_at(self, wanted_rad: float) -> tuple[Indices, Values]:
+        """The views and weights for one angle, quickly where it is a frame's own."""
+        near_rad, first_rad = _NEAR_STEPS * self.step_rad, self.angles_rad[0]
+        lowest = first_rad + (wanted_rad + near_rad - first_rad) % TURN - 2 * near_rad
+        start, stop = self.angles_rad.searchsorted([lowest, lowest + 2 * near_rad])
+        if stop - start == 1:
+            return np.array([start]), np.ones(1)
+        taps = self.taps(np.array([wanted_rad]))
+        return taps.views[0], taps.weights[0]
+
+    @cached_property
+    def is_paired(self) -> bool:
+        """Whether a view's opposite is, by and large, a frame too."""
+        return bool(np.median(self.taps(self.angles_rad + np.pi).miss_steps) < 0.2)
+
+    def opposite_views(self, most: int) -> tuple[Taps, Taps] | None:
+        """Views half a turn apart, or None if the scan stops well short of that."""
+        firsts = self.angles_rad[self.angles_rad - self.angles_rad[0] < np.pi]
+        if not self.is_full:
+            firsts = firsts[firsts + np.pi <= self.angles_rad[-1] + _NEAR_STEPS * self.step_rad]
+        if len(firsts):
+            chosen = firsts[spread(len(firsts), most)]
+            return self.taps(chosen), self.taps(chosen + np.pi)
+        gap_rad = np.pi - self.span_rad
+        if len(self) < 4 or gap_rad > max(2.5 * self.step_rad, np.radians(6)):
+            return None
+        # Both ends are carried on to the middle of the gap. Taken as they are, they would move
+        # the centre by half of what the sample moves in one step.
+        return self._carried_on(0, 1, gap_rad / 2), self._carried_on(len(self) - 1, -1, gap_rad / 2)
+
+    def _carried_on(self, end: int, inwards: int, beyond_rad: float) -> Taps:
+        steps = int(np.clip(round(2 * beyond_rad / self.step_rad), 1, len(self) // 2))
+        inner = end + inwards * steps
+        share = beyond_rad / abs(self.angles_rad[inner] - self.angles_rad[end])
+        weights = np.array([[1 + share, -share, 0, 0]])
+        return Taps(np.array([[end, inner, end, end]]), weights, np.zeros(1))
+
+
+def half_turn_views(turn: Turn, both_halves: bool) -> Values:
+    """The angles of the stitched projections of a parallel beam.
+
+    `both_halves` adds the second half turn's angles, for a scan whose opposite views interleave.
+    """
+    since_first = turn.angles_rad - turn.angles_rad[0]
+    first_half = since_first < np.pi - _SAME_STEPS * turn.step_rad
+    views = turn.angles_rad[first_half]
+    if turn.is_full:
+        opposite = turn.angles_rad[~first_half] - np.pi
+        miss_steps = turn.taps(opposite).miss_steps
+        # An opposite frame also stands in where the first half has a hole.
+        views = np.append(views, opposite[miss_steps > (_NEAR_STEPS if both_halves else 0.9)])
+    return np.sort(views)

@@ -1,0 +1,45 @@
+"""Names for the arrays that the steps before reconstruction pass to each other."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Image = NDArray[np.float32]
+"""(row, column), or a stack of such."""
+Counts = NDArray[np.generic]
+"""Frames as the detector stored them."""
+Values = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+def binned(images: Image, factor: int) -> Image:
+    """Means over squares of the last two axes. What does not fill a square is dropped."""
+    if factor == 1:
+        return images
+    rows, columns = (n // factor * factor for n in images.shape[-2:])
+    tall = sum(images[..., i:rows:factor, :columns] for i in range(factor))
+    total = sum(np.asarray(tall)[..., i::factor] for i in range(factor))
+    return np.asarray(total / np.float32(factor**2))
+
+
+def robust_deviation(values: NDArray[np.floating]) -> float:
+    """The standard deviation of values about zero, whatever a minority of them does."""
+    return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+def spread(count: int, most: int) -> Indices:
+    """At most `most` indices below `count`, evenly apart."""
+    taken = min(count, most)
+    return np.asarray((np.arange(taken) + 0.5) * count / max(taken, 1), np.intp)
+
+
+def common(first: range, second: range) -> range:
+    start = max(first.start, second.start)
+    return range(start, max(start, min(first.stop, second.stop)))
+
+
+def widened(span: range, margin: int, length: int) -> range:
+    return common(range(span.start - margin, span.stop + margin), range(length))
+
+
+def as_slice(span: range, origin: int = 0) -> slice:
+    return slice(span.start - origin, span.stop - origin)

@@ -1,0 +1,132 @@
+"""From counts to transmission in one pass, with dead pixels filled and zingers found."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.jit import kernel
+from teravox.tomography.arrays import Counts, Image, Indices
+
+DARKEST = np.float32(1e-5)
+_BRIGHTEST = np.float32(1e30)
+_ZINGER_RATIO = np.float32(1.1)
+
+
+@kernel()
+def correct(
+    raw: Counts, dark: Image, gain: Image, zinger_excess: float, out: Image
+) -> tuple[int, Indices]:
+    """Write (raw − dark)·gain, where a gain of 0 marks a dead pixel.
+
+    What is not positive and finite is filled from its neighbours. Returns how many pixels were,
+    and the (row, column) of each that outshines all pixels two away by a tenth and by
+    `zinger_excess`.
+    """
+    rows, columns = out.shape
+    excess = np.float32(zinger_excess)
+    broken, spiked = np.zeros(rows, np.int32), np.zeros(rows, np.bool_)
+    for row in range(rows):
+        counts, darks, gains, line = raw[row], dark[row], gain[row], out[row]
+        faults = np.int32(0)
+        for x in range(columns):
+            value = (np.float32(counts[x]) - darks[x]) * gains[x]
+            line[x] = value
+            faults = np.int32(faults + np.int32(not ((value > 0) & (value < _BRIGHTEST))))
+        broken[row] = faults
+        if 0 < faults < columns:
+            fill_line(line)
+        spiked[row] = faults < columns and _has_spike(line, excess)
+    _fill_rows(out, broken == columns)
+    return int(broken.sum()), _lone_peaks(out, spiked, excess)
+
+
+@kernel()
+def fill_line(line: Image) -> None:
+    """Interpolate over what is not positive and finite. At least one value must be."""
+    last = -1
+    for x in range(len(line) + 1):
+        if x < len(line) and not (0 < line[x] < _BRIGHTEST):
+            continue
+        if x - last > 1:
+            left, right = line[last if last >= 0 else x], line[x if x < len(line) else last]
+            for gap in range(last + 1, x):
+                line[gap] = left + (right - left) * (gap - last) / (x - last)
+        last = x
+
+
+@kernel()
+def _fill_rows(image: Image, dead: NDArray[np.bool_]) -> None:
+    for row in np.flatnonzero(dead):
+        image[row] = DARKEST
+        for reach in range(1, 3):
+            above = row - reach >= 0 and not dead[row - reach]
+            below = row + reach < len(dead) and not dead[row + reach]
+            if above or below:
+                first = image[row - reach if above else row + reach]
+                second = image[row + reach if below else row - reach]
+                for x in range(len(first)):
+                    image[row, x] = (first[x] + second[x]) / 2
+                break
+
+
+@kernel(fastmath=True)
+def _has_spike(line: Image, excess: np.float32) -> bool:
+    columns = len(line)
+    if columns < 5:
+        return False
+    left, middle, right = line[:-4], line[2:-2], line[4:]
+    found = np.int32(0)
+    for x in range(len(middle)):
+        found |= np.int32(middle[x] > max(left[x], right[x]) * _ZINGER_RATIO + excess)
+    for x, inner in ((0, 2), (1, 3), (columns - 2, columns - 4), (columns - 1, columns - 3)):
+        found |= np.int32(line[x] > line[inner] * _ZINGER_RATIO + excess)
+    return bool(found)
+
+
+@kernel()
+def _lone_peaks(image: Image, spiked: NDArray[np.bool_], excess: np.float32) -> Indices:
+    rows, columns = image.shape
+    found = []
+    for row in np.flatnonzero(spiked):
+        line = image[row]
+        for x in range(columns):
+            limit = (line[x] - excess) / _ZINGER_RATIO
+            if line[x - 2 if x >= 2 else x + 2] >= limit:
+                continue
+            lone = True
+            for y in range(row - 2, row + 3, 2):
+                for other in range(x - 2, x + 3, 2):
+                    if 0 <= y < rows and 0 <= other < columns and (y != row or other != x):
+                        lone &= image[y, other] < limit
+            if lone:
+                found.append(row * columns + x)
+    peaks = np.empty((len(found), 2), np.intp)
+    for i, index in enumerate(found):
+        peaks[i, 0], peaks[i, 1] = index // columns, index % columns
+    return peaks
+
+
+@kernel()
+def replace_zingers(
+    image: Image,
+    peaks: Indices,
+    neighbours: tuple[Counts, Counts],
+    reference: tuple[Image, Image],
+    zinger_excess: float,
+) -> int:
+    """Replace the peaks near which neither neighbouring frame is as bright, and count them."""
+    dark, gain = reference
+    rows, columns = image.shape
+    replaced = 0
+    for i in range(len(peaks)):
+        row, x = peaks[i, 0], peaks[i, 1]
+        brightest, mean = 0.0, 0.0
+        for raw in neighbours:
+            for y in range(max(row - 1, 0), min(row + 2, rows)):
+                for other in range(max(x - 1, 0), min(x + 2, columns)):
+                    value = (np.float32(raw[y, other]) - dark[y, other]) * gain[y, other]
+                    brightest = value if value > brightest else brightest
+                    mean += value / 2 if y == row and other == x else 0
+        if 0 < mean < _BRIGHTEST and image[row, x] > brightest + zinger_excess:
+            image[row, x] = mean
+            replaced += 1
+    return replaced

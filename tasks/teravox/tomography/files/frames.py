@@ -1,0 +1,169 @@
+"""A tile's frames as transmissions: the reader, the stored flat field and the repairs together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from teravox import storage
+from teravox.scans.eigenflats import Weigher
+from teravox.scans.files import TileReader
+from teravox.tomography.angles import Taps, Turn
+from teravox.tomography.arrays import Counts, Image, Indices, Values
+from teravox.tomography.correcting import correct, replace_zingers
+from teravox.tomography.files.planes import FlatsRecord, read_planes
+from teravox.tomography.flats import finite, weights_in_time
+
+_BATCH_PIXELS = 2**18
+"""Small frames are read several at a time."""
+_MOST_PER_BATCH = 64
+_BATCHES_KEPT = 3
+
+
+@dataclass
+class FlatField:
+    """For some rows of one tile."""
+
+    record: FlatsRecord
+    rows: range
+    dark: Image
+    flat: Image
+    variations: Image
+
+    def __post_init__(self) -> None:
+        self.gain = _reciprocal(self.flat, self.flat)
+
+    @classmethod
+    def read(cls, folder: str, tile: int, rows: range) -> "FlatField":
+        planes = read_planes(f"{folder}/{tile}.planes", rows)
+        record = storage.read_model(f"{folder}/{tile}.json", FlatsRecord)
+        return cls(record, rows, planes[0], planes[1], planes[2:])
+
+    def remove_rings(self, factors: Image, offsets: Image) -> None:
+        """Make every transmission T come out as (T − offsets) / factors."""
+        self.dark += offsets * self.flat
+        self.flat *= factors
+        self.variations *= factors
+        self.gain /= factors
+
+    def gain_with(self, weights: Values) -> Image:
+        if not weights.any():
+            return self.gain
+        flat = self.flat.copy()
+        for weight, variation in zip(weights, self.variations, strict=True):
+            if weight:
+                flat += np.float32(weight) * variation
+        return _reciprocal(flat, self.flat)
+
+
+def _reciprocal(flat: Image, mean_flat: Image) -> Image:
+    alive = (flat > 0) & (mean_flat > 0)
+    return np.divide(np.float32(1), flat, out=np.zeros_like(flat), where=alive)
+
+
+class Transmissions:
+    """Corrected frames, quickest when asked for in the order of their angles.
+
+    Every image that it returns is overwritten by the next.
+    """
+
+    def __init__(
+        self,
+        reader: TileReader,
+        field: FlatField,
+        turn: Turn,
+        zingers: bool,
+        eigen_weights: Values | None = None,
+    ) -> None:
+        """`eigen_weights` is (frame, variation). Without it, eigenflats are not used."""
+        self._reader, self._field, self._turn = reader, field, turn
+        self._zingers, self._eigen_weights = zingers and len(turn.frames) > 2, eigen_weights
+        self._image = np.empty(field.flat.shape, np.float32)
+        self._sum: Image | None = None
+        self._batch = min(max(_BATCH_PIXELS // self._image.size, 1), _MOST_PER_BATCH)
+        self._batches: dict[int, Counts] = {}
+        self._weigher: Weigher | None = None
+        self.shape = self._image.shape
+        self.repairs = 0, 0
+        """The pixels filled and the zingers replaced in the latest frame."""
+
+    def raw(self, place: int) -> Counts:
+        """The counts of the frame at a place in `Turn.frames`."""
+        batch, index = divmod(place, self._batch)
+        if batch not in self._batches:
+            if len(self._batches) == _BATCHES_KEPT:
+                del self._batches[max(self._batches, key=lambda kept: (abs(kept - batch), -kept))]
+            frames = self._turn.frames[batch * self._batch :][: self._batch]
+            rows = slice(self._field.rows.start, self._field.rows.stop)
+            self._batches[batch] = _for_kernels(
+                self._reader.projections(frames.tolist(), rows=rows)
+            )
+        return np.asarray(self._batches[batch][index])
+
+    def fit_eigenflats(self, place: int) -> Values:
+        """The weights that suit a frame. Empty if the flat field has no eigenflats."""
+        field = self._field
+        if field.record.variations != "eigenflats":
+            return np.zeros(0)
+        self._weigher = self._weigher or Weigher(field.flat, field.variations)
+        expected = self._in_time(int(self._turn.frames[place])) @ np.array(field.record.set_weights)
+        return self._weigher.weights(self.raw(place) - field.dark, expected)
+
+    def frame(self, place: int, eigen_weights: Values | None = None) -> Image:
+        field, number = self._field, int(self._turn.frames[place])
+        if field.record.variations == "in time":
+            gain = field.gain_with(self._in_time(number))
+        elif eigen_weights is None and self._eigen_weights is not None:
+            gain = field.gain_with(self._eigen_weights[number])
+        else:
+            gain = field.gain if eigen_weights is None else field.gain_with(eigen_weights)
+        excess = field.record.zinger_excess if self._zingers else 1e30
+        filled, peaks = correct(self.raw(place), field.dark, gain, excess, self._image)
+        zingers = 0
+        if len(peaks):
+            last = len(self._turn.frames) - 1
+            neighbours = self.raw(abs(place - 1)), self.raw(last - abs(last - place - 1))
+            reference = field.dark, gain
+            zingers = replace_zingers(self._image, peaks, neighbours, reference, excess)
+        self.repairs = filled, zingers
+        return self._image
+
+    def view(self, views: Indices, weights: Values) -> Image:
+        """A weighted sum of views, each the mean of its frames."""
+        starts = self._turn.starts
+        shares = [
+            (place, weight / (starts[view + 1] - starts[view]))
+            for view, weight in zip(views.tolist(), weights.tolist(), strict=True)
+            if weight
+            for place in range(starts[view], starts[view + 1])
+        ]
+        if len(shares) == 1:
+            return self.frame(shares[0][0])
+        if self._sum is None:
+            self._sum = np.empty_like(self._image)
+        self._sum.fill(0)
+        for place, share in shares:
+            image = self.frame(place)
+            self._sum += np.multiply(image, np.float32(share), out=image)
+        return self._sum
+
+    def at(self, angle_rad: float) -> Image:
+        return self.view(*self._turn.taps_at(angle_rad))
+
+    def stack(self, taps: Taps) -> Image:
+        """A few scattered views, for which no frames are read ahead."""
+        self._batch, self._batches = 1, {}
+        images = np.empty((len(taps.views), *self._image.shape), np.float32)
+        for image, views, weights in zip(images, taps.views, taps.weights, strict=True):
+            image[:] = self.view(views, weights)
+        return images
+
+    def _in_time(self, frame: int) -> Values:
+        set_frames = np.array(self._field.record.set_frames, np.float64)
+        return weights_in_time(set_frames, self._reader.tile.frame_count, frame)
+
+
+def _for_kernels(frames: Counts) -> Counts:
+    """The kernels are compiled for two types only."""
+    if frames.dtype in (np.dtype(np.uint16), np.dtype(np.float32)):
+        return frames if frames.flags.writeable else frames.copy()
+    return finite(frames)

@@ -1,0 +1,18 @@
+"""What the survey found in each frame of a tile."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox import storage
+from teravox.tomography.angles import Turn
+
+Tables = dict[str, NDArray[np.float64]]
+"""Arrays with one entry for each frame."""
+
+
+def read_survey(means: str, tile: int) -> tuple[Turn, Tables]:
+    """The tile's views without its blocked frames, and the tables by the frames' own numbers."""
+    tables = storage.read_npz(f"{means}/{tile}.npz")
+    by_number = np.argsort(tables["frames"])
+    turn = Turn.of(tables["angles_rad"][by_number]).without(tables["blocked"])
+    return turn, {name: table[by_number] for name, table in tables.items()}

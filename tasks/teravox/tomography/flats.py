@@ -1,0 +1,102 @@
+"""The open beam and the dark current, from frames that may be mislabelled or hit by zingers."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from teravox.tomography.arrays import Counts, Image, Values, binned, robust_deviation
+
+_ZINGER_EXCESS = 0.1
+_BLOCKED_SHARE = 0.05
+_ODD_RATIO = 1.3
+_NEIGHBOURS = 15
+_DEAD_SHARE = 0.02
+"""Of the usual response. A pixel that gives less shows noise only."""
+
+
+def level(frames: Counts) -> Values:
+    """The mean of each frame, without what is not finite."""
+    return np.asarray(finite(frames).mean(axis=(-2, -1), dtype=np.float64))
+
+
+def finite(frames: Counts) -> Image:
+    values = frames.astype(np.float32)
+    if frames.dtype.kind == "f":
+        np.nan_to_num(values, copy=False, nan=0, posinf=0, neginf=0)
+    return values
+
+
+def true_darks(dark_levels: Values, open_level: float) -> NDArray[np.bool_]:
+    """Which frames keyed as dark were taken without light."""
+    darkest = dark_levels.min()
+    if darkest > 0.8 * open_level:
+        return np.zeros(len(dark_levels), bool)
+    return np.asarray(dark_levels - darkest <= 0.02 * (open_level - darkest))
+
+
+def true_flats(light: Values, brightest: float) -> NDArray[np.bool_]:
+    """Which frames keyed as flat were taken with the shutter open, by their level over dark."""
+    return np.asarray(light > 0.4 * max(brightest, 0))
+
+
+def mean_without_zingers(frames: Iterable[Counts]) -> Image:
+    """The mean, without any pixel's brightest value if that stands well above its second."""
+    stream = map(finite, frames)
+    brightest = next(stream)
+    total, second, count = brightest.astype(np.float64), np.full_like(brightest, -np.inf), 1
+    for frame in stream:
+        total += frame
+        np.maximum(second, np.minimum(frame, brightest), out=second)
+        np.maximum(brightest, frame, out=brightest)
+        count += 1
+    if count == 1:
+        return brightest
+    excess = brightest - second
+    hit = excess > _ZINGER_EXCESS * np.abs(second) + 5 * robust_deviation(excess[:, ::3])
+    return np.where(hit, (total - brightest) / (count - 1), total / count).astype(np.float32)
+
+
+def dead_pixels(flat: Image) -> NDArray[np.bool_]:
+    """Where the flat, less the dark, shows no response."""
+    return np.asarray(~(flat > _DEAD_SHARE * max(float(np.median(flat[:, ::3])), 0)))
+
+
+def air_level(frames: Image) -> float:
+    """The open beam of a scan with no flats: what its brightest parts show."""
+    smooth = binned(frames, min(4, *frames.shape[-2:]))
+    brightest = np.percentile(smooth, 99)
+    air = smooth[smooth >= 0.95 * brightest]
+    return float(np.median(air)) if air.size else 0.0
+
+
+def noise_level(transmission: Image) -> float:
+    """The deviation of one pixel, from second differences along the rows."""
+    rows = transmission[..., :: max(1, transmission.shape[-2] // 128), :]
+    return robust_deviation(np.diff(rows, 2)) / 6**0.5
+
+
+def weights_in_time(set_frames: Values, frame_count: int, frame: int) -> Values:
+    """The share of each set of flats in a frame. Set i came after `set_frames[i]` frames."""
+    times = np.clip(set_frames - 0.5, 0, frame_count - 1)
+    return np.array([np.interp(frame, times, own) for own in np.eye(len(times))])
+
+
+def weights_of(deviation: Image, eigenflats: list[Image]) -> tuple[float, ...]:
+    """Of orthogonal eigenflats in a flat's deviation from the mean."""
+    return tuple(
+        float((deviation * each).sum(dtype=np.float64) / ((each**2).sum(dtype=np.float64) + 1e-30))
+        for each in eigenflats
+    )
+
+
+def blocked_frames(levels: Values) -> NDArray[np.bool_]:
+    """The frames, in the order of their angles, that lack the beam or show far too much of it."""
+    dark = levels < _BLOCKED_SHARE * np.percentile(levels, 90)
+    lit = levels[~dark]
+    reach = min(_NEIGHBOURS, (len(lit) - 1) // 2, len(lit) // 20 + 1)
+    around = sliding_window_view(np.pad(lit, reach, "reflect"), 2 * reach + 1)
+    odd = np.abs(np.log(lit / np.median(around, axis=1)))
+    dark[~dark] = odd > max(np.log(_ODD_RATIO), 8 * robust_deviation(np.diff(np.log(lit))))
+    return np.asarray(dark)

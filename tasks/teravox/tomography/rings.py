@@ -1,0 +1,168 @@
+"""Errors that stay with the detector's pixels, told from the mean of a tile over all angles.
+
+That mean also shows all that is concentric with the axis, such as the wall of a tube.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from teravox.tomography.arrays import Image, Values, robust_deviation
+
+PAPER_SIGMA_PX = 50.0
+_PAPER_LIMIT = 0.1
+_WIDEST_PX = 16.0
+_STRONG_DEVIATIONS = 4.0
+_LINE_PX = 5
+_LEAST_ROWS = 9
+_WEAK_MARGIN = 1.5
+"""Local power up to this many times the errors' own is taken for errors alone."""
+
+
+def mean_projection_offsets(mean: Image, sigma_px: float = PAPER_SIGMA_PX) -> Image:
+    """What the mosaic paper subtracts from every transmission: a high-pass of their mean."""
+    offsets = mean - ndimage.gaussian_filter(mean, sigma_px, mode="nearest")
+    return np.where(np.abs(offsets) > _PAPER_LIMIT, np.float32(0), offsets)
+
+
+def mean_and_unsteadiness(sectors: Iterable[tuple[Image, int]]) -> tuple[Image, Image]:
+    """From the sum and the number of the frames in each sector of the turn.
+
+    Unsteadiness is the standard error of the log of the mean's fine detail. It is small for a
+    detector's error, and large for a feature that only some angles show.
+    """
+    frames, count, totals = 0, 0, None
+    for total, own_frames in sectors:
+        detail = np.log(total / np.float32(own_frames))
+        detail -= _blurred(detail, 3)
+        if totals is None:
+            totals = np.zeros((3, *total.shape), np.float32)
+        for running, term in zip(totals, (total, detail, detail**2), strict=True):
+            running += term
+        frames, count = frames + own_frames, count + 1
+    assert totals is not None
+    scatter = np.maximum(totals[2] - totals[1] ** 2 / count, 0)
+    return totals[0] / frames, np.sqrt(scatter / count / max(count - 1, 1))
+
+
+@dataclass(frozen=True)
+class Witness:
+    """The log of the mean that other pixels give for the same radii and heights."""
+
+    rows: slice
+    columns: slice
+    log_mean: Image
+
+
+def detector_errors(
+    log_mean: Image, unsteady: Image, witnesses: Sequence[Witness], sigma_px: float | None = None
+) -> Image:
+    """The log of the factor by which each pixel reads too high.
+
+    Strong errors are told from structure by witnesses, or else by their shape. Weak ones are
+    removed scale by scale, as far as the local power is explained by errors alone.
+    """
+    widest_px = sigma_px or min(_WIDEST_PX, max(log_mean.shape[1] / 8, 1))
+    white = robust_deviation(np.diff(log_mean, 4)) / 70**0.5
+    strong = _strong_errors(log_mean, np.hypot(unsteady, white), witnesses, widest_px)
+    rest = log_mean - strong
+    sigmas_px = widest_px / 2.0 ** np.arange(max(0, int(np.log2(widest_px))), -1, -1)
+    powers = _error_powers(rest, white, witnesses, sigmas_px)
+    weak = np.zeros_like(rest)
+    for band, power, scale_px in zip(_bands(rest, sigmas_px), powers, sigmas_px, strict=True):
+        window_px = (3.0, max(2 * scale_px, 24 / min(len(rest), 8)))
+        local = ndimage.gaussian_filter(band**2, window_px, truncate=2.5)
+        weak += band * np.minimum(1, np.float32(_WEAK_MARGIN * power) / (local + np.float32(1e-20)))
+    return np.asarray(strong + weak)
+
+
+def _strong_errors(
+    log_mean: Image, doubt: Image, witnesses: Sequence[Witness], widest_px: float
+) -> Image:
+    size = 2 * round(widest_px) + 1
+    bumps = _bumps(log_mean, size)
+    stands_out = np.abs(bumps) > _STRONG_DEVIATIONS * doubt
+    errors = _by_shape(log_mean, bumps, size)
+    seen, confirmed = np.zeros((2, *log_mean.shape), bool)
+    for witness in witnesses:
+        box = witness.rows, witness.columns
+        own, theirs = _bumps(log_mean[box], size), _bumps(witness.log_mean, size)
+        alike = np.where(
+            own > 0, ndimage.maximum_filter1d(theirs, 3), -ndimage.minimum_filter1d(theirs, 3)
+        )
+        # Only a bump that lies wholly in the overlap can be judged there.
+        seen[box] |= np.abs(own) > np.abs(bumps[box]) / 2
+        confirmed[box] |= alike > np.maximum(np.abs(own) / 2, 2 * doubt[box])
+    errors = np.where(seen, bumps, errors)
+    return np.where(stands_out & ~ndimage.maximum_filter1d(confirmed, 3), errors, np.float32(0))
+
+
+def _by_shape(log_mean: Image, bumps: Image, size: int) -> Image:
+    """Spots, and thin lines on a calm ground. The wall of a tube is neither."""
+    lines = _bumps(log_mean, _LINE_PX)
+    ground = _median(log_mean, _LINE_PX)
+    unrest = ndimage.maximum_filter1d(np.abs(ground - _blurred(ground, 2)), 2 * _LINE_PX + 1)
+    errors = np.where(np.abs(lines) > 4 * unrest, lines, np.float32(0))
+    if len(log_mean) < _LEAST_ROWS:
+        return errors
+    upright = _bumps(log_mean.T, size).T
+    return np.where(upright * np.sign(bumps) > np.abs(bumps) / 2, bumps, errors)
+
+
+def _bumps(image: Image, size: int) -> Image:
+    """What stands out of the rows' running median. A step does not, nor does a slope hide it."""
+    ground = _median(image, size)
+    level = image - _blurred(ground, size / 4)
+    turning = ndimage.maximum_filter1d(image != ground, 3)
+    return np.where(turning, level - _median(level, size), np.float32(0))
+
+
+def _median(image: Image, size: int) -> Image:
+    """Along the rows, as one long line, for which scipy has a fast algorithm."""
+    half = size // 2
+    padded = np.pad(image, ((0, 0), (half, half)), "edge")
+    line: Image = ndimage.median_filter(padded.ravel(), size)
+    return line.reshape(padded.shape)[:, half:-half]
+
+
+def _blurred(image: Image, sigma_px: float) -> Image:
+    """Along the rows, which go on beyond their ends with the slope that they have there."""
+    reach = int(3 * sigma_px + 1)
+    fitted = min(image.shape[1], reach + 2)
+    x = np.vander(np.arange(fitted), 2)
+    beyond = (np.vander(np.arange(-reach, 0), 2) @ np.linalg.pinv(x)).astype(np.float32)
+    left = np.einsum("rc,bc->rb", image[:, :fitted], beyond)
+    right = np.einsum("rc,bc->rb", image[:, : -fitted - 1 : -1], beyond)[:, ::-1]
+    smooth: Image = ndimage.gaussian_filter1d(
+        np.hstack([left, image, right]), sigma_px, radius=reach
+    )
+    return smooth[:, reach:-reach]
+
+
+def _bands(image: Image, sigmas_px: Values) -> list[Image]:
+    """Octaves along the rows. Twice the blur less its square passes a body's curvature."""
+    levels = [image]
+    for sigma_px in sigmas_px:
+        once = _blurred(image, 1.4 * sigma_px)
+        levels.append(2 * once - _blurred(once, 1.4 * sigma_px))
+    return [finer - coarser for finer, coarser in pairwise(levels)]
+
+
+def _error_powers(
+    log_mean: Image, white: float, witnesses: Sequence[Witness], sigmas_px: Values
+) -> NDArray[np.float64]:
+    """Per band: that of white errors, or more if the witnesses differ by more."""
+    impulse = np.zeros((1, 32 * int(sigmas_px[-1] + 1) + 1), np.float32)
+    impulse[0, impulse.shape[1] // 2] = 1
+    powers = np.array([white**2 * float((band**2).sum()) for band in _bands(impulse, sigmas_px)])
+    if not witnesses:
+        return powers
+    largest = max(witnesses, key=lambda witness: witness.log_mean.shape[1])
+    difference = log_mean[largest.rows, largest.columns] - largest.log_mean
+    measured = np.array([robust_deviation(band) ** 2 / 2 for band in _bands(difference, sigmas_px)])
+    # In half a turn the two sides also differ by real structure, whose power rises with its size.
+    return np.maximum(powers, np.minimum(measured, measured[0]))

@@ -1,0 +1,144 @@
+"""The whole-pixel shift between two stacks of views, by normalised correlation of their edges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from teravox.tomography.arrays import Image, Indices, Values
+
+SMOOTHING_PX = 1.0
+CHANCE_DEVIATIONS = 4.5
+"""A correlation counts once it is this far above what unrelated noise gives."""
+_STILL_WEIGHT = 0.25
+_FAR_WEIGHT = 0.8
+_RIVAL_RATIO = 1.4
+
+
+@dataclass(frozen=True)
+class Search:
+    """Shifts (rows, columns) at which the second frame's first pixel may lie in the first."""
+
+    expected_px: tuple[float, float]
+    near_px: tuple[float, float]
+    """Shifts within this of the expected one are slightly preferred."""
+    far_px: tuple[float, float]
+    least_overlap_px: int = 3
+
+
+@dataclass(frozen=True)
+class Peak:
+    shift_px: tuple[int, int]
+    score: float
+    """Fisher's z of the correlation, less what chance gives. Positive."""
+    is_near: bool
+    is_distinct: bool
+    """No other shift comes close, and the search goes on beyond it on both sides."""
+
+
+def still_and_moving(views: Image) -> list[Image]:
+    """The mean over the angles, which holds the detector's own pattern, and what is left."""
+    still = views.mean(axis=0, keepdims=True)
+    return [still, views - still] if len(views) > 1 else [still]
+
+
+def independent_samples(views: int, rows: Values | float, columns: Values | float) -> Values:
+    """How many values of smoothed noise in a box are independent of each other."""
+    grain_px = 2.5 * SMOOTHING_PX
+    return np.asarray(views * np.maximum(rows / grain_px, 1) * np.maximum(columns / grain_px, 1))
+
+
+def smoothed(views: Image) -> Image:
+    return np.asarray(ndimage.gaussian_filter(views, (0, SMOOTHING_PX, SMOOTHING_PX), truncate=3))
+
+
+def slope(views: Image, axis: int) -> Image:
+    """The smoothed derivative along the rows (axis 1) or the columns (axis 2)."""
+    if views.shape[axis] < 2:
+        return np.zeros_like(views)
+    return smoothed(np.gradient(views, axis=axis))
+
+
+def best_shift(first: Image, second: Image, search: Search) -> Peak | None:
+    """Compare line integrals (view, row, column). None if no shift beats chance."""
+    shape = first.shape[1:]
+    shifts = [_shifts(search, axis, shape[axis]) for axis in range(2)]
+    if not all(len(along) for along in shifts):
+        return None
+    scores = np.zeros((len(shifts[0]), len(shifts[1])))
+    # What cannot overlap at any of the shifts is cut off.
+    cuts = [(max(s[0], 0), max(-s[-1], 0)) for s in shifts]
+    first = first[:, cuts[0][0] : shape[0] - cuts[0][1], cuts[1][0] : shape[1] - cuts[1][1]]
+    second = second[:, cuts[0][1] : shape[0] - cuts[0][0], cuts[1][1] : shape[1] - cuts[1][0]]
+    moved = [s - cut[0] + cut[1] for s, cut in zip(shifts, cuts, strict=True)]
+    parts = zip(still_and_moving(first), still_and_moving(second), (_STILL_WEIGHT, 1), strict=False)
+    for one, other, weight in parts:
+        scores += weight * _scores(one, other, moved[0], moved[1])
+    away = [
+        (np.abs(shifts[axis] - search.expected_px[axis]) / search.near_px[axis]) ** 2
+        for axis in range(2)
+    ]
+    distance = np.maximum(away[0][:, None], away[1])
+    scores *= 1 - (1 - _FAR_WEIGHT) * np.minimum(distance, 1)
+    row, column = np.unravel_index(scores.argmax(), scores.shape)
+    if scores[row, column] <= 0:
+        return None
+    along_rows = abs(search.expected_px[0]) / shape[0] > abs(search.expected_px[1]) / shape[1]
+    return Peak(
+        (int(shifts[0][row]), int(shifts[1][column])),
+        float(scores[row, column]),
+        bool(distance[row, column] <= 1),
+        _is_distinct(scores.max(axis=int(along_rows))),
+    )
+
+
+def _shifts(search: Search, axis: int, length: int) -> Indices:
+    widest = length - min(search.least_overlap_px, length)
+    expected, far = search.expected_px[axis], search.far_px[axis]
+    return np.arange(max(round(expected - far), -widest), min(round(expected + far), widest) + 1)
+
+
+def _is_distinct(profile: Values) -> bool:
+    best = int(profile.argmax())
+    peaks = ndimage.maximum_filter1d(profile, 7) == profile
+    peaks[best] = False
+    rival = profile[peaks].max(initial=0)
+    return bool(0 < best < len(profile) - 1 and profile[best] > _RIVAL_RATIO * rival)
+
+
+def _scores(first: Image, second: Image, down: Indices, across: Indices) -> Values:
+    rows, columns = first.shape[1:]
+    size = [
+        fft.next_fast_len(n + int(np.abs(s).max()), True)
+        for n, s in ((rows, down), (columns, across))
+    ]
+    heights, widths = (rows - np.abs(down))[:, None], columns - np.abs(across)
+    area = heights * widths
+    spectrum = np.zeros((size[0], size[1] // 2 + 1), np.complex128)
+    squares, means = np.zeros((2, rows, columns)), np.zeros((3, *area.shape))
+    for axis in (1, 2) if len(down) > 1 else (2,):
+        for one, other in zip(slope(first, axis), slope(second, axis), strict=True):
+            one, other = one - one.mean(), other - other.mean()
+            spectrum += fft.rfft2(one, size) * fft.rfft2(other, size).conj()
+            squares[0] += one**2
+            squares[1] += other**2
+            a, b = _overlap_sums(one, down, across), _overlap_sums(other, -down, -across)
+            means += np.array([a * a, b * b, a * b]) / area
+    covariance = fft.irfft2(spectrum, size)[np.ix_(down, across)] - means[2]
+    # The floor keeps rounding errors in an empty overlap from passing for a match.
+    floor = 1e-5 * squares.sum() * area / squares[0].size + 1e-14 * area
+    variances = (_overlap_sums(squares[0], down, across) - means[0] + floor) * (
+        _overlap_sums(squares[1], -down, -across) - means[1] + floor
+    )
+    correlation = np.clip(covariance / np.sqrt(np.maximum(variances, 1e-60)), 0, 0.995)
+    chance = CHANCE_DEVIATIONS / np.sqrt(independent_samples(len(first), heights, widths))
+    return np.asarray(np.maximum(np.arctanh(correlation) - chance, 0))
+
+
+def _overlap_sums(image: Image | Values, down: Indices, across: Indices) -> Values:
+    """For each shift of a frame of the same size, the sum of what that frame covers."""
+    sums = np.asarray(image, np.float64)
+    for shifts in (down, across):
+        running = np.concatenate([np.zeros((1, sums.shape[1])), sums.cumsum(axis=0)])
+        sums = (running[len(sums) + np.minimum(shifts, 0)] - running[np.maximum(shifts, 0)]).T
+    return sums

@@ -1,0 +1,186 @@
+"""The dark and the flat field of each tile."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import numpy as np
+
+from teravox import storage
+from teravox.errors import InputError
+from teravox.scans.description import FlatSet, Frames, Tile
+from teravox.stage import Estimate, Stage
+from teravox.summary import Summary
+from teravox.tomography import flats
+from teravox.tomography.arrays import Counts, Image, Values, spread
+from teravox.tomography.files.planes import FlatsRecord, write_planes
+
+if TYPE_CHECKING:
+    from teravox.scans.files import TileReader
+
+_SAMPLE_FRAMES = 5
+_LEVEL_ROWS = 32
+_MEDIAN_BYTES = 10**8
+_MOST_PCA_FLATS = 120
+_ZINGER_DEVIATIONS = 7
+
+
+@dataclass(frozen=True)
+class _References:
+    """The frames that are what their key says."""
+
+    darks: Frames | None
+    sets: list[FlatSet]
+
+
+class Flats(Stage):
+    kind: ClassVar[str] = "tomography.flats"
+
+    tiles: tuple[Tile, ...]
+    mode: Literal["mean", "median", "interpolated", "pca"]
+    components: int | None = None
+
+    def variations(self) -> int:
+        """The most planes that a tile's flat field has besides dark and flat."""
+        if self.mode == "pca":
+            from teravox.scans.eigenflats import MAX_COMPONENTS
+
+            return min(self.components or MAX_COMPONENTS, MAX_COMPONENTS)
+        return max(len(tile.flats) for tile in self.tiles) if self.mode == "interpolated" else 0
+
+    def estimate(self) -> Estimate:
+        pixels = self.tiles[0].rows * self.tiles[0].columns
+        flat_counts = [sum(s.frames.count for s in tile.flats) for tile in self.tiles]
+        frames = sum(flat_counts) + sum(t.darks.count for t in self.tiles if t.darks)
+        stack_bytes = {
+            "median": min(3 * _MEDIAN_BYTES, 12 * max(flat_counts) * pixels),
+            "pca": 4 * min(max(flat_counts), _MOST_PCA_FLATS) * pixels + 6 * 10**7,
+        }
+        ns_per_pixel = {"median": 25, "pca": 45}.get(self.mode, 4)
+        return Estimate(
+            tasks=len(self.tiles),
+            memory_bytes=(70 + 8 * self.variations()) * pixels + stack_bytes.get(self.mode, 0),
+            cpu_seconds=(frames * ns_per_pixel + 100 * len(self.tiles)) * pixels * 1e-9,
+            read_bytes=frames * pixels * np.dtype(self.tiles[0].dtype).itemsize,
+            written_bytes=len(self.tiles) * 4 * (2 + self.variations()) * pixels,
+            reads=2 * frames,
+            writes=2 * len(self.tiles),
+        )
+
+    def run(self, index: int) -> None:
+        from teravox.scans.files import TileReader
+
+        tile = self.tiles[index]
+        with TileReader(tile) as reader:
+            samples = flats.finite(reader.projections(spread(tile.frame_count, _SAMPLE_FRAMES)))
+            true = _true_references(reader, float(flats.level(samples).max()))
+            dark = self._average(reader, true.darks) if true.darks else np.zeros_like(samples[0])
+            samples -= dark
+            flat, variations = self._flat(reader, true.sets, dark, samples)
+            set_weights = tuple(
+                flats.weights_of(self._average(reader, each.frames) - dark - flat, variations)
+                for each in (true.sets if self.mode == "pca" and variations else ())
+            )
+        dead = flats.dead_pixels(flat)
+        if dead.mean() > 0.9:
+            raise InputError(
+                f"{tile.name}: the flats are no brighter than the darks. Set scan.flats and "
+                'scan.darks, or scan.darks = "none".'
+            )
+        samples /= np.where(dead, np.inf, flat)
+        flat[dead] = 0
+        write_planes(f"{self.folder}/{index}.planes", [dark, flat, *variations])
+        kind: Literal["in time", "eigenflats"] = "eigenflats" if self.mode == "pca" else "in time"
+        record = FlatsRecord(
+            variations=kind if len(variations) else "none",
+            set_frames=tuple(each.at_frame for each in true.sets),
+            set_weights=set_weights,
+            zinger_excess=_ZINGER_DEVIATIONS * max(map(flats.noise_level, samples)) + 0.01,
+            dead_pixels=int(dead.sum()),
+            false_darks=_count([tile.darks]) - _count([true.darks]),
+            false_flats=_count(_frames(tile.flats)) - _count(_frames(true.sets)),
+        )
+        storage.write_model(f"{self.folder}/{index}.json", record)
+
+    def finish(self) -> Summary:
+        fewest_sets = min(len(tile.flats) for tile in self.tiles)
+        warnings = []
+        if fewest_sets == 0:
+            warnings.append(
+                "There are no flats: the brightest part of the frames is taken for air."
+            )
+        if fewest_sets == 1 and self.mode == "interpolated":
+            warnings.append("All flats were taken in one go, so their mean is used throughout.")
+        return Summary(warnings=tuple(warnings))
+
+    def _flat(
+        self, reader: "TileReader", sets: list[FlatSet], dark: Image, samples: Image
+    ) -> tuple[Image, list[Image]]:
+        if not sets:
+            air = flats.air_level(samples)
+            is_normalised = np.dtype(reader.tile.dtype).kind == "f" and air < 1.5
+            return np.full_like(dark, 1 if is_normalised else air), []
+        every = Frames(runs=tuple(run for each in sets for run in each.frames.runs))
+        if self.mode == "interpolated" and len(sets) > 1:
+            means = [self._average(reader, each.frames) - dark for each in sets]
+            mean = np.mean(means, axis=0)
+            return mean, [each - mean for each in means]
+        if self.mode == "pca" and every.count > 1:
+            from teravox.scans.eigenflats import fit
+
+            chosen = every.pick(spread(every.count, _MOST_PCA_FLATS).tolist())
+            stack = np.empty((chosen.count, *dark.shape), np.float32)
+            for target, frame in zip(stack, _one_by_one(reader, chosen), strict=True):
+                np.subtract(flats.finite(frame), dark, out=target)
+            mean, eigenflats = fit(stack, self.components)
+            return mean, list(eigenflats)
+        return self._average(reader, every) - dark, []
+
+    def _average(self, reader: "TileReader", frames: Frames) -> Image:
+        if self.mode != "median":
+            return flats.mean_without_zingers(_one_by_one(reader, frames))
+        step = max(1, _MEDIAN_BYTES // (4 * frames.count * reader.tile.columns))
+        strips = (slice(row, row + step) for row in range(0, reader.tile.rows, step))
+        stacks = (flats.finite(reader.read(frames, rows=rows)) for rows in strips)
+        return np.vstack([np.median(stack, axis=0, overwrite_input=True) for stack in stacks])
+
+
+def _true_references(reader: "TileReader", sample_level: float) -> _References:
+    tile = reader.tile
+    first = max(0, (tile.rows - _LEVEL_ROWS) // 2)
+
+    def levels(frames: Frames) -> Values:
+        return flats.level(reader.read(frames, rows=slice(first, first + _LEVEL_ROWS)))
+
+    flat_levels = [levels(each.frames) for each in tile.flats]
+    darks, dark_level = None, 0.0
+    if tile.darks:
+        dark_levels = levels(tile.darks)
+        kept = flats.true_darks(dark_levels, max(map(np.max, flat_levels), default=sample_level))
+        if kept.any():
+            darks, dark_level = tile.darks.pick(np.flatnonzero(kept).tolist()), dark_levels.min()
+    brightest = max(map(np.max, flat_levels), default=0.0)
+    sets = []
+    for each, own in zip(tile.flats, flat_levels, strict=True):
+        if lit := np.flatnonzero(
+            flats.true_flats(own - dark_level, brightest - dark_level)
+        ).tolist():
+            sets.append(FlatSet(frames=each.frames.pick(lit), at_frame=each.at_frame))
+    if tile.flats and (not sets or brightest < 0.2 * sample_level):
+        raise InputError(
+            f"{tile.name}: the flats are dark, at {brightest:.4g} counts beside the projections' "
+            f'{sample_level:.4g}. Set scan.flats and scan.darks, or scan.flats = "none".'
+        )
+    return _References(darks, sets)
+
+
+def _one_by_one(reader: "TileReader", frames: Frames) -> Iterator[Counts]:
+    return (reader.read(frames, [index])[0] for index in range(frames.count))
+
+
+def _frames(sets: "tuple[FlatSet, ...] | list[FlatSet]") -> list[Frames | None]:
+    return [each.frames for each in sets]
+
+
+def _count(sets: list[Frames | None]) -> int:
+    return sum(frames.count for frames in sets if frames)

@@ -1,0 +1,133 @@
+"""Measure every overlap, and look for the axis in every tile, on a few spread views."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from teravox import storage
+from teravox.frozen import Frozen
+from teravox.parallel import in_threads
+from teravox.scans.description import Tile
+from teravox.stage import Estimate, Stage
+from teravox.tomography.angles import Taps, Turn
+from teravox.tomography.arrays import Image, spread
+from teravox.tomography.geometry import PairMatch, sign_trials
+from teravox.tomography.layout import Motors
+from teravox.tomography.measurements import Axis
+
+_STACK_PIXELS = 42 * 10**6
+"""Ten frames of 2,048², as in the paper. Of small frames, more are needed and afforded."""
+_MOST_VIEWS = 32
+_LEAST_VIEWS = 4
+_NARROWEST_HALF_TURN = 0.1
+"""Of the width: a half turn with its axis nearer the edge than half this could not be used."""
+
+
+class _Found(Frozen):
+    pair: PairMatch | None = None
+    axis: Axis | None = None
+
+
+class Matching(Stage):
+    kind: ClassVar[str] = "tomography.matching"
+
+    tiles: tuple[Tile, ...]
+    motors: Motors
+    flats: str
+
+    @property
+    def _views(self) -> int:
+        pixels = self.motors.shape[0] * self.motors.shape[1]
+        return min(max(_STACK_PIXELS // pixels, _LEAST_VIEWS), _MOST_VIEWS)
+
+    def estimate(self) -> Estimate:
+        tasks = len(self.tiles) + len(self.motors.neighbours())
+        pixels = self.motors.shape[0] * self.motors.shape[1]
+        refined_pixels = min(self._views * pixels, max(3 * 10**6, 2 * pixels))
+        return Estimate(
+            tasks=tasks,
+            memory_bytes=(10 * self._views + 30) * pixels + 72 * refined_pixels,
+            cpu_seconds=tasks * (0.02 + 4e-8 * self._views * pixels + 4e-7 * refined_pixels),
+            read_bytes=tasks * (12 * self._views + 16) * pixels,
+            written_bytes=tasks * 500,
+            reads=tasks * (6 * self._views + 10),
+            writes=tasks,
+        )
+
+    def run(self, index: int) -> None:
+        if index < len(self.tiles):
+            found = _Found(axis=self._axis(index))
+        else:
+            found = _Found(pair=self._pair(*self.motors.neighbours()[index - len(self.tiles)]))
+        storage.write_model(f"{self.folder}/{index}.json", found)
+
+    def _axis(self, tile: int) -> Axis | None:
+        from teravox.tomography.matching import find_axis
+
+        turn = self._turn(tile)
+        stacks = self._opposite_stacks(tile, turn)
+        if stacks is None:
+            return None
+        least_px = 0 if turn.is_full else round(_NARROWEST_HALF_TURN * self.motors.shape[1])
+        return find_axis(*stacks, self.motors.axes_px[tile], least_px)
+
+    def _opposite_stacks(self, tile: int, turn: Turn) -> tuple[Image, Image] | None:
+        """The ends of a half turn are all that it has, so blocked frames there are passed over."""
+        while taps := turn.opposite_views(self._views):
+            if len(taps[0].views) > 1:
+                return _lit_in_both(*(self._stack(tile, turn, each) for each in taps))
+            ends = np.unique([each.views[each.weights != 0] for each in taps])
+            probed = np.append(ends, spread(len(turn), 3))
+            levels = self._stack(tile, turn, turn.taps(turn.angles_rad[probed])).mean(axis=(1, 2))
+            blocked = ends[levels[: len(ends)] < 0.3 * np.median(levels[len(ends) :])]
+            if not len(blocked):
+                return self._stack(tile, turn, taps[0]), self._stack(tile, turn, taps[1])
+            turn = turn.without(np.isin(turn.frames, np.hstack([*map(turn.frames_of, blocked)])))
+        return None
+
+    def _pair(self, first: int, second: int) -> PairMatch:
+        from teravox.tomography.matching import find_overlap
+
+        turns = {tile: self._turn(tile) for tile in (first, second)}
+        angles_rad = turns[first].angles_rad[spread(len(turns[first]), self._views)]
+        stacks = _lit_in_both(
+            *(self._stack(t, own, own.taps(angles_rad)) for t, own in turns.items())
+        )
+        down_px, across_px = self.motors.shift_px(first, second)
+        trials = tuple(
+            (signs, find_overlap(*stacks, (signs[0] * down_px, signs[1] * across_px)))
+            for signs in sign_trials((down_px, across_px))
+        )
+        return PairMatch(first=first, second=second, trials=trials)
+
+    def _turn(self, tile: int) -> Turn:
+        from teravox.scans.files import TileReader
+
+        with TileReader(self.tiles[tile]) as reader:
+            return Turn.of(reader.angles_rad)
+
+    def _stack(self, tile: int, turn: Turn, taps: Taps) -> Image:
+        from teravox.scans.files import TileReader
+        from teravox.tomography.files.frames import FlatField, Transmissions
+
+        field = FlatField.read(self.flats, tile, range(self.motors.shape[0]))
+        with TileReader(self.tiles[tile]) as reader:
+            return Transmissions(reader, field, turn, zingers=True).stack(taps)
+
+
+def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], list[Axis | None]]:
+    tiles = len(motors.axes_px)
+    urls = [f"{folder}/{index}.json" for index in range(tiles + len(motors.neighbours()))]
+    found = list(in_threads(lambda url: storage.read_model(url, _Found), urls, 8))
+    return [each.pair for each in found if each.pair], [each.axis for each in found[:tiles]]
+
+
+def _lit_in_both(first: Image, second: Image) -> tuple[Image, Image]:
+    """Without the views that were blocked in either."""
+    levels = np.array([stack[:, ::4].mean(axis=(1, 2)) for stack in (first, second)])
+    lit = (levels > 0.4 * np.percentile(levels, 75, axis=1, keepdims=True)).all(axis=0)
+    if lit.all() or not lit.any():
+        return first, second
+    for target, source in enumerate(np.flatnonzero(lit)):
+        first[target], second[target] = first[source], second[source]
+    return first[: lit.sum()], second[: lit.sum()]

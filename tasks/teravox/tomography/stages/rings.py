@@ -1,0 +1,76 @@
+"""The correction of each tile's pixels that removes rings."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import numpy as np
+
+from teravox.stage import Estimate, Stage
+from teravox.tomography.arrays import Image
+from teravox.tomography.files.planes import read_planes, write_planes
+from teravox.tomography.layout import Geometry
+from teravox.tomography.stages.geometry import read_geometry
+from teravox.tomography.stages.stripe import Load, Stripe
+
+if TYPE_CHECKING:
+    from teravox.tomography.rings import Witness
+
+
+class Rings(Stage):
+    """Writes two planes: the factors that transmissions are divided by, and offsets taken off."""
+
+    kind: ClassVar[str] = "tomography.rings"
+
+    stripe: Stripe
+    load: Load
+    means: str
+    method: Literal["detector", "mean-projection"]
+    sigma_px: float | None
+
+    def estimate(self) -> Estimate:
+        load = self.load
+        return Estimate(
+            tasks=load.tiles,
+            memory_bytes=90 * load.most_pixels + 10**7,
+            cpu_seconds=load.tiles * (0.02 + 1e-6 * load.most_pixels),
+            read_bytes=load.tiles * 32 * load.most_pixels,
+            written_bytes=load.tiles * 8 * load.most_pixels,
+            reads=10 * load.tiles,
+            writes=load.tiles,
+        )
+
+    def begin(self) -> int:
+        return len(self.stripe.rows(read_geometry(self.stripe.geometry)))
+
+    def run(self, index: int) -> None:
+        from teravox.tomography import rings
+
+        geometry = read_geometry(self.stripe.geometry)
+        every = self.stripe.rows(geometry)
+        tile, rows = list(every.items())[index]
+        mean, unsteady = read_planes(f"{self.means}/{tile}.planes", rows)
+        if self.method == "mean-projection":
+            offsets = rings.mean_projection_offsets(mean, self.sigma_px or rings.PAPER_SIGMA_PX)
+            planes = [np.ones_like(mean), offsets]
+        else:
+            witnesses = list(self._witnesses(geometry, every, tile))
+            errors = rings.detector_errors(np.log(mean), unsteady, witnesses, self.sigma_px)
+            planes = [np.exp(errors), np.zeros_like(mean)]
+        write_planes(f"{self.folder}/{tile}.planes", planes, rows.start)
+
+    def _witnesses(
+        self, geometry: Geometry, every: dict[int, range], tile: int
+    ) -> Iterator["Witness"]:
+        from teravox.tomography.witnesses import witness
+
+        def mean_of(other: int) -> Image:
+            return np.asarray(read_planes(f"{self.means}/{other}.planes", every[other])[0])
+
+        for other in every:
+            if geometry.distance_of(other) == geometry.distance_of(tile):
+                for side in (-1,) if other == tile else (1, -1):
+                    poses = geometry.pose(tile), geometry.pose(other, side)
+                    found = witness(poses, (every[tile], every[other]), partial(mean_of, other))
+                    if found:
+                        yield found

@@ -1,0 +1,193 @@
+"""One pass over all frames, for their mean over angles, their levels and their overlaps' means."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from teravox import storage
+from teravox.errors import InputError
+from teravox.parallel import in_threads
+from teravox.stage import Estimate, Stage
+from teravox.summary import Section, Summary, Table
+from teravox.tomography.angles import Turn
+from teravox.tomography.arrays import Image
+from teravox.tomography.files.planes import FlatsRecord, read_planes, write_planes
+from teravox.tomography.files.surveys import Tables
+from teravox.tomography.flats import blocked_frames
+from teravox.tomography.gains import Window, ends_in, find_seams
+from teravox.tomography.stages.geometry import read_geometry
+from teravox.tomography.stages.stripe import Load, Stripe
+
+if TYPE_CHECKING:
+    from teravox.tomography.files.frames import Transmissions
+
+_SECTORS = 8
+_TASK_PIXELS = 3 * 10**8
+_SUMMED_IN_ONE_GO = 64
+_NS_PER_PIXEL = 1.6
+_PCA_SECONDS_PER_FRAME = 0.01
+_REPAIRS = (
+    "dead_pixels",
+    "filled_pixels",
+    "zingers",
+    "blocked_frames",
+    "false_darks",
+    "false_flats",
+)
+
+
+def sector_count(stripe: Stripe) -> int:
+    """Twice as many for large tiles, which makes enough tasks."""
+    frames = min(tile.frame_count for tile in stripe.tiles)
+    return min(frames, _SECTORS * (2 if frames * stripe.frame_pixels > 10**10 else 1))
+
+
+class Survey(Stage):
+    kind: ClassVar[str] = "tomography.survey"
+
+    stripe: Stripe
+    load: Load
+
+    @property
+    def _parts(self) -> int:
+        """Tasks per tile."""
+        return min(
+            sector_count(self.stripe), -(-self.load.pixels // self.load.tiles // _TASK_PIXELS)
+        )
+
+    def estimate(self) -> Estimate:
+        load, sectors = self.load, self.load.tiles * sector_count(self.stripe)
+        per_frame_s = 6e-5 + _PCA_SECONDS_PER_FRAME * (load.variations > 2)
+        per_pixel_ns = _NS_PER_PIXEL + 1.5 * load.variations
+        return Estimate(
+            tasks=load.tiles * self._parts,
+            memory_bytes=(56 + 5 * load.pixel_bytes + 8 * load.variations) * load.most_pixels
+            + 10**7,
+            cpu_seconds=load.pixels * per_pixel_ns * 1e-9 + load.frames * per_frame_s,
+            read_bytes=load.pixels * load.pixel_bytes + sectors * 8 * load.most_pixels,
+            written_bytes=sectors * 4 * load.most_pixels,
+            reads=load.frames,
+            writes=2 * sectors,
+        )
+
+    def begin(self) -> int:
+        return len(self.stripe.rows(read_geometry(self.stripe.geometry))) * self._parts
+
+    def run(self, index: int) -> None:
+        from teravox.scans.files import TileReader
+        from teravox.tomography.files.frames import FlatField, Transmissions
+
+        geometry, sectors = read_geometry(self.stripe.geometry), sector_count(self.stripe)
+        tile, rows = list(self.stripe.rows(geometry).items())[index // self._parts]
+        seams = find_seams(geometry, self.stripe.patch(geometry).v)
+        windows = [
+            Window(geometry.pose(tile, seams[i].side if end else 1), seams[i].box, rows)
+            for i, end in ends_in(seams, tile)
+        ]
+        field = FlatField.read(self.stripe.flats, tile, rows)
+        with TileReader(self.stripe.tiles[tile]) as reader:
+            turn = Turn.of(reader.angles_rad)
+            frames = Transmissions(reader, field, turn, self.stripe.zingers)
+            places = np.array_split(np.arange(len(turn.frames)), sectors)
+            for sector in np.array_split(np.arange(sectors), self._parts)[index % self._parts]:
+                total, tables = _survey(frames, places[sector].tolist(), windows)
+                tables["angles_rad"] = reader.angles_rad[turn.frames[places[sector]]]
+                tables["frames"] = turn.frames[places[sector]].astype(np.float64)
+                write_planes(f"{self.folder}/{tile}-{sector}.planes", [total], rows.start)
+                storage.write_npz(f"{self.folder}/{tile}-{sector}.npz", **tables)
+
+
+def _survey(
+    frames: "Transmissions", places: list[int], windows: list[Window]
+) -> tuple[Image, Tables]:
+    """The sum of the frames' transmissions, and what each of them showed."""
+    total, recent = np.zeros(frames.shape), np.zeros(frames.shape, np.float32)
+    entries = []
+    for count, place in enumerate(places, 1):
+        weights = frames.fit_eigenflats(place)
+        image = frames.frame(place, weights)
+        recent += image
+        if count % _SUMMED_IN_ONE_GO == 0:
+            total += recent
+            recent.fill(0)
+        level = image[:: max(1, len(image) // 64)].mean()
+        entries.append((level, frames.repairs, weights, [w.mean(image) for w in windows]))
+    names = ("levels", "repairs", "eigen_weights", "window_means")
+    columns = (np.array(column, np.float64) for column in zip(*entries, strict=True))
+    return (total + recent).astype(np.float32), dict(zip(names, columns, strict=True))
+
+
+class Means(Stage):
+    """Gathers each tile's survey, and finds the frames to leave out."""
+
+    kind: ClassVar[str] = "tomography.ring_statistics"
+
+    stripe: Stripe
+    load: Load
+    survey: str
+
+    def estimate(self) -> Estimate:
+        load, sectors = self.load, sector_count(self.stripe)
+        return Estimate(
+            tasks=load.tiles,
+            memory_bytes=56 * load.most_pixels + 10**7,
+            cpu_seconds=load.tiles * sectors * (0.002 + 2e-8 * load.most_pixels),
+            read_bytes=load.tiles * sectors * 4 * load.most_pixels,
+            written_bytes=load.tiles * 8 * load.most_pixels,
+            reads=3 * load.tiles * sectors,
+            writes=3 * load.tiles,
+        )
+
+    def begin(self) -> int:
+        return len(self.stripe.rows(read_geometry(self.stripe.geometry)))
+
+    def run(self, index: int) -> None:
+        from teravox.tomography.rings import mean_and_unsteadiness
+
+        tile, rows = list(self.stripe.rows(read_geometry(self.stripe.geometry)).items())[index]
+        urls = [f"{self.survey}/{tile}-{sector}" for sector in range(sector_count(self.stripe))]
+        parts = [storage.read_npz(f"{url}.npz") for url in urls]
+        tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        blocked = blocked_frames(tables["levels"])
+        if (~blocked).sum() < 2 or tables["levels"].max() < 1e-4:
+            raise InputError(
+                f"{self.stripe.tiles[tile].name}: the projections are no brighter than the darks. "
+                "Check scan.files and scan.darks."
+            )
+        lit = np.split(~blocked, np.cumsum([len(part["levels"]) for part in parts])[:-1])
+        sums = (
+            (read_planes(f"{url}.planes", rows)[0], int(own.sum()))
+            for url, own in zip(urls, lit, strict=True)
+            if own.any()
+        )
+        write_planes(f"{self.folder}/{tile}.planes", mean_and_unsteadiness(sums), rows.start)
+        storage.write_npz(f"{self.folder}/{tile}.npz", blocked=blocked, **tables)
+        record = storage.read_model(f"{self.stripe.flats}/{tile}.json", FlatsRecord)
+        filled, zingers = tables["repairs"][~blocked].sum(axis=0).astype(int).tolist()
+        counts = (record.dead_pixels, filled, zingers, int(blocked.sum()))
+        storage.write_json(
+            f"{self.folder}/{tile}.json", [*counts, record.false_darks, record.false_flats]
+        )
+
+    def finish(self) -> Summary:
+        tiles = list(self.stripe.rows(read_geometry(self.stripe.geometry)))
+        counts = list(in_threads(storage.read_json, [f"{self.folder}/{t}.json" for t in tiles], 8))
+        totals = dict(zip(_REPAIRS, np.sum(counts, axis=0).tolist(), strict=True))
+        table = Table(
+            columns=("Tile", *(name.replace("_", " ").capitalize() for name in _REPAIRS)),
+            rows=tuple(
+                (self.stripe.tiles[t].name, *own) for t, own in zip(tiles, counts, strict=True)
+            ),
+            caption="Dead pixels show no more in the flats than in the darks. They, and all "
+            "values that are not positive and finite, are filled from their neighbours in each "
+            "frame. Blocked frames, darks that are lit and flats that are not were left out.",
+        )
+        left_out = {"blocked_frames": "blocked frames", "false_darks": "darks that are not dark"}
+        left_out["false_flats"] = "flats that are not lit"
+        return Summary(
+            result={"repairs": totals},
+            sections=(Section(title="Repairs", parts=(table,)),),
+            warnings=tuple(
+                f"Left out {totals[key]} {what}." for key, what in left_out.items() if totals[key]
+            ),
+        )

@@ -1,0 +1,68 @@
+"""Which projections there will be, and the gain of every frame in them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from teravox.tomography.angles import Turn, half_turn_views
+from teravox.tomography.arrays import Values
+from teravox.tomography.files.surveys import Tables
+from teravox.tomography.gains import ends_in, find_seams, solve_gains
+from teravox.tomography.layout import Geometry
+
+_MISSING_STEPS = 0.75
+"""With no frame this near, a view is a guess."""
+_GUESS_TRUST = 0.01
+_CENTRED = 0.8
+"""The least share of a frame that its mirror image must cover for each frame to be a view."""
+
+
+@dataclass(frozen=True)
+class Views:
+    angles_rad: Values
+    trust: Values
+    """(view, side): the weights of the view and of its opposite, where both show a pixel."""
+    gains: Values
+    """(view, tile, side)."""
+
+
+def side_angles_rad(angles_rad: Values, side: int) -> Values:
+    return angles_rad if side > 0 else angles_rad + np.pi
+
+
+def choose_views(
+    geometry: Geometry, v: range, surveys: dict[int, tuple[Turn, Tables]], is_cone: bool
+) -> Views:
+    """`surveys` holds the tiles that reach the rows `v`."""
+    inner = min(surveys, key=lambda tile: abs(geometry.axes_px[tile] - geometry.shape[1] / 2))
+    recorded = Turn.of(surveys[inner][1]["angles_rad"])
+    shared = 2 * geometry.shape[1] / geometry.canvas().columns - 1
+    interleaved = geometry.folded and not recorded.is_paired and shared > _CENTRED
+    angles_rad = recorded.angles_rad if is_cone else half_turn_views(recorded, interleaved)
+    misses = {
+        tile: np.column_stack(
+            [turn.taps(side_angles_rad(angles_rad, side)).miss_steps for side in geometry.sides]
+        )
+        for tile, (turn, _) in surveys.items()
+    }
+    shown = np.min(list(misses.values()), axis=(0, 2)) < _MISSING_STEPS
+    angles_rad, miss_steps = angles_rad[shown], misses[inner][shown]
+    guessed = miss_steps > (0.2 if interleaved else _MISSING_STEPS)
+    trust = np.ones((len(angles_rad), 2))
+    trust[:, : len(geometry.sides)][guessed & ~guessed.all(axis=1, keepdims=True)] = _GUESS_TRUST
+    return Views(angles_rad, trust, _gains(geometry, v, surveys, angles_rad))
+
+
+def _gains(
+    geometry: Geometry, v: range, surveys: dict[int, tuple[Turn, Tables]], angles_rad: Values
+) -> Values:
+    seams = find_seams(geometry, v)
+    means = np.ones((len(angles_rad), len(seams), 2, len(geometry.sides)))
+    for tile, (turn, tables) in surveys.items():
+        of_views = np.add.reduceat(tables["window_means"][turn.frames], turn.starts[:-1])
+        of_views /= np.diff(turn.starts)[:, None]
+        for number, side in enumerate(geometry.sides):
+            taps = turn.taps(side_angles_rad(angles_rad, side))
+            for window, (seam, end) in enumerate(ends_in(seams, tile)):
+                means[:, seam, end, number] = (of_views[taps.views, window] * taps.weights).sum(1)
+    return solve_gains(seams, means, len(geometry.axes_px))
