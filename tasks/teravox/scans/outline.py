@@ -12,7 +12,7 @@ def outlined_tiles(outline: OutlineSettings) -> tuple[Tile, ...]:
     angles = Angles(
         source=(0, step_deg),
         picked=((0, outline.frames),),
-        covered_deg=outline.rotation_deg,
+        covered_deg=min(360, outline.rotation_deg),
         step_deg=step_deg,
     )
     flats = tuple(FlatSet(frames=frames(outline.flats), at_frame=at) for at in (0, outline.frames))

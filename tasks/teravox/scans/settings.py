@@ -50,7 +50,7 @@ class OutlineSettings(Settings):
     """Per tile."""
     frame_size_px: tuple[PositiveInt, PositiveInt]
     """Columns and rows of the detector."""
-    rotation_deg: float = Field(360, ge=180, le=360)
+    rotation_deg: float = Field(360, ge=180, le=720)
     axis_offsets_mm: tuple[float, ...] = Field((0.0,), min_length=1, max_length=64)
     """One per ring: where the axis lies, from the middle of the detector."""
     heights: int = Field(1, ge=1, le=1000)

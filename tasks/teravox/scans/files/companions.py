@@ -11,7 +11,7 @@ from teravox.scans import naming
 from teravox.scans.files import nexus
 from teravox.scans.files.discovery import Search
 from teravox.scans.files.folders import TEXT_SUFFIXES, kind_of
-from teravox.scans.files.found import AngleList, FoundTile, Stack
+from teravox.scans.files.found import AngleList, FoundTile, Stack, Unsettled
 from teravox.scans.files.lists import read_angles
 from teravox.scans.files.series import Series, image_stack, series_among
 from teravox.storage import Entry
@@ -115,7 +115,7 @@ class Companions:
         if len(own) != 1 and len(entries) == len(self.tiles) and typed.angles:
             own = [entries[self.tiles.index(tile)]]
         if len(own) > 1:
-            raise InputError(
+            raise Unsettled(
                 f"{own[0].url} and {own[1].url} could both be the angles of {tile.label}. "
                 "Name one list, or one for each tile, in scan.angles."
             )

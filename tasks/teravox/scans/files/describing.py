@@ -12,7 +12,7 @@ from teravox.scans.files import anatomix
 from teravox.scans.files.companions import Companions
 from teravox.scans.files.discovery import Search
 from teravox.scans.files.folders import Folders
-from teravox.scans.files.found import FoundTile
+from teravox.scans.files.found import FoundTile, Unsettled
 from teravox.scans.files.hdf5 import Hdf5Files
 from teravox.scans.files.lists import read_text
 from teravox.scans.files.tiles import settled_tile
@@ -173,13 +173,13 @@ def _check_positions(tiles: list[FoundTile], pixel_um: float | None, from_table:
     if count > 1:
         first, second, *_ = (t.url for t, at in zip(tiles, places, strict=True) if at == place)
         cure = "Correct scan.positions." if from_table else _TABLE
-        raise InputError(
+        raise Unsettled(
             f"{first} and {second} have the same motor positions, or none. {cure} If they are "
             "separate scans, name one in scan.files; if two distances, list both in "
             "scan.distance_mm."
         )
     if pixel_um is None:
-        raise InputError(f"{tiles[0].url} records no pixel size. Set scan.pixel_size_um.")
+        raise Unsettled(f"{tiles[0].url} records no pixel size. Set scan.pixel_size_um.")
     for tile in tiles:
         tile.height_mm = tile.height_mm or 0.0
 

@@ -15,6 +15,10 @@ MAX_SIDE_PX = 65_536
 MAX_FRAME_PIXELS = 2**28
 
 
+class Unsettled(InputError):
+    """The files are sound, but leave open something that a key of the job has to say."""
+
+
 def check_size(place: str, shape: Sequence[int], dtype: DTypeLike) -> None:
     """Judge a header's claim of (frames, rows, columns) before anything is sized by it."""
     count, rows, columns = shape
