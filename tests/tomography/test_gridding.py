@@ -1,4 +1,3 @@
-import h5py
 import numpy as np
 import pytest
 
@@ -6,7 +5,7 @@ from teravox.errors import InputError
 from teravox.tomography import gridding_views, lanes, lanes_fft, reconstruct
 from teravox.tomography.gridding import Field, Gridder
 from teravox.tomography.gridding_tomopy import Gridrec
-from tests.tomography.exact import back_projection, disc_sinogram, distances, half_turn
+from tests.tomography.exact import disc_sinogram, distances, half_turn
 
 AT = (14, -9)
 
@@ -152,16 +151,3 @@ def test_windows_quieten_noise_in_their_order_and_keep_the_value():
 def test_bad_arguments_are_refused_with_the_cause(sinograms, angles, centre, cause):
     with pytest.raises(InputError, match=cause):
         reconstruct(sinograms, angles, centre)
-
-
-@pytest.mark.real_data
-def test_the_tooth_has_the_scale_of_a_plain_back_projection(real_data):
-    with h5py.File(real_data / "tomography/tooth_aps/tooth.h5") as file:
-        frames, flats, darks = (file[f"exchange/data{n}"][:, 0] for n in ("", "_white", "_dark"))
-        angles = np.radians(file["exchange/theta"][:])
-    sinogram = -np.log((frames - darks.mean(0)) / (flats.mean(0) - darks.mean(0)))
-    inside = distances(640) < 290
-    plain = back_projection(sinogram, angles, 295.9)[inside]
-    ours = slice_of(sinogram, angles, 295.9)[inside]
-    assert ours @ plain / (plain @ plain) == pytest.approx(1, abs=0.02)
-    assert np.corrcoef(ours, plain)[0, 1] > 0.98

@@ -44,7 +44,7 @@ _SHAPE = (0.0336409, -0.0542269, 0.86453, -0.8759215, 1.0319775)
 They make the aliased energy least on a grid of `OVERSAMPLING`: 1.3e-3 RMS for white noise.
 """
 _STEP_BITS = 11
-_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
+_LANES_IN_REACHES = np.arange(LANES, dtype=np.float32) / np.float32(_REACH)
 
 
 def spreading_kernel(distance: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -114,14 +114,16 @@ def filter_views(
 
 
 @kernel(forceinline=True)
-def _sample_at(k: int) -> int:
-    return k + (k & -LANES)
+def _sample(spectra: Floats, at: int, distance: Any) -> Any:
+    """A sample, spread over the lanes. `distance` is from it to each, in reaches of the kernel."""
+    s = positive_part(distance * -1 * distance + 1)
+    shape = ((((s * _SHAPE[4] + _SHAPE[3]) * s + _SHAPE[2]) * s + _SHAPE[1]) * s + _SHAPE[0]) * s
+    return pair(shape * peek(spectra, at), shape * peek(spectra, at + LANES))
 
 
 @kernel(forceinline=True)
-def _kernel_across(distance: Any) -> Any:
-    s = positive_part(distance * distance * (-1 / _REACH**2) + 1)
-    return ((((s * _SHAPE[4] + _SHAPE[3]) * s + _SHAPE[2]) * s + _SHAPE[1]) * s + _SHAPE[0]) * s
+def _add(line: Floats, cell: int, vector: Any) -> None:
+    store(line, cell * COMPLEX, load(line, cell * COMPLEX) + vector)
 
 
 @kernel(_nrt=False)
@@ -130,7 +132,7 @@ def spread_strip(strip: int, spectra: Floats, rays: Rays, table: Floats, line: F
     for at in range(len(line)):
         line[at] = 0
     first_u, samples, stride = strip * LANES - SPILL, len(rays.response) // 2, spectra.shape[1]
-    lanes, last = load_real(_LANE_NUMBERS, 0), samples - LANES + 1.0
+    lanes, nothing, last = load_real(_LANES_IN_REACHES, 0), load(line, 0), samples - LANES + 1.0
     middle = (len(line) // COMPLEX // 2 - SPILL << 32) + 2**31  # v is fixed-point, 32.32.
     for ray in range(len(spectra)):
         later = min(ray + 2, len(spectra) - 1)
@@ -140,14 +142,29 @@ def spread_strip(strip: int, spectra: Floats, rays: Rays, table: Floats, line: F
         du, dv = rays.steps[ray, 0], int(rays.steps[ray, 1] * 2**32)
         start = int(np.ceil(min(max(first_u - _REACH, 0) / du, last)))
         stop = int(np.ceil(min((first_u + LANES - 1 + _REACH) / du, last)))
-        for k in range(start, stop):
-            across, at = _kernel_across(lanes - (k * du - first_u)), ray * stride + _sample_at(k)
-            value = pair(across * peek(spectra, at), across * peek(spectra, at + LANES))
-            v = middle + k * dv
-            cell, weights = (v >> 32) * COMPLEX, ((v & 2**32 - 1) >> 32 - _STEP_BITS) * _WIDTH
-            for j in range(_WIDTH):
-                to = cell + j * COMPLEX
-                store(line, to, load(line, to) + value * peek(table, weights + j))
+        if start == stop:
+            continue
+        # The ray is walked towards greater v, by at most a cell a step, so the five cells under
+        # the kernel can stay in registers and each is stored once.
+        k, step = (start, 1) if dv >= 0 else (stop - 1, -1)
+        cell, v = middle + k * dv >> 32, middle + k * dv
+        first, apart = lanes - (k * du - first_u) / _REACH, np.float32(step * du / _REACH)
+        a = b = c = d = e = nothing
+        taken = lanes * 0
+        for _ in range(stop - start):
+            if v >> 32 != cell:
+                _add(line, cell, a)
+                a, b, c, d, e, cell = b, c, d, e, nothing, cell + 1
+            value = _sample(spectra, ray * stride + k + (k & -LANES), first - taken * apart)
+            at = ((v & 2**32 - 1) >> 32 - _STEP_BITS) * _WIDTH
+            a = a + value * peek(table, at)
+            b = b + value * peek(table, at + 1)
+            c = c + value * peek(table, at + 2)
+            d = d + value * peek(table, at + 3)
+            e = e + value * peek(table, at + 4)
+            k, v, taken = k + step, v + abs(dv), taken + 1
+        for offset, rest in enumerate((a, b, c, d, e)):
+            _add(line, cell + offset, rest)
 
 
 @kernel(_nrt=False)

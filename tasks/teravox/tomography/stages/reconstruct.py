@@ -129,7 +129,14 @@ class Reconstruct(Stage):
         return warnings
 
     def _slabs(self, shape: tuple[int, ...]) -> Grid:
-        return Grid(shape, (self.thickness, min(self.height or shape[1], shape[1]), shape[2]))
+        _, height, width = shape
+        _, planned_height, planned_width = map(roomy, self.slicing.planned_shape)
+        rows = self.height or planned_height
+        if self.slicing.algorithm == "fdk" and width > planned_width:  # The axis is offset.
+            rows = 1 << (rows * planned_width // width).bit_length() - 1
+        elif self.height is None:
+            rows = height
+        return Grid(shape, (self.thickness, min(rows, height), width))
 
     def _range(self) -> tuple[float, float]:
         return read_range(self.range) if isinstance(self.range, str) else self.range

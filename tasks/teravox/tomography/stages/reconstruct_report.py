@@ -21,12 +21,12 @@ def _picture_step(shape: tuple[int, ...]) -> int:
     return -(-max(shape) // _PICTURE_PX)
 
 
-def _binned(image: NDArray[np.uint16], step: int) -> NDArray[np.uint16]:
+def binned_picture(image: NDArray[Any], step: int) -> NDArray[Any]:
     """Means over squares of `step` pixels, and over what is left at the far edges."""
     starts = [np.arange(0, side, step) for side in image.shape]
     counts = np.outer(*(np.diff(s, append=n) for s, n in zip(starts, image.shape, strict=True)))
-    rows = [image[start : start + step].sum(axis=0, dtype=np.uint32) for start in starts[0]]
-    return np.asarray(np.add.reduceat(rows, starts[1], axis=1) // counts, np.uint16)
+    rows = [image[start : start + step].sum(axis=0, dtype=np.float32) for start in starts[0]]
+    return np.asarray(np.add.reduceat(rows, starts[1], axis=1) / counts, image.dtype)
 
 
 def write_notes(
@@ -40,7 +40,7 @@ def write_notes(
             plane = slab[(slice(None),) * axis + (middle - box.start[axis],)]
             plane = plane[-corner[0] % step :, -corner[1] % step :]
             if plane.size:
-                planes[f"plane{axis}"] = _binned(plane, step)
+                planes[f"plane{axis}"] = binned_picture(plane, step)
     every = slab.size // _SAMPLES_A_SLAB | 1
     counts = np.bincount(slab.reshape(-1)[::every] // ((WHITE + 1) // _BINS), minlength=_BINS)
     storage.write_npz(url, counts=counts * every, clipped=clipped, **planes)

@@ -77,7 +77,10 @@ class Slicing(Frozen):
 
     @property
     def planned_shape(self) -> tuple[int, int, int]:
-        z, y, x = self.cropped(range(self.projections.rows), self.projections.columns).shape
+        planned = self.projections
+        # A cone's crop counts from the top of the detector, whose middle is level with the source.
+        rows = max(planned.rows, int(2 * planned.cone.middle_row_px) + 1 if planned.cone else 0)
+        z, y, x = self.cropped(range(rows), planned.columns).shape
         return z, y, x
 
     def peak_bytes(self, shape: tuple[int, ...]) -> int:
@@ -119,7 +122,8 @@ class Slicing(Frozen):
         if planned.cone is None:
             return slices
         orbit = _orbit(planned, planned.columns / 2, np.zeros(1))
-        ends = (range(slices), range(planned.rows - slices, planned.rows))
+        top, bottom = self.crops_px[0] or (0, planned.rows)
+        ends = (range(top, top + slices), range(bottom - slices, bottom))
         return min(planned.rows, max(len(orbit.rows_seen(end)) for end in ends))
 
 
@@ -138,7 +142,7 @@ class Slicer:
         self.orbit, width = None, stored.columns
         if stored.cone:
             assumed = _orbit(stored, stored.centre_px, self._angles_rad)
-            middle = min(max(round(assumed.middle_row_px), 0), stored.rows - 1)
+            middle = min(max(round(assumed.middle_row_px) - stored.first_row, 0), stored.rows - 1)
             level = self._sinograms(range(middle, middle + 1))[0]
             self.orbit, width = cone.facing_the_source(assumed, level), assumed.width
         self.extent = slicing.cropped(
@@ -175,7 +179,7 @@ class Slicer:
     def _cone(self, orbit: cone.Orbit, block: tuple[range, range, range], take: TakeRows) -> None:
         stored, (rows, y, x) = self.projections, block
         top = self.extent.start[0] - stored.first_row  # Layers count from the crop's first slice.
-        orbit = replace(orbit, middle_row_px=orbit.middle_row_px - top)
+        orbit = replace(orbit, middle_row_px=orbit.middle_row_px - self.extent.start[0])
         summed = cone.Fdk(
             orbit, (range(rows.start - top, rows.stop - top), y, x), self._slicing.filter
         )
@@ -211,6 +215,15 @@ class Slicer:
             threads = min(thread_count(), len(rows))
             list(in_threads(partial(remove_stripes, kinds=kinds), sinograms, threads))
         return sinograms
+
+
+def cone_rows(whole: store.PlannedProjections, crop_z_px: tuple[int, int]) -> tuple[int, int]:
+    """The rows that a cone needs for some slices, wherever the axis turns out to lie."""
+    widest = replace(_orbit(whole, 0, np.zeros(1)), columns=2 * whole.columns)
+    if widest.radius_px >= widest.source_px / 2:
+        return 0, whole.rows
+    seen = widest.rows_seen(range(*crop_z_px))
+    return max(seen.start, 0), min(seen.stop, whole.rows)
 
 
 def _rows_at_once(angles: int, columns: int) -> int:

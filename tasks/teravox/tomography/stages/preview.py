@@ -1,0 +1,89 @@
+"""A stripe of the volume under each of several settings, and the page that compares them."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from teravox import storage
+from teravox.boxes import Box
+from teravox.stage import Estimate, Stage
+from teravox.summary import Summary
+from teravox.tomography import preview
+from teravox.tomography.gridding import Floats
+from teravox.tomography.stages.reconstruct_report import binned_picture
+from teravox.tomography.stages.reconstruct_slicing import Slicer, Slicing, roomy
+
+_DETAIL_PX, _WHOLE_PX = 256, 520
+
+
+class PreviewStripe(Stage):
+    kind: ClassVar[str] = "tomography.preview_stripe"
+    kept: ClassVar[bool] = True
+
+    slicing: Slicing
+
+    @property
+    def pictures_url(self) -> str:
+        return f"{self.folder}/pictures.npz"
+
+    def estimate(self) -> Estimate:
+        depth, height, width = self.slicing.planned_shape
+        read_bytes, reads = self.slicing.reading(depth)
+        largest = (depth, roomy(height), roomy(width))
+        return Estimate(
+            memory_bytes=self.slicing.peak_bytes(largest) + 4 * largest[1] * largest[2],
+            cpu_seconds=self.slicing.cpu_seconds((depth, height, width)),
+            read_bytes=read_bytes,
+            reads=reads,
+            writes=1,
+        )
+
+    def run(self, index: int) -> None:
+        slicer = Slicer(self.slicing)
+        depth, height, width = slicer.extent.shape
+        middle, down = np.empty((height, width), np.float32), np.empty((depth, width), np.float32)
+
+        def take(z: int, y: int, rows: Floats) -> None:
+            if z == depth // 2:
+                middle[y : y + len(rows)] = rows
+            if y <= height // 2 < y + len(rows):
+                down[z] = rows[height // 2 - y]
+
+        slicer.make(Box.of(slicer.extent.shape), take)
+        size = min(_DETAIL_PX, width // 2)
+        axis, aside = (slice(at - size // 2, at + size // 2) for at in (width // 2, width * 3 // 4))
+        pictures = {
+            "whole": binned_picture(middle, -(-width // _WHOLE_PX)),
+            "axis": middle[axis, axis],
+            "aside": middle[axis, aside],
+            "depth": down[:, axis],
+        }
+        per_mm = {name: image / np.float32(slicer.voxel_mm) for name, image in pictures.items()}
+        storage.write_npz(self.pictures_url, **per_mm)
+
+
+class PreviewPage(Stage):
+    kind: ClassVar[str] = "tomography.preview_page"
+
+    variants: tuple[tuple[str, str], ...]
+    """The job lines of each, and the URL of its pictures."""
+    slices: tuple[int, int]
+    summaries: tuple[str, ...]
+    """The URLs of what the earlier stages found."""
+
+    @property
+    def page_url(self) -> str:
+        """Not under `public/`, since warnings name the user's files."""
+        return f"{self.output}/index.html"
+
+    def estimate(self) -> Estimate:
+        return Estimate(cpu_seconds=1, reads=len(self.variants) + len(self.summaries), writes=1)
+
+    def run(self, index: int) -> None:
+        summaries = [storage.read_model(url, Summary) for url in self.summaries]
+        centres = {s.result.get("geometry", {}).get("centre_px") for s in summaries} - {None}
+        about = f"Slices {self.slices[0]} to {self.slices[1] - 1}"
+        about += f", with the axis at column {centres.pop():g}." if len(centres) == 1 else "."
+        warnings = list(dict.fromkeys(w for summary in summaries for w in summary.warnings))
+        variants = [(lines, storage.read_npz(url)) for lines, url in self.variants]
+        storage.write(self.page_url, preview.page(variants, about, warnings).encode())
