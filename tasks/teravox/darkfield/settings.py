@@ -45,8 +45,10 @@ class DarkfieldSettings(Settings):
     iterations: int = Field(20, ge=1, le=200)
     regularisation: float = Field(0, ge=0)
     """Tikhonov's weight, as a share of the operator's largest singular value."""
-    smoothing_voxels: float = Field(0, ge=0, le=8)
+    smoothing_voxels: float = Field(0.7, ge=0, le=8)
     """The sigma of a Gaussian over the coefficients, before peaks are sought."""
+    tasks: int | None = Field(None, ge=1, le=10_000)
+    """Into how many each half of an iteration is cut; absent: a few seconds of work each."""
     tracts: TractsSettings = TractsSettings()
 
     @model_validator(mode="after")

@@ -1,0 +1,1 @@
+"""Dark-field scans, work arrays and published formats, by URL."""

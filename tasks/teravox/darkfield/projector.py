@@ -1,0 +1,135 @@
+"""Line integrals through a volume of several channels, in any pose, and their exact transpose.
+
+Channels are mixed first, by one matrix product for a plane and many views, so each view projects
+a single volume. Both directions work on any slab of z, and slabs add up to the whole.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.darkfield.geometry import Geometry
+from teravox.darkfield.layout import BATCH
+from teravox.darkfield.poses import Poses
+from teravox.darkfield.shear_warp import Doubles, Floats, shear, shear_transposed, warp
+from teravox.darkfield.weighting import Weighting
+from teravox.parallel import in_threads, thread_count
+
+_MARGIN = 4
+"""Base pixels around a slab's shadow, for the reach of the cubic."""
+_ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
+"""z, y and x as (plane, row, column), for a beam that runs most nearly along each."""
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Terms whose beams run along the same axis, laid out for one slab."""
+
+    terms: NDArray[np.intp]
+    mixtures: Floats
+    maps: Doubles
+    """For `shear`, by plane and term."""
+    rays: Doubles
+    """For `warp`, by term."""
+    base_shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Projector:
+    """Volumes are (channel, z, y, x), images (view, row, column), and lengths are in voxels."""
+
+    geometry: Geometry
+    poses: Poses
+    weighting: Weighting
+
+    def forward(self, slab: Floats, first_z: int = 0) -> Floats:
+        images = np.zeros((len(self.poses), *self.geometry.detector), np.float32)
+        for cut, planes, batches in self._passes(slab, first_z):
+            planes[...] = cut
+            for terms, parts in in_threads(partial(self._project, planes), batches):
+                for view, part in zip(self.weighting.views[terms], parts, strict=True):
+                    images[view] += part
+        return images
+
+    def add_adjoint(self, images: Floats, slab: Floats, first_z: int = 0) -> None:
+        """Add the transpose of `forward`, applied to the images, to the slab."""
+        for cut, planes, batches in self._passes(slab, first_z):
+            planes[...] = 0
+            for batch in batches:
+                self._spread(images, batch, planes)
+            cut += planes
+
+    def _passes(
+        self, slab: Floats, first_z: int
+    ) -> Iterator[tuple[Floats, Floats, Iterator[_Batch]]]:
+        """For each axis in use: the slab cut across it, room for a copy of that, and the terms."""
+        room = np.empty(slab.size, np.float32)
+        nearest = np.abs(self.poses.beam[self.weighting.views, ::-1]).argmax(axis=1)
+        for plane, row, column in _ORDERS:
+            if len(terms := np.flatnonzero(nearest == plane)):
+                cut = slab.transpose(1 + plane, 0, 1 + row, 1 + column)
+                lay_out = partial(self._batch, [plane, row, column], first_z, slab.shape[1])
+                groups = np.array_split(terms, -(-len(terms) // BATCH))
+                yield cut, room.reshape(cut.shape), map(lay_out, groups)
+
+    def _project(self, planes: Floats, batch: _Batch) -> tuple[NDArray[np.intp], Floats]:
+        bases = np.zeros(batch.base_shape, np.float32)
+        mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
+        for plane, maps in zip(planes, batch.maps, strict=True):
+            np.dot(batch.mixtures, plane.reshape(len(plane), -1), out=mixed.reshape(len(mixed), -1))
+            shear(mixed, maps, bases)
+        images = np.zeros((len(bases), *self.geometry.detector), np.float32)
+        for term, base, rays, image in zip(batch.terms, bases, batch.rays, images, strict=True):
+            warp(base, rays, image, False)
+            image *= self.weighting.gain(term, self.geometry.detector)
+        return batch.terms, images
+
+    def _spread(self, images: Floats, batch: _Batch, planes: Floats) -> None:
+        bases = np.zeros(batch.base_shape, np.float32)
+        for term, base, rays in zip(batch.terms, bases, batch.rays, strict=True):
+            gain = self.weighting.gain(term, self.geometry.detector)
+            warp(base, rays, images[self.weighting.views[term]] * gain, True)
+
+        def add_to(indices: NDArray[np.intp]) -> None:
+            mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
+            unmixed = np.empty((planes.shape[1], mixed[0].size), np.float32)
+            for index in indices:
+                shear_transposed(bases, batch.maps[index], mixed)
+                np.dot(batch.mixtures.T, mixed.reshape(len(mixed), -1), out=unmixed)
+                planes[index] += unmixed.reshape(planes.shape[1:])
+
+        list(in_threads(add_to, np.array_split(np.arange(len(planes)), thread_count())))
+
+    def _batch(self, axes: list[int], first_z: int, depth: int, terms: NDArray[np.intp]) -> _Batch:
+        whole = np.array(self.geometry.shape)
+        size = np.array([depth, *whole[1:]])[axes]
+        corner = (np.array([first_z, 0, 0]) - (whole - 1) / 2)[axes]
+        vectors = self.poses.vectors[self.weighting.views[terms], :3, ::-1][..., axes]
+        beam = vectors[:, 0]
+        # The ray through p in the middle plane meets the plane at a height at p·scale + shift.
+        reach = (corner[0] + np.arange(size[0]))[:, None, None] / beam[:, :1]
+        scale, shift = 1 + reach * self.geometry.divergence, reach * beam[:, 1:] - corner[1:]
+        origin = np.floor(((-1 - shift) / scale).min(axis=0)) - _MARGIN
+        end = np.ceil(((size[1:] - shift) / scale).max(axis=0)) + _MARGIN
+        return _Batch(
+            terms=terms,
+            mixtures=self.weighting.mixtures[terms].astype(np.float32),
+            maps=np.concatenate([scale, origin * scale + shift], axis=-1).copy(order="C"),
+            rays=self._rays(vectors, origin),
+            base_shape=(len(terms), *(end - origin).max(axis=0).astype(int)),
+        )
+
+    def _rays(self, vectors: Doubles, origin: Doubles) -> Doubles:
+        """The homography from each detector to its base image, below the rays' directions."""
+        beam, column_axis, row_axis = vectors.transpose(1, 0, 2)
+        centre_row, centre_column = self.geometry.centre_px
+        first_pixel = -centre_row * row_axis - centre_column * column_axis
+        point = np.stack([row_axis, column_axis, first_pixel], axis=-1)
+        direction = self.geometry.divergence * point
+        direction[..., 2] += beam
+        place = point[:, 1:] * beam[:, :1, None] - point[:, :1] * beam[:, 1:, None]
+        place -= origin[..., None] * direction[:, :1]
+        return np.concatenate([direction, place], axis=1).copy(order="C")

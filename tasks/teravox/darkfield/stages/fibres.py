@@ -1,0 +1,122 @@
+"""Combine the iterations into the volumes, and find the fibres' directions in them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox import figures, storage
+from teravox.boxes import Box
+from teravox.darkfield import krylov
+from teravox.darkfield.files import vectors
+from teravox.darkfield.layout import CHANNELS, LIBRARY_BYTES, Layout, halo_voxels, with_channels
+from teravox.stage import Estimate, Stage
+from teravox.storage.arrays import open_array
+from teravox.summary import Figure, Section, Summary
+
+VOLUMES = {"coefficients": 15, "odf": 15, "peaks": 9, "absorption": 1}
+"""The arrays in the stage's folder, with their channels."""
+
+_POOR_RESIDUAL = 0.6
+
+
+class FindFibres(Stage):
+    kind = "darkfield.find_fibres"
+
+    layout: Layout
+    directions: tuple[str, ...]
+    """The folders of the volume's vectors."""
+    last: str
+    regularisation: float
+    smoothing_voxels: float
+
+    def estimate(self) -> Estimate:
+        layout, tasks = self.layout, len(self.layout.slabs)
+        held = layout.slices_per_task + 2 * halo_voxels(self.smoothing_voxels)
+        read_bytes = len(self.directions) * tasks * held * layout.slice_bytes
+        return Estimate(
+            tasks=tasks,
+            memory_bytes=LIBRARY_BYTES + 4 * held * layout.slice_bytes,
+            cpu_seconds=6e-6 * layout.geometry.voxels + 1e-9 * read_bytes,
+            read_bytes=read_bytes,
+            written_bytes=4 * sum(VOLUMES.values()) * layout.geometry.voxels,
+            reads=6 * len(self.directions) * tasks,
+            writes=(len(VOLUMES) + 1) * tasks,
+        )
+
+    def begin(self) -> int:
+        for name, channels in VOLUMES.items():
+            shape = (channels, *self.layout.geometry.shape)
+            vectors.create_planes(f"{self.folder}/{name}", shape, self.layout.slices_per_task)
+        return len(self.layout.slabs)
+
+    def run(self, index: int) -> None:
+        from teravox.darkfield import peaks
+        from teravox.darkfield.weighting import SCALES
+
+        slab = self.layout.slabs[index]
+        padded = slab.grown(halo_voxels(self.smoothing_voxels)) & Box.of(self.layout.geometry.shape)
+        inner = (slice(None), *slab.within(padded))
+        self._write("absorption", slab, self._combine("absorption", slab))
+        scattering = self._combine("scattering", padded)
+        scattering *= SCALES.astype(np.float32)[:, None, None, None]
+        self._write("coefficients", slab, scattering[inner])
+        odf = peaks.orientation_function(scattering, self.smoothing_voxels)[inner]
+        del scattering
+        self._write("odf", slab, odf)
+        found = np.empty((VOLUMES["peaks"], *slab.shape), np.float32)
+        for z in range(slab.shape[0]):
+            in_slice = peaks.find_peaks(odf[:, z].reshape(len(odf), -1).T)
+            found[:, z] = in_slice.reshape(*slab.shape[1:], -1).transpose(2, 0, 1)
+        self._write("peaks", slab, found)
+        histogram = peaks.strength_histogram(np.linalg.norm(found[:3], axis=0))
+        storage.write_npz(f"{self.folder}/strengths/{index}.npz", histogram=histogram)
+
+    def finish(self) -> Summary:
+        from teravox.darkfield.peaks import typical_strength
+
+        histograms = [
+            storage.read_npz(f"{self.folder}/strengths/{index}.npz")["histogram"]
+            for index in range(len(self.layout.slabs))
+        ]
+        typical = typical_strength(np.sum(histograms, axis=0))
+        storage.write_json(f"{self.folder}/typical_strength.json", typical)
+        counts = range(1, len(self.directions) + 1)
+        residuals = {
+            problem: [
+                krylov.solve(norms[: 2 * n + 1], self.regularisation).residual for n in counts
+            ]
+            for problem, norms in vectors.read_norms(self.last).items()
+        }
+        curves = {problem: (counts, values) for problem, values in residuals.items()}
+        plot = figures.plot_svg(curves, "iteration", "relative residual")
+        storage.write(f"{self.folder}/residuals.svg", plot)
+        figure = Figure(file="residuals.svg", caption="The share of the data left unexplained.")
+        facts = {
+            "iterations": len(self.directions),
+            "residual": round(residuals["scattering"][-1], 5),
+            "absorption_residual": round(residuals["absorption"][-1], 5),
+            "typical_strength_per_mm": typical,
+        }
+        return Summary(
+            result={"darkfield": facts},
+            sections=(Section(title="Conjugate gradients", parts=(figure,)),),
+            warnings=tuple(
+                f"{values[-1]:.0%} of the {problem} data is left unexplained. Either it is mostly "
+                "noise, or the poses, their order or the distances are wrong."
+                for problem, values in residuals.items()
+                if values[-1] > _POOR_RESIDUAL
+            ),
+        )
+
+    def _combine(self, problem: str, slab: Box) -> NDArray[np.float32]:
+        """The solution, per millimetre."""
+        solution = krylov.solve(vectors.read_norms(self.last)[problem], self.regularisation)
+        box = with_channels(slab, CHANNELS[problem])
+        total = np.zeros(box.shape, np.float32)
+        for folder, weight in zip(self.directions, solution.weights.tolist(), strict=True):
+            piece = vectors.read_piece(folder, problem, box)
+            piece *= weight / self.layout.geometry.voxel_size_mm
+            total += piece
+        return total
+
+    def _write(self, name: str, slab: Box, data: NDArray[np.float32]) -> None:
+        open_array(f"{self.folder}/{name}").write(with_channels(slab, len(data)), data)

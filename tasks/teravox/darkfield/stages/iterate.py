@@ -1,0 +1,134 @@
+"""The two halves of an iteration. Each is a stage, so all that is done survives any worker."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from teravox import storage
+from teravox.boxes import Box, Grid
+from teravox.darkfield.files import vectors
+from teravox.darkfield.krylov import recurrence
+from teravox.darkfield.layout import CHANNELS, Layout, with_channels
+from teravox.stage import Estimate, Stage
+from teravox.summary import Summary
+
+if TYPE_CHECKING:
+    from teravox.darkfield.projector import Projector
+
+_PROJECT_SECONDS, _BACKPROJECT_SECONDS = 1.3e-9, 2.0e-9
+"""For a voxel and a view, of both problems together."""
+_CONE_FACTOR = 4
+_COPY_SECONDS = 2e-9
+"""For a byte that is read and transposed."""
+
+
+class _HalfIteration(Stage):
+    layout: Layout
+    iteration: int
+    fitted: str
+    last: str
+    before_last: str | None
+    """The folders of the fit, and of the two latest vectors."""
+
+    @property
+    def title(self) -> str:
+        return f"{super().title} {self.iteration}"
+
+    def _projector(self, problem: str, views: Box) -> "Projector":
+        from teravox.darkfield.poses import Poses
+        from teravox.darkfield.projector import Projector
+        from teravox.darkfield.weighting import absorption_weighting, scattering_weighting
+
+        poses = Poses(storage.read_npz(f"{self.fitted}/poses.npz")["vectors"][views.slices[0]])
+        geometry = self.layout.geometry
+        if problem == "absorption":
+            return Projector(geometry, poses, absorption_weighting(poses))
+        return Projector(geometry, poses, scattering_weighting(poses, geometry))
+
+    def _estimate(self, tasks: int, sample_seconds: float, is_back: bool) -> Estimate:
+        layout, geometry = self.layout, self.layout.geometry
+        sides = [
+            (layout.views, layout.views_per_task, layout.views_at_once, 4 * geometry.pixels),
+            (geometry.shape[0], layout.slices_per_task, layout.slices_at_once, layout.slice_bytes),
+        ]
+        (own, per_task, _, own_bytes), (other, others_per_task, at_once, other_bytes) = (
+            sides[::-1] if is_back else sides
+        )
+        read_bytes = tasks * other * other_bytes + own * own_bytes
+        samples = layout.views * geometry.voxels * (_CONE_FACTOR if geometry.divergence else 1)
+        return Estimate(
+            tasks=tasks,
+            memory_bytes=layout.memory_bytes(per_task * own_bytes, at_once * other_bytes),
+            cpu_seconds=sample_seconds * samples + _COPY_SECONDS * read_bytes,
+            read_bytes=read_bytes,
+            written_bytes=own * own_bytes,
+            reads=len(CHANNELS) * tasks * (5 + other // others_per_task),
+            writes=2 * len(CHANNELS) * tasks,
+        )
+
+    def finish(self) -> Summary:
+        vectors.seal(self.folder, self.estimate().tasks, vectors.read_norms(self.last))
+        return Summary()
+
+
+class Backproject(_HalfIteration):
+    """A task spreads all views over its slab."""
+
+    kind = "darkfield.backproject"
+
+    def estimate(self) -> Estimate:
+        return self._estimate(len(self.layout.slabs), _BACKPROJECT_SECONDS, is_back=True)
+
+    def begin(self) -> int:
+        for problem, channels in CHANNELS.items():
+            shape = (channels, *self.layout.geometry.shape)
+            vectors.create_planes(f"{self.folder}/{problem}", shape, self.layout.slices_per_task)
+        return len(self.layout.slabs)
+
+    def run(self, index: int) -> None:
+        layout = self.layout
+        parts = Grid(layout.images_shape, (layout.views_at_once, *layout.geometry.detector))
+        for problem, norms in vectors.read_norms(self.last).items():
+            factor, factor_before = recurrence(norms)
+            box = with_channels(layout.slabs[index], CHANNELS[problem])
+            if self.before_last:
+                slab = vectors.read_piece(self.before_last, problem, box)
+                slab *= factor_before
+            else:
+                slab = np.zeros(box.shape, np.float32)
+            for views in parts:
+                images = vectors.read_piece(self.last, problem, views)
+                images *= factor
+                images[np.isnan(images)] = 0
+                self._projector(problem, views).add_adjoint(images, slab, box.start[1])
+            vectors.write_piece(self.folder, problem, index, box, slab)
+
+
+class Project(_HalfIteration):
+    """A task sums all slabs into its views. A masked pixel is NaN, and so stays masked."""
+
+    kind = "darkfield.project"
+
+    before_last: str
+
+    def estimate(self) -> Estimate:
+        return self._estimate(len(self.layout.shares), _PROJECT_SECONDS, is_back=False)
+
+    def begin(self) -> int:
+        for problem in CHANNELS:
+            url = f"{self.folder}/{problem}"
+            vectors.create_planes(url, self.layout.images_shape, self.layout.views_per_task)
+        return len(self.layout.shares)
+
+    def run(self, index: int) -> None:
+        views, shape = self.layout.shares[index], self.layout.geometry.shape
+        for problem, norms in vectors.read_norms(self.last).items():
+            factor, factor_before = recurrence(norms)
+            projector = self._projector(problem, views)
+            images = factor_before * vectors.read_piece(self.before_last, problem, views)
+            for part in Grid(shape, (self.layout.slices_at_once, *shape[1:])):
+                box = with_channels(part, CHANNELS[problem])
+                images += factor * projector.forward(
+                    vectors.read_piece(self.last, problem, box), part.start[0]
+                )
+            vectors.write_piece(self.folder, problem, index, views, images)

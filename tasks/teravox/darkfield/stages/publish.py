@@ -1,0 +1,137 @@
+"""Track the fibres, and write `public/darkfield`: one task for each kind of file."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox import figures, storage
+from teravox.boxes import Box
+from teravox.darkfield.geometry import Geometry
+from teravox.darkfield.layout import LIBRARY_BYTES, Layout, with_channels
+from teravox.darkfield.settings import TractsSettings
+from teravox.darkfield.stages.fibres import VOLUMES
+from teravox.darkfield.view import BASIS, DESCRIPTIONS, summary
+from teravox.stage import Estimate, Stage
+from teravox.storage.arrays import open_array
+from teravox.summary import Summary
+
+_FAINT = 0.1
+"""A peak below this share of the typical strength is not published."""
+_TRACKING_BYTES = 80
+"""For each voxel: dipy's three peaks, the stopping map, and a vertex for a third of them."""
+
+
+def tracking_bytes(geometry: Geometry, tracts: TractsSettings) -> int:
+    """A tract may go anywhere, so one task holds all peaks, and the points four times."""
+    return LIBRARY_BYTES + _TRACKING_BYTES * geometry.voxels + 48 * _points(geometry, tracts)
+
+
+def _points(geometry: Geometry, tracts: TractsSettings) -> int:
+    """If the mean tract is as long as the volume."""
+    return min(tracts.seeds, geometry.voxels) * 2 * max(geometry.shape)
+
+
+class Publish(Stage):
+    kind = "darkfield.publish"
+
+    layout: Layout
+    fibres: str
+    tracts: TractsSettings
+
+    @property
+    def title(self) -> str:
+        return "track and publish"
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        return ("darkfield",)
+
+    def estimate(self) -> Estimate:
+        geometry = self.layout.geometry
+        points = _points(geometry, self.tracts)
+        volume_bytes = 4 * sum(VOLUMES.values()) * geometry.voxels
+        return Estimate(
+            tasks=len(VOLUMES) + 2,
+            memory_bytes=tracking_bytes(geometry, self.tracts),
+            cpu_seconds=8e-9 * volume_bytes + 1e-6 * points,
+            read_bytes=2 * volume_bytes,
+            written_bytes=volume_bytes + 24 * points,
+            reads=2 * sum(VOLUMES.values()) * len(self.layout.slabs) + geometry.shape[0],
+            writes=20,
+        )
+
+    def run(self, index: int) -> None:
+        if index == 0:
+            self._track()
+        elif index == 1:
+            self._write_layers()
+        else:
+            self._write_nifti(list(VOLUMES)[index - 2])
+
+    def finish(self) -> Summary:
+        geometry = self.layout.geometry
+        facts = {
+            "size": geometry.shape[::-1],
+            "voxel_size_um": [geometry.voxel_size_um] * 3,
+            "basis": BASIS,
+            "tracts": storage.read_json(f"{self.folder}/tracts.json"),
+        }
+        about = {"format_version": 1, **facts, "files": DESCRIPTIONS}
+        storage.write_json(self.public("darkfield/about.json"), about)
+        return summary(geometry, facts, storage.read_json(f"{self.folder}/window.json"))
+
+    def _typical(self) -> float:
+        return float(storage.read_json(f"{self.fibres}/typical_strength.json"))
+
+    def _track(self) -> None:
+        from teravox.darkfield.files import formats
+        from teravox.darkfield.tracking import track
+
+        geometry, peaks = self.layout.geometry, open_array(f"{self.fibres}/peaks")
+        depth, *plane = geometry.shape
+        boxes = (Box.of((VOLUMES["peaks"], 1, *plane), (0, z, 0, 0)) for z in range(depth))
+        slices = (peaks.read(box).reshape(-1, 3, *plane).transpose(2, 3, 0, 1) for box in boxes)
+        tracts = track(slices, geometry.shape, self._typical(), self.tracts)
+        formats.write_tracts(self.public("darkfield/tracts"), tracts, geometry)
+        formats.write_skeleton(self.public("darkfield/tracts"), tracts, geometry)
+        storage.write_json(f"{self.folder}/tracts.json", len(tracts))
+
+    def _write_layers(self) -> None:
+        from teravox.darkfield.peaks import direction_colours
+        from teravox.publishing.files import write_precomputed
+
+        voxel_size_um, typical = (self.layout.geometry.voxel_size_um,) * 3, self._typical()
+        absorption = open_array(f"{self.fibres}/absorption").read()[0]
+        write_precomputed(self.public("darkfield/absorption"), absorption, voxel_size_um)
+        window = (0.0, max(float(np.percentile(absorption, 99.9)), 1e-9))
+        storage.write_json(f"{self.folder}/window.json", window)
+        colours = np.concatenate([direction_colours(p, typical) for p in self._peak(0)], axis=1)
+        write_precomputed(self.public("darkfield/directions"), colours, voxel_size_um)
+        middle = len(absorption) // 2
+        grey = figures.grey(absorption[middle], window)[..., None].repeat(3, axis=2)
+        panels = np.hstack([grey, np.moveaxis(colours[:, middle], 0, -1)])
+        zoom = max(1, 900 // panels.shape[1])
+        picture = figures.png(panels.repeat(zoom, axis=0).repeat(zoom, axis=1))
+        storage.write(f"{self.folder}/slice.png", picture)
+
+    def _write_nifti(self, name: str) -> None:
+        from teravox.darkfield.files.formats import write_nifti
+
+        channels, array = range(VOLUMES[name]), open_array(f"{self.fibres}/{name}")
+        if name == "peaks":
+            pieces = (peak[c % 3] for c in channels for peak in self._peak(c // 3))
+        else:
+            slabs = self.layout.slabs
+            pieces = (array.read(with_channels(slab, 1, c)) for c in channels for slab in slabs)
+        file = f"{name}.nii.gz"
+        url = self.public(f"darkfield/{file}")
+        write_nifti(url, self.layout.geometry, len(channels), pieces, DESCRIPTIONS[file])
+
+    def _peak(self, rank: int) -> Iterator[NDArray[np.float32]]:
+        """Slabs (xyz, z, y, x) of one peak, without the faint ones."""
+        peaks, floor = open_array(f"{self.fibres}/peaks"), _FAINT * self._typical()
+        for slab in self.layout.slabs:
+            peak = peaks.read(with_channels(slab, 3, 3 * rank))
+            peak[:, np.linalg.norm(peak, axis=0) < floor] = 0
+            yield peak
