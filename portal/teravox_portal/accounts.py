@@ -5,6 +5,7 @@ import hmac
 import re
 import secrets
 import time
+from collections.abc import Sequence
 
 from sqlalchemy import delete, or_, select
 from sqlalchemy.orm import Session
@@ -37,6 +38,14 @@ def find_user(session: Session, name: str) -> User:
     if user := _named(session, name):
         return user
     raise InputError(f"There is no user {name!r}. Add one with: teravox portal users add NAME")
+
+
+def user_names(session: Session) -> Sequence[str]:
+    return session.scalars(select(User.name).order_by(User.name)).all()
+
+
+def all_tokens(session: Session) -> Sequence[Token]:
+    return session.scalars(select(Token).order_by(Token.id)).all()
 
 
 def set_password(session: Session, name: str, password: str) -> User:

@@ -1,17 +1,15 @@
 """The portal as an ASGI application."""
 
 from importlib.metadata import version
-from pathlib import Path
 
 from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 from sqlalchemy import Engine
 
-from teravox_portal.api import session
+from teravox_portal import pages, published
+from teravox_portal.api import datasets, labels, session, terms
 from teravox_portal.gate import Gate
 from teravox_portal.refusals import explain_errors
-
-_STATIC = Path(__file__).parent / "static"
 
 
 def create_app(engine: Engine, private: bool = False) -> FastAPI:
@@ -20,9 +18,10 @@ def create_app(engine: Engine, private: bool = False) -> FastAPI:
     app = FastAPI(title="Teravox portal", version=version("teravox"), docs_url=None, redoc_url=None)
     app.state.engine = engine
     app.state.guesses = session.Guesses()
+    app.state.locations = published.Locations(engine)
     app.add_middleware(Gate, engine=engine, private=private)
     explain_errors(app)
-    for routes in (session,):
+    for routes in (published, datasets, labels, terms, session, pages):
         app.include_router(routes.router)
-    app.mount("/static", StaticFiles(directory=_STATIC))
+    app.mount("/static", StaticFiles(directory=pages.STATIC))
     return app

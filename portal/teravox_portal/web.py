@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar
+from urllib.parse import quote
 
 from fastapi import Depends, HTTPException, Request
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, Response
 from fastapi.security import HTTPBearer
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from sqlalchemy.orm import Session
@@ -54,6 +55,25 @@ Db = Annotated[Session, Depends(_session)]
 """A session for one request. A route that writes commits it."""
 Writer = Annotated[str, Depends(_writer)]
 """The user's name. The gate refuses strangers' writes; this tells OpenAPI so."""
+
+
+async def _body(request: Request) -> bytes:
+    return await request.body()
+
+
+Upload = Annotated[bytes, Depends(_body)]
+"""The request's body as it is, whatever type the client claims for it."""
+FILE_BODY = {"requestBody": {"required": True, "content": {"application/octet-stream": {}}}}
+"""Describes an `Upload` in `openapi_extra`."""
+
+
+def download(data: bytes, name: str) -> Response:
+    kind = "text/csv" if name.endswith(".csv") else "application/geo+json"
+    headers = {
+        "Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}",
+        "X-Content-Type-Options": "nosniff",
+    }
+    return Response(data, headers=headers, media_type=kind)
 
 
 def found(session: Session, table: type[Row], row_id: int) -> Row:

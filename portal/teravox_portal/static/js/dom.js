@@ -16,12 +16,12 @@ export const counted = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 
 let toastTimer;
 
 /** Show a line at the foot of the page for a few seconds. */
-export function toast(message) {
+export function toast(message, milliseconds = 6000) {
   const line = document.getElementById("toast");
   line.textContent = message;
   line.hidden = false;
   clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => (line.hidden = true), 6000);
+  toastTimer = setTimeout(() => (line.hidden = true), milliseconds);
 }
 
 /** Run `save` when the form is sent, and show what went wrong in its `.problem`. */

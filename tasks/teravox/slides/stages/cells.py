@@ -22,7 +22,6 @@ _PIXELS_PER_CELL = 400
 @dataclass(frozen=True)
 class _Subject:
     slide: SlideRecord
-    tiles: str
     survey: Survey
     recipe: str
 
@@ -52,7 +51,7 @@ class _CellStage(Stage):
         for one in read_conversions(self.converted):
             if survey := survey_of(one.slide, self.settings.diameter_um[0], self.block_px):
                 recipe = recipe_of(self.revision, one.recipe, one.slide.pixel_size_um, settings)
-                subjects.append(_Subject(one.slide, one.folder, survey, recipe))
+                subjects.append(_Subject(one.slide, survey, recipe))
         return subjects
 
     def _is_current(self, subject: _Subject) -> bool:
@@ -98,7 +97,7 @@ class FindCells(_CellStage):
                 break
             index -= subject.survey.bands
         if not self._is_current(subject):
-            tiles = TileFolder(subject.tiles, subject.slide.pyramid)
+            tiles = TileFolder(self.public(f"slides/{subject.slide.name}"), subject.slide.pyramid)
             cells = Scanner(tiles, subject.survey, self.settings).band(index)
             storage.write_npz(_band_url(self.folder, subject, index), cells=cells)
 

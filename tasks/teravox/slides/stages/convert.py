@@ -38,7 +38,6 @@ class Converted(Frozen):
 
     recipe: str
     slide: SlideRecord
-    folder: str
 
 
 class Conversions(Frozen):
@@ -133,8 +132,7 @@ class ConvertSlides(Stage):
         looked_up = in_threads(lambda g: shelf.current(g.name, self._recipe(g)), self.slides, 16)
         receipts = {given.name: r for given, r in zip(self.slides, looked_up, strict=True) if r}
         done = tuple(
-            Converted(recipe=r.recipe, slide=self._published(r), folder=shelf.folder(name))
-            for name, r in receipts.items()
+            Converted(recipe=r.recipe, slide=self._published(r)) for r in receipts.values()
         )
         slides = tuple(converted.slide for converted in done)
         storage.write_model(f"{self.folder}/conversions.json", Conversions(slides=done))

@@ -1,0 +1,1 @@
+document.getElementById("filters")?.addEventListener("change", (event) => event.currentTarget.submit());
