@@ -5,10 +5,17 @@ from typing import Literal
 import numpy as np
 
 from teravox.frozen import Frozen
+from teravox.registration.orientation import turn_between
 from teravox.volumes import Placement, VoxelGrid
 
 Role = Literal["template", "annotation"]
 
+UNITS_ACROSS = 80
+"""Lengths are counted in this share of the cube root of the atlas brain's volume: 100 µm for a
+mouse. Every size and weight of the method then holds for any animal and any unit."""
+
+_BRAIN_SHARE = 0.42
+"""Of its atlas's box."""
 _ALLEN_EXTENTS_UM = {"PIR": (13200, 8000, 11400), "RAS": (11400, 13200, 8000),
                      "LIP": (11400, 8000, 13200)}  # fmt: skip
 """The mouse CCFv3 as the Allen Institute, QuickNII and BrainGlobe lay it out."""
@@ -21,6 +28,11 @@ class AtlasImage(VoxelGrid):
     """As the job states it, or as is known of this atlas."""
     header_orientation: str | None = None
     placement: Placement = Placement()
+
+    @property
+    def stated_orientation(self) -> str | None:
+        """With the header's as a last resort, which serves a picture or a name but not a pose."""
+        return self.orientation or self.header_orientation
 
     @property
     def extent_um(self) -> tuple[float, float, float]:
@@ -36,6 +48,7 @@ class PlannedAtlas(Frozen):
     annotation: AtlasImage | None = None
     ontology_url: str | None = None
     fingerprint: str = ""
+    ontology_fingerprint: str = ""
 
     @property
     def grid(self) -> AtlasImage:
@@ -43,6 +56,32 @@ class PlannedAtlas(Frozen):
         image = self.template or self.annotation
         assert image is not None
         return image
+
+    @property
+    def annotation_grid(self) -> VoxelGrid:
+        """The annotation's voxels along the axes of `grid`."""
+        own, main = self.annotation, self.grid
+        assert own is not None
+        order = [0, 1, 2]
+        if own.orientation and main.orientation:
+            order = np.abs(turn_between(own.orientation, main.orientation)).argmax(axis=1).tolist()
+        x, y, z = (own.size[axis] for axis in order)
+        return VoxelGrid(shape=(z, y, x), voxel_size_um=[own.voxel_size_um[a] for a in order])
+
+    @property
+    def images(self) -> "PlannedAtlas":
+        """Without the ontology, so that renaming a region reruns no registration."""
+        return self.model_copy(update={"ontology_url": None, "ontology_fingerprint": ""})
+
+    @property
+    def expected_unit_um(self) -> float:
+        """Before the brain's volume is known. See `UNITS_ACROSS`."""
+        return float(np.cbrt(_BRAIN_SHARE * np.prod(self.grid.extent_um))) / UNITS_ACROSS
+
+    @property
+    def loading_bytes(self) -> int:
+        """To read either image and make one copy of it."""
+        return 8 * max(image.voxels for image in (self.template, self.annotation) if image)
 
     @property
     def has_ontology(self) -> bool:

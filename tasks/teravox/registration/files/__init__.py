@@ -7,10 +7,12 @@ from teravox.registration.files.atlases import (
     read_ontology,
     read_template,
 )
+from teravox.registration.files.published import find_region
 
 __all__ = [
     "describe_atlas",
     "describe_atlas_image",
+    "find_region",
     "read_annotation",
     "read_ontology",
     "read_template",

@@ -12,6 +12,7 @@ from teravox.registration.files import brainglobe
 from teravox.registration.files.ontologies import read_ontology_file
 from teravox.registration.ontology import Ontology
 from teravox.registration.orientation import turn_between
+from teravox.registration.regions import region_ids
 from teravox.registration.settings import AtlasSettings
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import inspect_volume, read_volume
@@ -38,7 +39,8 @@ def describe_atlas(settings: AtlasSettings) -> PlannedAtlas:
         template=main if settings.template else None,
         annotation=annotation,
         ontology_url=settings.ontology,
-        fingerprint=" ".join([*(volume.fingerprint for volume in volumes), listed]),
+        fingerprint=" ".join(volume.fingerprint for volume in volumes),
+        ontology_fingerprint=listed,
     )
 
 
@@ -122,12 +124,6 @@ def _read(atlas: PlannedAtlas, role: Role) -> NDArray[Any]:
 
 def annotation_name(atlas: PlannedAtlas) -> str:
     return (atlas.annotation and atlas.annotation.url) or f"the annotation of {atlas.name}"
-
-
-def region_ids(annotation: NDArray[np.uint32]) -> NDArray[np.uint32]:
-    """The ids that occur, in order. Only the starts of runs are sorted, which is much faster."""
-    starts = (plane[np.diff(plane, axis=1, prepend=~plane[:, :1]) != 0] for plane in annotation)
-    return np.unique(np.concatenate([np.unique(ids) for ids in starts]))
 
 
 def read_ontology(atlas: PlannedAtlas, annotation: NDArray[np.uint32] | None = None) -> Ontology:

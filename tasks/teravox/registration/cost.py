@@ -1,0 +1,135 @@
+"""The five terms of the cost, free of units and of grey scale.
+
+They are mutual information, the difference of gradient magnitudes, the overlap of masks, bending
+energy and the distance of landmarks. Grey values are scaled by their spread in the brain, and
+lengths by the size of the brain, so one set of weights serves every pair.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from teravox.errors import InputError
+from teravox.registration.elastix import Term
+from teravox.registration.images import Floats, Image, Mapping, Mask, distance_to
+from teravox.registration.pair import Pair
+from teravox.registration.recipe import Recipe
+
+_GRADIENT, _MASK, _BENDING, _LANDMARK = 2.0, 1.5, 200.0, 0.1
+"""The default weights, beside 1 for mutual information."""
+_STIFF_GRID_UNITS = 8.0
+"""A finer grid is meant to bend more sharply, so its bending costs less."""
+_DILATION_UNITS = 2.5
+"""Ten voxels of 25 µm in a mouse, which take in the brain's edge."""
+_UNMATCHED_UNITS = 9.0
+"""What lies this far from the other brain has no counterpart in it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """What the terms compare, of the atlas or of the sample."""
+
+    grey: Image
+    mask: Mask
+    distance_units: NDArray[np.float32]
+    """From the mask."""
+
+    @staticmethod
+    def of(grey: Image, mask: Mask, unit_mm: float) -> "Side":
+        voxel_units = float(grey.voxel_mm[0]) / unit_mm
+        distance, reach = _distance_units(mask, voxel_units), _reach_units(voxel_units)
+        core = ndimage.binary_erosion(mask, iterations=max(1, round(1.5 / voxel_units)))
+        if not core.any():
+            raise InputError(
+                "The sample has no tissue in the part of the atlas that is to be registered. "
+                "Check registration.refine, and the mask, start or landmarks if any are given."
+            )
+        low, high = np.quantile(grey.data[core], (0.02, 0.98)).astype(np.float32)
+        # The medium replaces the tube, and no grey lies so far out as to crowd the histogram.
+        rim = grey.data[(distance > reach / 2) & (distance <= 1.5 * reach)]
+        values = np.where(distance <= reach, grey.data, np.median(rim) if len(rim) else low)
+        values = np.clip((values - low) / ((high - low) or 1), -0.2, 1.2)
+        return Side(grey.holding(values), mask, distance)
+
+    def edges(self, sigma_mm: float) -> Image:
+        """The gradient's magnitude, from 0 to 1, and a half at the brain's upper quartile."""
+        smooth = self.grey.smoothed(np.hypot(sigma_mm, 0.7 * self.grey.voxel_mm)).data
+        magnitude = np.sqrt(sum(np.gradient(smooth, axis=axis) ** 2 for axis in range(3)))
+        typical = float(np.quantile(magnitude[self.mask], 0.75))
+        return self.grey.holding(magnitude / (magnitude + typical + 1e-6))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The template, and the sample warped onto the same cubic voxels."""
+
+    atlas: Side
+    sample: Side
+    where: Mask
+    """The dilated masks, less what the sample does not show or only one brain has."""
+    unit_mm: float
+
+    @staticmethod
+    def of(pair: Pair, grid: Image, mapping: Mapping) -> "Comparison":
+        unit_mm, voxel_mm = pair.unit_mm, float(grid.voxel_mm[0])
+        template, brain = (i.blurred_for(voxel_mm).onto(grid) for i in (pair.template, pair.brain))
+        atlas = Side.of(template, brain.data > 0.5, unit_mm)
+        grey, tissue = (image.blurred_for(0.8 * voxel_mm) for image in (pair.sample, pair.tissue))
+
+        def look(points_mm: Floats) -> NDArray[np.float32]:
+            at = mapping(points_mm)
+            return np.column_stack([grey.at(at), tissue.at(at), grey.contains(at)])
+
+        seen = grid.filled(look).data
+        sample = Side.of(grid.holding(seen[..., 0]), seen[..., 1] > 0.5, unit_mm)
+        voxel_units = voxel_mm / unit_mm
+        near = np.minimum(atlas.distance_units, sample.distance_units) <= _reach_units(voxel_units)
+        where = near & (seen[..., 2] > 0) & ~_unmatched(atlas, sample, voxel_units)
+        return Comparison(atlas, sample, where if where.any() else near, unit_mm)
+
+    def terms(
+        self, recipe: Recipe, sigma_mm: float, spacing_mm: float | None, landmarks: bool
+    ) -> list[Term]:
+        """Those with any weight. `spacing_mm` is of the B-spline, if one is fitted."""
+        atlas, sample, where = self.atlas, self.sample, self.where
+        grey = atlas.grey.smoothed(sigma_mm), sample.grey.smoothed(sigma_mm)
+        terms = [Term("AdvancedMattesMutualInformation", 1.0, *grey, where)]
+        if weight := _GRADIENT * recipe.gradient_weight:
+            edges = atlas.edges(sigma_mm), sample.edges(sigma_mm)
+            terms.append(Term("AdvancedMeanSquares", weight, *edges, where))
+        if weight := _MASK * recipe.mask_weight:
+            masks = atlas.grey.holding(atlas.mask), sample.grey.holding(sample.mask)
+            terms.append(Term("AdvancedKappaStatistic", weight, *masks, where))
+        # The last two read no voxels, but elastix wants images for them.
+        everywhere = np.ones_like(where)
+        if spacing_mm and (weight := _BENDING * recipe.bending_weight):
+            weight *= min(1.0, spacing_mm / self.unit_mm / _STIFF_GRID_UNITS) ** 3
+            terms.append(Term("TransformBendingEnergyPenalty", weight, *grey, everywhere))
+        if landmarks:
+            weight = _LANDMARK * recipe.landmark_weight
+            terms.append(
+                Term("CorrespondingPointsEuclideanDistanceMetric", weight, *grey, everywhere)
+            )
+        return terms
+
+
+def _reach_units(voxel_units: float) -> float:
+    return max(_DILATION_UNITS, 1.5 * voxel_units)
+
+
+def _distance_units(mask: Mask, voxel_units: float) -> NDArray[np.float32]:
+    """To within about a unit, since exact distances on a fine grid would take the most memory."""
+    step = max(1, int(1 / voxel_units))
+    coarse = distance_to(mask[::step, ::step, ::step], [step * voxel_units] * 3)
+    return np.where(mask, 0, coarse[np.ix_(*(np.arange(count) // step for count in mask.shape))])
+
+
+def _unmatched(atlas: Side, sample: Side, voxel_units: float) -> Mask:
+    """Around parts that only one brain has, such as bulbs that were cut off, or a spinal cord."""
+    lone = atlas.mask & (sample.distance_units > _UNMATCHED_UNITS)
+    lone |= sample.mask & (atlas.distance_units > _UNMATCHED_UNITS)
+    if not lone.any():
+        return lone
+    return _distance_units(lone, voxel_units) < _UNMATCHED_UNITS + 3

@@ -1,0 +1,88 @@
+"""The atlas and the sample as images, and the pair of them that a fit needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.boxes import Box
+from teravox.errors import InputError
+from teravox.registration.atlas import PlannedAtlas
+from teravox.registration.files.atlases import annotation_name, read_annotation, read_template
+from teravox.registration.images import Floats, Image
+from teravox.registration.orientation import reoriented
+from teravox.registration.tissue import brain_of_template
+from teravox.volumes import VoxelGrid
+from teravox.volumes.files import open_volume, read_volume
+from teravox.volumes.pyramid import binned_shape
+
+
+def corners_mm(grid: VoxelGrid) -> Floats:
+    voxel_mm = np.array(grid.voxel_size_um) / 1000
+    return np.array([-voxel_mm / 2, (np.array(grid.size) - 0.5) * voxel_mm])
+
+
+def laid_over(grid: VoxelGrid, data: NDArray[Any], voxel_size_um: Any) -> Image:
+    """Voxels of any size from the outer corner of a grid, in that grid's millimetres."""
+    voxel_mm = np.array(voxel_size_um) / 1000
+    return Image(data, voxel_mm, corners_mm(grid)[0] + voxel_mm / 2)
+
+
+def annotation_image(atlas: PlannedAtlas, space: VoxelGrid | None = None) -> Image:
+    """On the axes of the template, whatever the order of its own file."""
+    ids, own, main = read_annotation(atlas), atlas.annotation, atlas.grid
+    assert own is not None
+    if own.orientation and main.orientation and own.orientation != main.orientation:
+        ids = np.ascontiguousarray(reoriented(ids, own.orientation, main.orientation))
+    return laid_over(space or main, ids, atlas.annotation_grid.voxel_size_um)
+
+
+def template_image(atlas: PlannedAtlas, voxel_mm: float, space: VoxelGrid | None = None) -> Image:
+    """Binned as far as leaves it no coarser than `voxel_mm`."""
+    template = laid_over(space or atlas.grid, read_template(atlas), atlas.grid.voxel_size_um)
+    return template.binned(voxel_mm)
+
+
+def template_and_brain(atlas: PlannedAtlas, voxel_mm: float) -> tuple[Image, Image]:
+    template = template_image(atlas, voxel_mm)
+    if atlas.annotation:
+        annotation = annotation_image(atlas)
+        share = annotation.holding(annotation.data > 0).binned(voxel_mm)
+        brain = share.holding(share.data >= 0.5)
+    # An annotation of a few regions is no mask of the brain.
+    small = brain_of_template(template.binned(np.ptp(template.corners_mm, axis=0).max() / 128))
+    if not atlas.annotation or brain.volume_mm3 < 0.6 * small.volume_mm3:
+        brain = brain_of_template(template)
+    if np.count_nonzero(brain.data) < 1000 or np.ptp(template.data) == 0:
+        raise InputError(
+            f"{atlas.grid.url or annotation_name(atlas)}: the atlas shows no brain, so its mask "
+            "is empty. Give a template that shows the whole brain, 20 voxels wide or more."
+        )
+    return template, brain
+
+
+def sample_image(
+    url: str, voxel_mm: float, most_voxels: int, box_mm: Floats | None = None
+) -> Image:
+    """A box of a work volume, at the level nearest `voxel_mm` that is not too large."""
+    volume = open_volume(url)
+    low, high = corners_mm(volume.grid)
+    wanted_um = 1000 * voxel_mm * np.sqrt(2)
+    while True:
+        factors = volume.factors_for(wanted_um)
+        size_mm = np.multiply(volume.grid.voxel_size_um, factors[::-1]) / 1000
+        size = np.array(binned_shape(volume.grid.shape, factors)[::-1])
+        ends = (np.array([low, high] if box_mm is None else box_mm) - low) / size_mm
+        start = np.clip(np.floor(ends[0]), 0, size - 1).astype(int)
+        stop = np.clip(np.ceil(ends[1]), start + 1, size).astype(int)
+        if np.prod(stop - start, dtype=float) <= most_voxels:
+            break
+        wanted_um *= 1.25
+    data = volume.read(Box.of((stop - start)[::-1], start[::-1]), factors)
+    return Image(data, size_mm, low + (start + 0.5) * size_mm)
+
+
+def mask_image(url: str, sample: VoxelGrid) -> Image:
+    mask = read_volume(url)[0] != 0
+    voxel_size_um = np.multiply(sample.size, sample.voxel_size_um) / mask.shape[::-1]
+    return laid_over(sample, mask, voxel_size_um)

@@ -1,0 +1,81 @@
+"""Tables of points, carried between a job's sample and its atlas."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from teravox import text
+from teravox.errors import InputError
+from teravox.registration.files.point_files import table_columns, table_points
+from teravox.registration.files.published import ids_at, read_region_index
+from teravox.registration.images import Floats
+from teravox.registration.stages.fit import TransformStage
+from teravox.registration.stages.labels import PublishAnnotation
+from teravox.stage import Stage
+from teravox.warping.files import load_transform
+
+Row = list[str | int]
+
+_REGION_COLUMNS = ["region", "acronym", "region_id"]
+_TOLERANCE_MM = 1e-4
+
+
+def mapped_table(
+    stages: Sequence[Stage], table: text.TextTable, to: Literal["atlas", "sample"]
+) -> list[Row]:
+    """x, y and z in the other space, the region if any are known, then the other columns."""
+    found = [stage for stage in stages if isinstance(stage, TransformStage)]
+    if not found:
+        raise InputError(
+            "This job has no transform. Add [atlas] or [transform] elastix, and run it."
+        )
+    try:
+        transform = load_transform(found[-1].transform_url)
+    except FileNotFoundError:
+        raise InputError(
+            "The job has not registered its volume yet. Finish it: teravox run."
+        ) from None
+    given = _millimetres(table)
+    mapped = transform(given) if to == "sample" else transform.inverse_points(given)
+    in_atlas = given if to == "sample" else mapped.copy()
+    if to == "atlas":
+        # Beside a fold, or at the edge of an elastix B-spline, some points have no origin.
+        mapped[np.linalg.norm(transform(mapped) - given, axis=1) > _TOLERANCE_MM] = np.nan
+    columns: list[Row] = [
+        [axis, *("" if np.isnan(v) else f"{round(v, 6) + 0.0:.6f}" for v in values.tolist())]
+        for axis, values in zip("xyz", mapped.T, strict=True)
+    ]
+    replaced = set(table_columns(table)[0])
+    if any(isinstance(stage, PublishAnnotation) for stage in stages):
+        from_corner_um = in_atlas * 1000 + np.array(found[-1].fixed.voxel_size_um) / 2
+        columns += _regions(f"{found[-1].output}/public", from_corner_um)
+        replaced |= {at for name in _REGION_COLUMNS if (at := table.find(name)) is not None}
+    for column, title in enumerate(table.header):
+        if column not in replaced:
+            columns.append([text.unguarded(cell) for cell in (title, *table.texts(column))])
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _millimetres(table: text.TextTable) -> Floats:
+    points = table_points(table)
+    if points.space == "index":
+        raise InputError(f"{table.name} counts voxels. Give the columns x, y and z in millimetres.")
+    for row in table.rows:
+        if table.header and len(row.cells) > len(table.header):
+            raise InputError(
+                f"{table.name}, line {row.line}: it has more cells than the header has names. "
+                "Write decimal points, and put text that holds the separator in quotes."
+            )
+    return points.values.reshape(-1, 3) * (points.unit_um or 1000) / 1000
+
+
+def _regions(public_url: str, points_um: Floats) -> list[Row]:
+    regions = {r.id: r for r in read_region_index(public_url).regions if r.id}
+    ids = ids_at(public_url, points_um).tolist()
+    names = [regions[id].name if id else "" for id in ids]
+    acronyms = [regions[id].acronym if id else "" for id in ids]
+    return [
+        [title, *cells]
+        for title, cells in zip(_REGION_COLUMNS, (names, acronyms, ids), strict=True)
+    ]

@@ -1,0 +1,125 @@
+"""From the pose to the transform: a similarity, an affine map, then ever finer B-splines.
+
+Each level compares the template with the sample as the levels before it have warped it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from teravox.registration.cost import Comparison
+from teravox.registration.elastix import Options, minimise
+from teravox.registration.images import Floats, Image
+from teravox.registration.landmarks import Landmarks
+from teravox.registration.pair import Pair
+from teravox.registration.recipe import Recipe
+from teravox.warping.transforms import Affine, BSpline, Transform, displacement_field, voxel_indices
+
+_COARSE_UNITS = 2.0
+"""Voxels of this size are enough for an affine map and the coarsest B-spline."""
+_WIDEST_GRID_UNITS = 24.0
+_LINEAR: Options = {
+    "MaximumNumberOfIterations": 150,
+    "NumberOfSpatialSamples": 2000,
+    "MaximumStepLength": 0.5,
+    "AutomaticScalesEstimation": True,
+    "AutomaticTransformInitialization": False,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    pair: Pair
+    recipe: Recipe
+    landmarks: Landmarks | None = None
+
+    def affine(self, start: Transform) -> Transform:
+        unit_mm = self.pair.unit_mm
+        voxel_mm = max(_COARSE_UNITS * unit_mm, self.recipe.voxel_size_um / 1000)
+        grid = Image.covering(self.pair.template.corners_mm, voxel_mm)
+        runs = [{**_LINEAR, "Transform": f"{kind}Transform"} for kind in ("Similarity", "Affine")]
+        return self._step(start, grid, voxel_mm / 2, runs).then(start)
+
+    def deformable(self, affine: Transform) -> Transform:
+        if self.recipe.grid_spacing_um is None:
+            return affine
+        spacings_mm = [self.recipe.grid_spacing_um / 1000]
+        while spacings_mm[0] < _WIDEST_GRID_UNITS * self.pair.unit_mm:
+            spacings_mm.insert(0, 2 * spacings_mm[0])
+        corners_mm = self.pair.template.corners_mm
+        return self._splines(affine, corners_mm, spacings_mm).then(affine)
+
+    def local(self, whole: Transform, box_mm: Floats) -> Transform:
+        """What a finer fit of a box adds before the transform of the whole."""
+        assert self.recipe.grid_spacing_um is not None
+        spacing_mm = self.recipe.grid_spacing_um / 1000
+        return self._splines(whole, box_mm, [1.5 * spacing_mm, spacing_mm])
+
+    def _splines(self, later: Transform, box_mm: Floats, spacings_mm: Sequence[float]) -> Transform:
+        unit_mm, finest_mm = self.pair.unit_mm, self.recipe.voxel_size_um / 1000
+        found = Transform()
+        for spacing_mm in spacings_mm:
+            coarse_mm = min(_COARSE_UNITS * unit_mm, spacing_mm / 10)
+            voxel_mm = finest_mm if spacing_mm == spacings_mm[-1] else max(finest_mm, coarse_mm)
+            grid = Image.covering(box_mm, voxel_mm)
+            # Every knot must be reached by enough samples over the run.
+            knots = np.ptp(box_mm, axis=0).prod() / spacing_mm**3
+            effort = float(np.sqrt(np.clip(knots / 2500, 1, 16)))
+            run = {
+                "Transform": "RecursiveBSplineTransform",
+                "FinalGridSpacingInPhysicalUnits": spacing_mm / unit_mm,
+                "MaximumNumberOfIterations": round(150 * effort),
+                "NumberOfSpatialSamples": round(3000 * effort),
+                "MaximumStepLength": min(voxel_mm, spacing_mm / 4) / unit_mm,
+            }
+            sigma_mm = max(spacing_mm / 16, voxel_mm / 2)
+            found = self._step(found.then(later), grid, sigma_mm, [run], spacing_mm).then(found)
+        # One spline is evaluated several times faster in the warp than a chain of them.
+        return Transform((as_one_spline(found, box_mm, spacings_mm[-1] / 2),))
+
+    def _step(
+        self,
+        known: Transform,
+        grid: Image,
+        sigma_mm: float,
+        runs: Sequence[Options],
+        spacing_mm: float | None = None,
+    ) -> Transform:
+        comparison = Comparison.of(self.pair, grid, known)
+        points = self._landmarks_on(grid, known)
+        terms = comparison.terms(self.recipe, sigma_mm, spacing_mm, points is not None)
+        return minimise(terms, runs, self.pair.unit_mm, points)
+
+    def _landmarks_on(self, grid: Image, known: Transform) -> Floats | None:
+        if not (self.landmarks and self.recipe.landmark_weight):
+            return None
+        atlas, sample = self.landmarks.points_mm
+        points = np.array([atlas, known.inverse_points(sample)])[:, grid.contains(atlas)]
+        return points if points.size else None
+
+
+def as_one_spline(transform: Transform, box_mm: Floats, spacing_mm: float) -> BSpline:
+    counts = np.ceil(np.ptp(box_mm, axis=0) / spacing_mm - 1e-6).astype(int) + 1
+    knots = Affine(np.eye(3) * spacing_mm, box_mm[0])
+    points = knots(voxel_indices(tuple(counts[::-1])))
+    return displacement_field(transform(points) - points, knots)
+
+
+def blended(
+    corrections: Sequence[BSpline], boxes_mm: Sequence[Floats], margins_mm: Sequence[float]
+) -> Transform:
+    """Local corrections that hold fully in their boxes, fade to nothing over their margins, and
+    share the work where they overlap."""
+    steps = []
+    for number, correction in enumerate(corrections):
+        knots_mm = correction.knots(voxel_indices(correction.coefficients.shape[:3]))
+        shares = [_fade(knots_mm, *place) for place in zip(boxes_mm, margins_mm, strict=True)]
+        share = shares[number] / np.maximum(1, np.sum(shares, axis=0))
+        steps.append(replace(correction, coefficients=correction.coefficients * share[..., None]))
+    return Transform(tuple(steps))
+
+
+def _fade(points_mm: Floats, box_mm: Floats, margin_mm: float) -> Floats:
+    beyond = np.maximum(box_mm[0] - points_mm, points_mm - box_mm[1]) / margin_mm
+    return np.asarray(((1 + np.cos(np.pi * np.clip(beyond, 0, 1))) / 2).prod(axis=-1))

@@ -1,0 +1,69 @@
+"""Corresponding points in the atlas and the sample, and what they say of the pose."""
+
+import numpy as np
+
+from teravox.errors import InputError
+from teravox.frozen import Frozen
+from teravox.registration.images import Floats, Mapping, Mask
+from teravox.registration.pose import check_scale, scale_of
+from teravox.volumes.planned import Xyz
+from teravox.warping.transforms import Affine
+
+
+class Landmarks(Frozen):
+    names: tuple[str, ...]
+    atlas_mm: tuple[Xyz, ...]
+    sample_mm: tuple[Xyz, ...]
+
+    @property
+    def points_mm(self) -> Floats:
+        """(atlas or sample, n, xyz)."""
+        return np.array([self.atlas_mm, self.sample_mm], float).reshape(2, -1, 3)
+
+    def only(self, chosen: Mask) -> "Landmarks":
+        atlas, sample = self.points_mm[:, chosen].tolist()
+        names = tuple(name for name, taken in zip(self.names, chosen, strict=True) if taken)
+        return Landmarks(names=names, atlas_mm=atlas, sample_mm=sample)
+
+    def folds(self) -> tuple["Landmarks", "Landmarks"]:
+        """Two halves that both span the brain: neighbours along its length are parted."""
+        atlas = self.points_mm[0]
+        along = atlas[:, np.ptp(atlas, axis=0).argmax()]
+        odd = np.argsort(np.argsort(along, kind="stable")) % 2 == 1
+        return self.only(~odd), self.only(odd)
+
+    def errors_mm(self, transform: Mapping) -> Floats:
+        """In the sample."""
+        atlas, sample = self.points_mm
+        return np.asarray(np.linalg.norm(transform(atlas) - sample, axis=1))
+
+    def similarity(self, mirrored: bool) -> Affine:
+        """The least-squares turn, scale and shift (Umeyama 1991)."""
+        centres = self.points_mm.mean(axis=1)
+        atlas, sample = self.points_mm - centres[:, None]
+        left, _, right = np.linalg.svd(sample.T @ atlas)
+        sign = np.sign(np.linalg.det(left @ right)) * (-1 if mirrored else 1)
+        scale = np.linalg.norm(sample) / np.linalg.norm(atlas)
+        matrix = scale * (left * [1, 1, sign]) @ right
+        return Affine(matrix, centres[1] - matrix @ centres[0])
+
+    def check(self, mirrored: bool, source: str) -> None:
+        """Refuse a set that cannot be two views of one brain."""
+        arms = self.points_mm - self.points_mm.mean(axis=1, keepdims=True)
+        spreads = np.linalg.svd(arms, compute_uv=False)
+        if len(self.names) < 3 or (spreads[:, 1] <= 0.02 * spreads[:, 0]).any():
+            raise InputError(f"{source}: give at least 3 landmarks that do not lie on one line.")
+        check_scale(scale_of(self.similarity(mirrored)), f"{source}: the sample's set of landmarks")
+        ours, other = (self.errors_mm(self.similarity(m)).mean() for m in (mirrored, not mirrored))
+        radius_mm = np.linalg.norm(arms[1], axis=1).mean()
+        if other < 0.5 * ours and ours > 0.1 * radius_mm:
+            raise InputError(
+                f"{source}: the landmarks are mirrored. They fit to {other:.2g} mm as a mirror "
+                f"image, and to {ours:.2g} mm otherwise. Check whether left and right, or two "
+                "columns, were swapped. If the volume is mirrored, say so in its orientation."
+            )
+        if ours > 0.45 * radius_mm:
+            raise InputError(
+                f"{source}: the landmarks do not correspond, and stay {ours:.2g} mm apart at "
+                "best. List the same points in the same order, or with the same names."
+            )

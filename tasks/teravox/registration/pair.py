@@ -1,0 +1,127 @@
+"""A template and a sample with their masks: all that a fit needs, and how the brain is found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from teravox.errors import InputError
+from teravox.registration import tissue
+from teravox.registration.atlas import UNITS_ACROSS
+from teravox.registration.images import Floats, Image
+from teravox.registration.pose import (
+    DISTINCT_DEG,
+    SCALES,
+    Pose,
+    PoseSearch,
+    angle_deg,
+    check_scale,
+    scale_of,
+)
+from teravox.warping.transforms import Affine
+
+_MOST_SEARCH_VOXELS = 2_000_000
+
+
+def unit_mm_of(brain: Image) -> float:
+    return float(np.cbrt(brain.volume_mm3)) / UNITS_ACROSS
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    template: Image
+    brain: Image
+    """The atlas's mask."""
+    sample: Image
+    tissue: Image
+    """The sample's mask. Each of the four has a grid of its own."""
+    unit_mm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """What the user knows of the sample."""
+
+    mirrored: bool = False
+    turn: Floats | None = None
+    """From the orientations of the atlas and the sample."""
+    start: Affine | None = None
+    mask: Image | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    pose: Pose
+    rival: Pose | None
+    """The best pose that is distinct from it."""
+
+    @property
+    def lead(self) -> float | None:
+        """How many times the pose's score is its rival's."""
+        return self.pose.score / max(self.rival.score, 1e-6) if self.rival else None
+
+    def doubts(self) -> list[str]:
+        found = []
+        if self.pose.overlap < 0.8:
+            found.append(f"the outlines overlap by only {self.pose.overlap:.2f} (Dice)")
+        if self.rival and self.rival.score * 1.25 > self.pose.score:
+            angle = float(angle_deg(self.rival.turn, self.pose.turn))
+            how = "better" if self.rival.score > self.pose.score else "nearly as well"
+            found.append(f"a pose turned by {angle:.0f}° fits {how}")
+        return found
+
+
+def locate(template: Image, brain: Image, sample: Image, hints: Hints) -> Verdict:
+    """Find the brain in the sample, and its pose."""
+    voxel_mm = 2 * unit_mm_of(brain)
+    small = _for_search(sample, 0.85 * voxel_mm)
+    solid = brain.resampled(voxel_mm)
+    search = PoseSearch(template.resampled(voxel_mm), solid.holding(solid.data > 0.5), small)
+    outlines = _plausible(_outlines(small, hints.mask), search)
+    if hints.start is not None:
+        check_scale(scale_of(hints.start), "The given alignment")
+        return Verdict(search.near(hints.start, outlines), None)
+    poses = search.poses(outlines, hints.mirrored, hints.turn)
+    # Three letters leave up to 63° open, and people give them for what is within about 45°.
+    allowed = [p for p in poses if hints.turn is None or angle_deg(p.turn, hints.turn) < 65]
+    pose = (allowed or poses)[0]
+    rivals = [p for p in poses if angle_deg(p.turn, pose.turn) > DISTINCT_DEG]
+    if hints.turn is not None:
+        # The user has settled a tie, so only a clearly better pose casts doubt.
+        rivals = [p for p in rivals if p.score > 1.25 * pose.score]
+    return Verdict(pose, rivals[0] if rivals else None)
+
+
+def _for_search(sample: Image, voxel_mm: float) -> Image:
+    extent = np.ptp(sample.corners_mm, axis=0)
+    return sample.resampled(max(voxel_mm, float(np.cbrt(extent.prod() / _MOST_SEARCH_VOXELS))))
+
+
+def _outlines(sample: Image, mask: Image | None) -> list[tissue.Outline]:
+    if mask is not None:
+        given = mask.blurred_for(float(sample.voxel_mm[0])).onto(sample).data > 0.5
+        if np.count_nonzero(given) < 100:
+            raise InputError(
+                "registration.mask is all but empty. Give a mask that covers the whole brain, or "
+                "leave it out to have the brain found."
+            )
+        return [tissue.Outline(sample.holding(given))]
+    if found := tissue.outlines(sample):
+        return found
+    raise InputError(
+        "No brain stands out from its surroundings in the sample, so its automatic mask is empty. "
+        "Check the volume and its voxel size, or give registration.mask."
+    )
+
+
+def _plausible(outlines: list[tissue.Outline], search: PoseSearch) -> list[tissue.Outline]:
+    scales = np.array([search.scale_for(outline) for outline in outlines])
+    check_scale(float(scales[np.abs(np.log(scales / 0.9)).argmin()]), "The body in the sample")
+    return [o for o, scale in zip(outlines, scales, strict=True) if SCALES[0] <= scale <= SCALES[1]]
+
+
+def sharp_tissue(sample: Image, pose: Pose, unit_mm: float, mask: Image | None = None) -> Image:
+    """The pose's outline in voxels of about one unit, cut down to the brain and a margin."""
+    voxel_mm = unit_mm * pose.scale
+    near = sample.cropped(pose.outline.mask.bounds_mm(10 * voxel_mm))
+    fine = near.resampled(max(voxel_mm, float(near.voxel_mm.min())))
+    return fine.holding(mask.onto(fine).data > 0.5) if mask else pose.outline.sharpened(fine)

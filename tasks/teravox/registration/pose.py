@@ -1,0 +1,213 @@
+"""The pose and size of a brain, from any orientation.
+
+Outlines are compared over a net of rotations, the best are fitted surface to surface, and grey
+values choose among those. A brain is nearly symmetric, so its mirror image would fit as well:
+whether the sample is mirrored is given, and never searched.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from teravox.errors import InputError
+from teravox.registration.images import Floats, Image, dice, mutual_information
+from teravox.registration.tissue import Outline
+from teravox.warping.transforms import Affine
+
+SCALES = (0.4, 2.0)
+"""The lengths in a sample, per length in its atlas, that shrinkage or swelling can explain."""
+DISTINCT_DEG = 30.0
+"""Poses closer than this are one and the same to the registration that follows."""
+
+_OUTLINES, _STARTS = 4, 10
+_GENERATORS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)] + [np.eye(3)])
+
+
+@dataclass(frozen=True, eq=False)
+class Pose:
+    affine: Affine
+    """From the atlas to the sample."""
+    outline: Outline
+    overlap: float
+    """Dice's coefficient of the two outlines."""
+    information_bits: float
+    """Mutual information of the grey values."""
+
+    @property
+    def score(self) -> float:
+        # The constant lets the outline decide for a brain with no contrast.
+        return self.overlap**4 * (self.information_bits + 0.05)
+
+    @property
+    def turn(self) -> Floats:
+        return turn_of(self.affine.matrix)
+
+    @property
+    def scale(self) -> float:
+        return scale_of(self.affine)
+
+
+def turn_of(matrix: Floats) -> Floats:
+    """The rotation, or mirrored rotation, nearest to a matrix."""
+    left, _, right = np.linalg.svd(matrix)
+    return np.asarray(left @ right)
+
+
+def scale_of(affine: Affine) -> float:
+    return float(np.cbrt(abs(np.linalg.det(affine.matrix))))
+
+
+def check_scale(scale: float, subject: str) -> None:
+    if not SCALES[0] <= scale <= SCALES[1]:
+        raise InputError(
+            f"{subject} is {scale:.3g} times as long as the atlas's brain, so the two are on "
+            "different scales. Check the voxel size of each: voxel_size_um is in micrometres."
+        )
+
+
+def angle_deg(turns: Floats, other: Floats) -> Floats:
+    cosine = (np.einsum("...ij,ij->...", turns, other) - 1) / 2
+    return np.asarray(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
+
+
+class PoseSearch:
+    """A template and its mask against a sample, all in cubic voxels, some 40 across the brain."""
+
+    def __init__(self, template: Image, brain: Image, sample: Image) -> None:
+        self._brain, self._sample = brain, sample
+        self._size_mm = float(np.cbrt(brain.volume_mm3))
+        self._centre_mm = brain.points_mm().mean(axis=0)
+        rim = 8
+        padded = Image(
+            np.pad(brain.data, rim), brain.voxel_mm, brain.origin_mm - rim * brain.voxel_mm
+        )
+        self._distance = padded.distance_mm().smoothed(0.6 * brain.voxel_mm)
+        slopes = np.gradient(self._distance.data, *brain.voxel_mm[::-1])[::-1]
+        self._normals = [padded.holding(slope) for slope in slopes]
+        self._probes_mm = padded.points_mm(self._distance.data < 0.15 * self._size_mm, 16000)
+        self._inside = brain.nearest(self._probes_mm)
+        self._grey = template.at(self._probes_mm[self._inside])
+
+    def scale_for(self, outline: Outline) -> float:
+        return float(np.cbrt(outline.mask.volume_mm3)) / self._size_mm
+
+    def poses(self, outlines: list[Outline], mirrored: bool, hint: Floats | None) -> list[Pose]:
+        """The distinct poses from the best down. Those near the turn `hint` are always tried."""
+        turns = _net() * (-1 if mirrored else 1)
+        misfits = [self._misfits(outline, turns) for outline in outlines]
+        order = np.argsort([misfit.min() for misfit in misfits], kind="stable")[:_OUTLINES]
+        poses = []
+        for rank, index in enumerate(order):
+            starts = _best_apart(turns, misfits[index], _STARTS if rank < 2 else _STARTS // 2)
+            starts += [] if hint is None else [hint]
+            surface = _surface_mm(outlines[index].mask, 700)
+            for turn in starts:
+                fitted = self._fitted(self._centred(outlines[index], turn), surface)
+                poses.append(self.judged(fitted, outlines[index]))
+        distinct: list[Pose] = []
+        for pose in sorted(poses, key=lambda pose: -pose.score):
+            if all(angle_deg(pose.turn, other.turn) > DISTINCT_DEG for other in distinct):
+                distinct.append(pose)
+        return distinct
+
+    def near(self, start: Affine, outlines: list[Outline]) -> Pose:
+        """The best of a given alignment and its fits to the outlines that it roughly meets."""
+        given = sorted((self.judged(start, o) for o in outlines), key=lambda pose: -pose.overlap)
+        fitted = [
+            self.judged(self._fitted(start, _surface_mm(pose.outline.mask, 700)), pose.outline)
+            for pose in given[:_OUTLINES]
+        ]
+        close = [pose for pose in fitted if angle_deg(pose.turn, given[0].turn) < DISTINCT_DEG]
+        return max([given[0], *close], key=lambda pose: pose.score)
+
+    def judged(self, affine: Affine, outline: Outline) -> Pose:
+        probes = affine(self._probes_mm)
+        overlap = dice(outline.mask.nearest(probes), self._inside)
+        # Tissue beyond the probes counts against the outline too.
+        expected_mm3 = self._brain.volume_mm3 * scale_of(affine) ** 3
+        overlap = min(overlap, 2 * expected_mm3 / (expected_mm3 + outline.mask.volume_mm3))
+        information = mutual_information(self._grey, self._sample.at(probes[self._inside]))
+        return Pose(affine, outline, overlap, information)
+
+    def _centred(self, outline: Outline, turn: Floats) -> Affine:
+        matrix = self.scale_for(outline) * turn
+        return Affine(matrix, outline.mask.points_mm().mean(axis=0) - matrix @ self._centre_mm)
+
+    def _misfits(self, outline: Outline, turns: Floats) -> Floats:
+        """The mean distance of the outline from the atlas's surface, under each turn."""
+        back = self._centred(outline, np.eye(3)).inverse()
+        arms = (back(_surface_mm(outline.mask, 200)) - self._centre_mm) / self._distance.voxel_mm
+        centre = (self._centre_mm - self._distance.origin_mm) / self._distance.voxel_mm
+        x, y, z = np.moveaxis(arms @ turns + centre + 0.5, -1, 0).astype(int)
+        flat = np.ravel_multi_index((z, y, x), self._distance.data.shape, mode="clip")
+        distances = np.abs(self._distance.data.ravel()[flat])
+        return np.asarray(np.minimum(distances, 0.15 * self._size_mm).mean(axis=1), float)
+
+    def _fitted(self, start: Affine, surface_mm: Floats) -> Affine:
+        """Gauss-Newton on the distance between surfaces, deaf to cut faces and a spinal cord."""
+        back = start.inverse()
+        strain = np.eye(3)
+        for step in range(18):
+            points = back(surface_mm)
+            arms = (points - self._centre_mm) / self._size_mm
+            misses = self._distance.at(points) / self._size_mm
+            normals = np.column_stack([normal.at(points) for normal in self._normals])
+            weights = 1 / (1 + (misses / max(0.02, 0.08 * 0.8**step)) ** 2) ** 2
+            # A similarity first. Then any matrix, held near a similarity by a weak spring.
+            basis = _GENERATORS if step < 11 else np.eye(9).reshape(9, 3, 3)
+            slopes = np.column_stack([np.einsum("ni,kij,nj->nk", normals, basis, arms), normals])
+            spring = np.array([_shear(matrix) for matrix in basis] + [np.zeros(9)] * 3).T
+            stiffness = 0.003 * weights.sum()
+            curvature = (slopes.T * weights) @ slopes + stiffness * spring.T @ spring
+            pull = slopes.T @ (weights * misses) + stiffness * spring.T @ _shear(strain)
+            move = -np.linalg.solve(curvature + 1e-3 * len(arms) * np.eye(len(pull)), pull)
+            change = np.tensordot(move[:-3], basis, 1)
+            strain = strain + change
+            shift = move[-3:] * self._size_mm - change @ self._centre_mm
+            back = back.then(Affine(np.eye(3) + change, shift))
+        # Points that all crowd onto one patch of the surface fit it too.
+        return back.inverse() if 0.75 < scale_of(start.then(back)) < 1.33 else start
+
+
+def _shear(matrix: Floats) -> Floats:
+    """The part of a small change that is neither a rotation nor a uniform scaling."""
+    return np.asarray((matrix + matrix.T) / 2 - np.eye(3) * np.trace(matrix) / 3).ravel()
+
+
+def _surface_mm(mask: Image, most: int) -> Floats:
+    """Points between voxels inside and outside, which leaves out where the view cuts the mask."""
+    points = []
+    for axis in range(3):
+        crossing = np.diff(mask.data, axis=2 - axis)
+        shifted = mask.origin_mm + np.eye(3)[axis] * mask.voxel_mm / 2
+        points.append(Image(crossing, mask.voxel_mm, shifted).points_mm())
+    surface = np.vstack(points)
+    if not len(surface):
+        return mask.points_mm(mask.data & ~ndimage.binary_erosion(mask.data), most)
+    return surface[np.random.default_rng(0).permutation(len(surface))[:most]]
+
+
+def _best_apart(turns: Floats, misfits: Floats, count: int) -> list[Floats]:
+    remaining, best = misfits.copy(), []
+    for _ in range(count):
+        best.append(turns[remaining.argmin()])
+        remaining[angle_deg(turns, best[-1]) < 40] = np.inf
+    return best
+
+
+@cache
+def _net(count: int = 2000) -> Floats:
+    """Rotations spread evenly, as a super-Fibonacci spiral (Alexa 2022), some 18° apart."""
+    step = np.arange(count) + 0.5
+    inner, outer = np.sqrt(step / count), np.sqrt(1 - step / count)
+    alpha, beta = 2 * np.pi * step / np.sqrt(2), 2 * np.pi * step / 1.533751168755204
+    parts = (
+        inner * np.sin(alpha),
+        inner * np.cos(alpha),
+        outer * np.sin(beta),
+        outer * np.cos(beta),
+    )
+    return np.asarray(Rotation.from_quat(np.column_stack(parts)).as_matrix())

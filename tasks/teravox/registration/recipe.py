@@ -1,0 +1,15 @@
+"""The choices that a fit leaves open."""
+
+from teravox.frozen import Frozen
+
+
+class Recipe(Frozen):
+    """Weights are multiples of the defaults. Lengths are in the atlas."""
+
+    voxel_size_um: float
+    grid_spacing_um: float | None
+    """Absent: the fit ends with the affine map."""
+    gradient_weight: float = 1.0
+    mask_weight: float = 1.0
+    landmark_weight: float = 1.0
+    bending_weight: float = 1.0

@@ -1,0 +1,163 @@
+"""Finding the brain and its pose, on which every fit builds."""
+
+from typing import Literal
+
+import numpy as np
+
+from teravox import storage
+from teravox.frozen import Frozen
+from teravox.registration.atlas import PlannedAtlas
+from teravox.registration.files.images import mask_image, sample_image, template_and_brain
+from teravox.registration.images import Floats, Image
+from teravox.registration.orientation import axes_of, letters_of
+from teravox.registration.pair import Hints, Pair, locate, sharp_tissue, unit_mm_of
+from teravox.registration.pose import scale_of, turn_of
+from teravox.stage import Estimate, Stage
+from teravox.summary import Section, Summary
+from teravox.volumes import PlannedVolume
+from teravox.volumes.files import VolumeFile, open_volume
+from teravox.volumes.planned import Xyz
+from teravox.warping.transforms import Affine, Transform
+
+Matrix = tuple[Xyz, Xyz, Xyz]
+
+SECTION = "Registration"
+_SAMPLE_VOXELS = 2**23
+_SEARCH_BYTES = 220 * 10**6
+
+
+class Alignment(Frozen):
+    """An affine map from the atlas to the sample."""
+
+    matrix: Matrix
+    offset_mm: Xyz
+
+    @staticmethod
+    def of(affine: Affine) -> "Alignment":
+        return Alignment(matrix=affine.matrix.tolist(), offset_mm=affine.offset.tolist())
+
+    @property
+    def affine(self) -> Affine:
+        return Affine(np.array(self.matrix), np.array(self.offset_mm))
+
+
+class PoseRecord(Frozen):
+    format_version: Literal[1] = 1
+    alignment: Alignment
+    unit_mm: float
+    overlap: float
+    lead: float | None
+    doubts: tuple[str, ...]
+    tissue_voxel_mm: Xyz
+    tissue_origin_mm: Xyz
+
+
+class Located(Frozen):
+    """What later stages need of `Locate`."""
+
+    folder: str
+    volume: PlannedVolume
+    atlas: PlannedAtlas
+
+    def record(self) -> PoseRecord:
+        return storage.read_model(f"{self.folder}/pose.json", PoseRecord)
+
+    def start(self) -> Transform:
+        return Transform((self.record().alignment.affine,))
+
+    def tissue(self) -> Image:
+        record, mask = self.record(), storage.read_npz(f"{self.folder}/tissue.npz")["mask"]
+        return Image(mask, np.array(record.tissue_voxel_mm), np.array(record.tissue_origin_mm))
+
+    def pair(self, voxel_size_um: float, most_voxels: int, box_mm: Floats | None = None) -> Pair:
+        """With the sample's voxels from `box_mm`, or else from around its brain."""
+        record, tissue, voxel_mm = self.record(), self.tissue(), voxel_size_um / 1000
+        own_mm = voxel_mm * scale_of(record.alignment.affine)
+        box_mm = tissue.corners_mm if box_mm is None else box_mm
+        sample = sample_image(self.volume.url, 0.9 * own_mm, most_voxels, box_mm)
+        return Pair(*template_and_brain(self.atlas, voxel_mm), sample, tissue, record.unit_mm)
+
+
+class Locate(Stage):
+    kind = "registration.pose"
+
+    volume: PlannedVolume
+    atlas: PlannedAtlas
+    mirrored: bool
+    turn: Matrix | None = None
+    start: Alignment | None = None
+    mask: VolumeFile | None = None
+
+    @property
+    def located(self) -> Located:
+        return Located(folder=self.folder, volume=self.volume, atlas=self.atlas)
+
+    def estimate(self) -> Estimate:
+        mask_bytes = 0
+        if self.mask:
+            mask_bytes = int(np.prod(self.mask.shape)) * (np.dtype(self.mask.dtype).itemsize + 2)
+        return Estimate(
+            memory_bytes=max(self.atlas.loading_bytes, mask_bytes, _SEARCH_BYTES),
+            cpu_seconds=5 + 3e-8 * self.atlas.grid.voxels,
+            read_bytes=2 * _SAMPLE_VOXELS,
+            reads=20,
+            writes=2,
+        )
+
+    def run(self, index: int) -> None:
+        voxel_mm = self.atlas.expected_unit_um / 1000
+        template, brain = template_and_brain(self.atlas, voxel_mm)
+        sample = sample_image(self.volume.url, 0.8 * voxel_mm, _SAMPLE_VOXELS)
+        mask = None
+        if self.mask:
+            mask = mask_image(self.mask.url, open_volume(self.volume.url).grid).binned(
+                0.7 * voxel_mm
+            )
+        turn = None if self.turn is None else np.array(self.turn)
+        hints = Hints(self.mirrored, turn, self.start.affine if self.start else None, mask)
+        found, unit_mm = locate(template, brain, sample, hints), unit_mm_of(brain)
+        tissue = sharp_tissue(sample, found.pose, unit_mm, mask)
+        record = PoseRecord(
+            alignment=Alignment.of(found.pose.affine),
+            unit_mm=unit_mm,
+            overlap=found.pose.overlap,
+            lead=found.lead,
+            doubts=found.doubts(),
+            tissue_voxel_mm=tissue.voxel_mm.tolist(),
+            tissue_origin_mm=tissue.origin_mm.tolist(),
+        )
+        storage.write_npz(f"{self.folder}/tissue.npz", mask=tissue.data)
+        storage.write_model(f"{self.folder}/pose.json", record)
+
+    def finish(self) -> Summary:
+        record = self.located.record()
+        affine, known = record.alignment.affine, self.atlas.grid.stated_orientation
+        letters = letters_of(axes_of(known) @ turn_of(affine.matrix).T) if known else None
+        mirrored = bool(np.linalg.det(affine.matrix) < 0)
+        pose = {
+            "orientation": letters,
+            "mirrored": mirrored,
+            "scale": round(scale_of(affine), 4),
+            "outline_overlap": round(record.overlap, 3),
+            "lead": record.lead and round(record.lead, 2),
+            "doubtful": bool(record.doubts),
+        }
+        warning = (
+            f"The brain's pose is doubtful: {', and '.join(record.doubts)}. Look at the outlines "
+            "in the report. If they are wrong, check the orientation, or give registration.start, "
+            "registration.mask or landmarks."
+        )
+        lies = f"lies nearest the orientation {letters}, and " if letters else ""
+        parts = (
+            f"The brain {lies}is {pose['scale']:.2f} times as long as the atlas's. Before any "
+            f"fit, their outlines overlap by {record.overlap:.2f} (Dice).",
+            f"The sample's axes were taken to have {'the other' if mirrored else 'the same'} "
+            f"handedness {'from' if mirrored else 'as'} the atlas's. A brain's mirror image "
+            "registers equally well, so left and right rest on the stated orientation and, for a "
+            "scan, on its sense of rotation.",
+        )
+        return Summary(
+            result={"registration": {"pose": pose}},
+            sections=(Section(title=SECTION, parts=parts),),
+            warnings=(warning,) if record.doubts else (),
+        )

@@ -1,0 +1,161 @@
+"""Outlines that may be the brain, in a volume that also holds liquid, a tube and air.
+
+No single threshold serves: the wall may be brighter than the brain, and the brain brighter than
+its liquid, darker, or both. So every even material is tried as the medium around the brain, and
+the pose search keeps the outline that fits the atlas.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.spatial import ConvexHull, QhullError
+
+from teravox.registration.images import Image, Mask, dice, distance_to
+
+_MEDIA = 4
+"""Air, the corners of a reconstruction, the wall and the liquid."""
+_FEWEST_VOXELS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    mask: Image
+    medium: tuple[float, float] = (0.0, 0.0)
+    """Grey values in this range are not tissue."""
+
+    def sharpened(self, image: Image) -> Image:
+        """The mask on a finer image, whose grey values decide within a voxel of the surface."""
+        depth = -self.mask.distance_mm().onto(image).data / self.mask.voxel_mm.max()
+        grey = image.smoothed(image.voxel_mm * 0.5).data
+        tissue = (grey < self.medium[0]) | (grey > self.medium[1])
+        mask = (depth > 1) | (tissue & (depth > -0.75))
+        return image.holding(ndimage.gaussian_filter(mask, 0.8, output=np.float32) > 0.5)
+
+
+def outlines(image: Image) -> list[Outline]:
+    """All the distinct bodies that stand out from some medium. The voxels must be cubes."""
+    found: list[Outline] = []
+    for level, spread in _materials(image.data):
+        offset = image.data - level
+        for vessel in _vessels(np.abs(offset) <= spread):
+            for low, high in _tolerances(offset[vessel], spread):
+                for body in _bodies(vessel & ((offset < low) | (offset > high))):
+                    if all(dice(body, other.mask.data) < 0.985 for other in found):
+                        found.append(Outline(image.holding(body), (level + low, level + high)))
+    return found
+
+
+def brain_of_template(template: Image) -> Image:
+    """The mask of a template, which shows a brain and nothing else on an even background."""
+    data = template.data
+    faces = [np.take(data, end, axis).ravel() for axis in range(3) for end in (0, -1)]
+    contrast = np.abs(data - np.median(np.concatenate(faces)))
+    typical = np.median(contrast[contrast >= contrast.mean()])
+    mask = ndimage.binary_opening(contrast > 0.25 * typical)
+    return template.holding(ndimage.binary_fill_holes(next(_parts(mask), mask)))
+
+
+def _materials(data: NDArray[Any]) -> Iterator[tuple[float, float]]:
+    """The commonest grey levels, each with the distance from it that noise and shading reach."""
+    values = data.ravel()[:: max(1, data.size // 200_000) | 1]
+    low, high = np.quantile(values, (0.001, 0.999))
+    step = float(high - low) / 256
+    for _ in range(_MEDIA if step > 0 else 0):
+        counts, edges = np.histogram(values, 260, (low - 2 * step, high + 2 * step))
+        counts = ndimage.gaussian_filter1d(counts.astype(float), 1.0, mode="constant")
+        peak = int(counts.argmax())
+        # The narrower flank, since tissue may lean on the other.
+        flanks = (np.append(counts[peak::way], 0) for way in (1, -1))
+        half_width = min(int(np.argmax(flank <= counts[peak] / 2)) for flank in flanks)
+        near = values[np.abs(values - edges[peak] - step / 2) <= (half_width + 1) * step]
+        if len(near) < _FEWEST_VOXELS:
+            return
+        level, spread = float(np.median(near)), 2.5 * half_width * step
+        yield level, spread
+        values = values[np.abs(values - level) > 1.5 * spread]
+
+
+def _vessels(material: Mask) -> Iterator[Mask]:
+    """The convex hulls of a material. That of the liquid holds the brain and none of the wall."""
+    parts = list(_parts(ndimage.binary_opening(material), most=4))
+    if not parts:
+        return
+    seen: list[Mask] = []
+    for part in [np.logical_or.reduce(parts), *parts[: 2 * (len(parts) > 1)]]:
+        hull = _hull(part)
+        if hull.any() and all(dice(hull, other) < 0.97 for other in seen):
+            seen.append(hull)
+            yield hull
+
+
+def _hull(mask: Mask) -> Mask:
+    z, y = np.nonzero(mask.any(axis=2))
+    rows = mask[z, y]
+    ends = (rows.argmax(axis=1), mask.shape[2] - 1 - rows[:, ::-1].argmax(axis=1))
+    try:
+        faces = ConvexHull(np.vstack([np.column_stack([z, y, x]) for x in ends])).equations
+    except QhullError:
+        return np.zeros_like(mask)
+    hull = np.zeros_like(mask)
+    ys, xs = np.arange(mask.shape[1])[:, None], np.arange(mask.shape[2])
+    slope = np.where(np.abs(faces[:, 2]) < 1e-9, 1e-9, faces[:, 2])
+    for plane in range(z.min(), z.max() + 1):
+        # Each face bounds a row of voxels from one side.
+        bound = (0.5 - faces[:, 3] - plane * faces[:, 0] - ys * faces[:, 1]) / slope
+        first = np.where(slope < 0, bound, -np.inf).max(axis=1, keepdims=True)
+        last = np.where(slope > 0, bound, np.inf).min(axis=1, keepdims=True)
+        hull[plane] = (xs >= first) & (xs <= last)
+    return hull
+
+
+def _tolerances(offsets: NDArray[Any], spread: float) -> Iterator[tuple[float, float]]:
+    """Ranges around the medium's level, for tissue that is brighter, darker or both."""
+    brighter, darker = offsets[offsets > spread], -offsets[offsets < -spread]
+    both = len(brighter) + len(darker)
+    for side, up in ((brighter, True), (darker, False)):
+        if len(side) > max(_FEWEST_VOXELS, 0.1 * both):
+            for reach in sorted({max(spread, f * float(np.median(side))) for f in (0.25, 0.5)}):
+                yield (-np.inf, reach) if up else (-reach, np.inf)
+    if min(len(brighter), len(darker)) > max(_FEWEST_VOXELS, 0.02 * both):
+        yield -spread, spread
+
+
+def _bodies(tissue: Mask) -> Iterator[Mask]:
+    """The thickest body, freed from what touches it thinly, then also from a wall beside it."""
+    if np.count_nonzero(tissue) < _FEWEST_VOXELS:
+        return
+    box = ndimage.find_objects(tissue.view(np.uint8))[0]
+    inner = (slice(2, -2),) * 3
+    solid = _without_pores(ndimage.binary_closing(np.pad(tissue[box], 2)))
+    depth = distance_to(~solid)
+    deepest = np.unravel_index(depth.argmax(), depth.shape)
+    if depth[deepest] < 3:
+        return
+    for radius in sorted({1, max(1, int(depth[deepest] / 3))}):
+        numbers, _ = ndimage.label(depth > radius)
+        core = numbers == numbers[deepest]
+        grown = ndimage.binary_dilation(core, iterations=2 * radius, mask=solid)
+        body = np.zeros_like(tissue)
+        body[box] = ndimage.binary_fill_holes(grown)[inner]
+        yield body
+
+
+def _without_pores(mask: Mask) -> Mask:
+    """Ventricles filled, but not the inside of a closed tube."""
+    numbers, _ = ndimage.label(~mask)
+    small = np.bincount(numbers.ravel()) < 0.1 * np.count_nonzero(mask)
+    small[numbers[0, 0, 0]] = False
+    return np.asarray(mask | small[numbers])
+
+
+def _parts(mask: Mask, most: int = 1) -> Iterator[Mask]:
+    """The connected parts from the largest down, as long as they are not specks."""
+    numbers, _ = ndimage.label(mask)
+    sizes = np.bincount(numbers.ravel())[1:]
+    for part in np.argsort(-sizes, kind="stable")[:most]:
+        if sizes[part] >= max(_FEWEST_VOXELS, 0.05 * sizes.max()):
+            yield numbers == part + 1
