@@ -1,1 +1,1 @@
-"""Serial sections in atlas space (Puchades et al. 2019)."""
+"""Serial sections in atlas space (Puchades et al. 2019). Use it through `[sections]`."""

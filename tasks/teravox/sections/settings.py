@@ -25,14 +25,12 @@ class SectionsSettings(Settings):
     automatic: bool | None = None
     """False propagates the anchors as QuickNII does; absent: true where `images` is given."""
     target: str | None = None
-    """The atlas in whose voxels the anchors count, if the descriptor does not say."""
+    """The atlas in whose voxels the anchors count, in place of the one in the descriptor."""
     modalities: dict[str, Url] = Field(default_factory=dict)
     """Further templates on the atlas's axes, by name."""
     modality: str = "template"
     """The one that automatic anchoring compares the images with."""
     map_size: Literal["atlas", "image"] = "atlas"
-    dated_folder: bool = False
-    """Also write QuickNII's `Slices-YYYYMMDDHHmmSS` folder."""
     points: tuple[Url, ...] = ()
     """CSV files of points on the images."""
     masks: tuple[Url, ...] = ()

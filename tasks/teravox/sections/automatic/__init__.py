@@ -1,0 +1,1 @@
+"""Automatic anchoring of a whole series: see `search.anchor_series`."""

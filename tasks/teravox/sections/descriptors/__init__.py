@@ -1,0 +1,38 @@
+"""Series descriptors as text: QuickNII's and VisuAlign's JSON and XML, WebAlign, and DeepSlice."""
+
+from typing import Literal
+
+from teravox import text
+from teravox.errors import InputError
+from teravox.sections.descriptors import as_csv, as_json, as_xml
+from teravox.sections.descriptors.records import from_record, to_record
+from teravox.sections.series import Series
+
+Format = Literal["json", "xml", "waln", "csv"]
+
+FORMATS: tuple[Format, ...] = ("json", "xml", "waln", "csv")
+MAX_BYTES = 64 * 10**6
+
+_WRITERS = {
+    "json": as_json.write,
+    "waln": as_json.write_webalign,
+    "xml": as_xml.write,
+    "csv": as_csv.write,
+}
+
+
+def parse_series(data: bytes, name: str) -> Series:
+    """Read a descriptor of any kind, which its content tells. `name` is for messages."""
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{name} is over {MAX_BYTES // 10**6} MB, so it is no series descriptor.")
+    content = text.decode(data, name).strip()
+    reader = {"{": as_json.read, "[": as_json.read, "<": as_xml.read}.get(content[:1], as_csv.read)
+    try:
+        return from_record(reader(content, name), name)
+    except RecursionError:
+        raise InputError(f"{name} is nested too deeply to be a series descriptor.") from None
+
+
+def format_series(series: Series, format: Format = "json", estimates: bool = True) -> bytes:
+    """With `estimates` it is QuickNII's export; without, its save, which has the user's alone."""
+    return _WRITERS[format](to_record(series, estimates)).encode()

@@ -1,0 +1,53 @@
+"""QuickNII's JSON, which VisuAlign and DeepSlice write too, and WebAlign's other names for it."""
+
+import json
+
+from teravox.errors import InputError
+from teravox.sections.descriptors.records import Record
+from teravox.sections.targets import short_name
+
+_WEB_SERIES = {"slices": "sections", "target": "atlas"}
+_WEB_SECTION = {"nr": "snr", "anchoring": "ouv"}
+
+
+def read(content: str, name: str) -> Record:
+    try:
+        # Python programs write NaN for a missing value.
+        record = json.loads(content, parse_constant=str)
+    except ValueError as error:
+        raise InputError(f"{name} is not whole JSON ({error}). Save it again.") from None
+    if not isinstance(record, dict):
+        return {}
+    record = _from_web(record, _WEB_SERIES)
+    if isinstance(record.get("slices"), list):
+        record["slices"] = [
+            _from_web(one, _WEB_SECTION) if isinstance(one, dict) else one
+            for one in record["slices"]
+        ]
+    return record
+
+
+def _from_web(fields: Record, names: dict[str, str]) -> Record:
+    renamed = {web: ours for ours, web in names.items() if ours not in fields}
+    return {renamed.get(key, key): value for key, value in fields.items()}
+
+
+def write(record: Record, sections_key: str = "slices") -> str:
+    """A section a line, as VisuAlign does it."""
+    head = json.dumps({key: value for key, value in record.items() if key != sections_key})
+    lines = ",\n".join(json.dumps(one) for one in record[sections_key])
+    return f'{head[:-1]}, "{sections_key}": [\n{lines}\n]}}\n'
+
+
+def write_webalign(record: Record) -> str:
+    web = {
+        _WEB_SERIES.get(key, key): value
+        for key, value in record.items()
+        if (key, value) != ("name", "")
+    }
+    web["sections"] = [
+        {_WEB_SECTION.get(key, key): value for key, value in one.items()} for one in web["sections"]
+    ]
+    if "atlas" in web:
+        web["atlas"] = short_name(web["atlas"])
+    return write(web, "sections")

@@ -1,0 +1,1 @@
+"""Descriptors, images, points and atlases by URL."""

@@ -1,0 +1,92 @@
+"""A series from a descriptor, from images, or from both."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from teravox import storage, urls
+from teravox.errors import InputError
+from teravox.sections.descriptors import MAX_BYTES, parse_series
+from teravox.sections.files.images import image_sizes
+from teravox.sections.series import (
+    Section,
+    Series,
+    base_name,
+    numbers_from_names,
+    renumbered,
+    require_distinct,
+    stem,
+)
+from teravox.slides.files.finding import find_slides
+
+
+def read_series(url: str) -> Series:
+    if not storage.exists(url) or storage.is_folder(url):
+        raise InputError(f"{url}: there is no such file. Give the series' descriptor.")
+    return parse_series(storage.read(url, 0, MAX_BYTES + 1), url)
+
+
+def find_files(patterns: Iterable[str], key: str) -> list[str]:
+    found: dict[str, None] = {}
+    for pattern in patterns:
+        if not (matches := storage.glob(pattern)):
+            raise InputError(f"{pattern}: no file is there. Correct sections.{key}.")
+        found |= dict.fromkeys(matches)
+    return list(found)
+
+
+def find_images(patterns: Sequence[str]) -> list[str]:
+    find_files(patterns, "images")
+    return find_slides(patterns)
+
+
+def with_images(
+    series: Series, images: Sequence[str], numbers: str | Mapping[str, int], source: str
+) -> Series:
+    """Add a section for each image that the descriptor does not list, and number them all."""
+    listed = {section.stem.casefold() for section in series.sections}
+    by_hand = set() if isinstance(numbers, str) else {stem(name).casefold() for name in numbers}
+    sections = list(series.sections)
+    for url, number in zip(images, numbers_from_names(images), strict=True):
+        name = stem(url).casefold()
+        if name in listed:
+            continue
+        if number is None and numbers != "order" and name not in by_hand:
+            raise InputError(
+                f"{url} has no section number in its name. End each name with one, like _s001, "
+                'or set sections.numbers = "order" to count the images in the order of their names.'
+            )
+        sections.append(Section(filename=urls.name(url), number=number or 0))
+    numbered = renumbered(series.having(sections), numbers)
+    require_distinct(numbered, source)
+    return numbered
+
+
+def images_of(series: Series, images: Sequence[str]) -> dict[int, str]:
+    """By section number. The very name comes first, then the same stem in any letter case."""
+    by_name = {urls.name(url): url for url in images}
+    by_stem = {stem(url).casefold(): url for url in images}
+    found = {
+        one.number: by_name.get(base_name(one.filename)) or by_stem.get(one.stem.casefold())
+        for one in series.sections
+    }
+    return {number: url for number, url in found.items() if url}
+
+
+def images_beside(descriptor: str, series: Series) -> list[str]:
+    """The files next to a descriptor that it names, which is where QuickNII looks."""
+    names = {base_name(section.filename).casefold() for section in series.sections}
+    beside = storage.list_folder(urls.parent(descriptor))
+    return [entry.url for entry in beside if urls.name(entry.url).casefold() in names]
+
+
+def with_sizes(
+    series: Series, images: Mapping[int, str]
+) -> tuple[Series, dict[int, tuple[int, int]]]:
+    """Fill in the sizes that the descriptor lacks; also gives each image's own."""
+    sizes = dict(zip(images, image_sizes(list(images.values())), strict=True))
+    sections = (
+        one.changed(width=sizes[one.number][0], height=sizes[one.number][1])
+        if one.number in sizes and not one.size
+        else one
+        for one in series.sections
+    )
+    return series.having(sections), sizes
