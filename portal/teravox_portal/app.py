@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 from sqlalchemy import Engine
 
-from teravox_portal import pages, published
+from teravox_portal import anchoring, pages, published
 from teravox_portal.api import datasets, labels, session, terms
 from teravox_portal.gate import Gate
 from teravox_portal.refusals import explain_errors
@@ -21,6 +21,7 @@ def create_app(engine: Engine, private: bool = False) -> FastAPI:
     app.state.locations = published.Locations(engine)
     app.add_middleware(Gate, engine=engine, private=private)
     explain_errors(app)
+    anchoring.install(app)
     for routes in (published, datasets, labels, terms, session, pages):
         app.include_router(routes.router)
     app.mount("/static", StaticFiles(directory=pages.STATIC))

@@ -18,6 +18,7 @@ from teravox.slides.files.zoomify import TileFolder, is_zoomify, recorded_pixel_
 from teravox.slides.pyramid import Tile
 from teravox.slides.records import CELL_REPORT, SERIES, THUMBNAIL, CellReport, Series, SlideRecord
 from teravox.summary import Summary
+from teravox_portal.anchoring import register_job
 from teravox_portal.catalogue import label_counts, set_facts
 from teravox_portal.models import Dataset, Slide, Volume
 from teravox_portal.schemas import DatasetFacts
@@ -47,6 +48,7 @@ def add_job(session: Session, output: str, facts: DatasetFacts, relay: bool = Fa
     warnings = _set_slides(session, dataset, slides)
     _set_volumes(dataset, list(_volumes(outcome.summary)))
     session.flush()
+    register_job(session, dataset, output)
     return Added(dataset, warnings)
 
 

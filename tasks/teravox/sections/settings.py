@@ -1,18 +1,22 @@
 """The `[sections]` table of the job file."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
 from teravox.settings import Settings, Url
 
 Plane = Literal["coronal", "sagittal", "horizontal"]
+Urls = Annotated[
+    tuple[Url, ...], BeforeValidator(lambda one: [one] if isinstance(one, str) else one)
+]
+Channel = Annotated[int, Field(ge=0, le=255)]
 
 
 class SectionsSettings(Settings):
     series: Url | None = None
     """A descriptor: QuickNII, VisuAlign, WebAlign or DeepSlice."""
-    images: tuple[Url, ...] = ()
+    images: Urls = ()
     """Globs or URLs. Sections that have an image and no anchor are anchored automatically."""
     numbers: Literal["names", "order"] | dict[str, int] = "names"
     """From `_s001` in the names, from the names' order, or by name for those that differ."""
@@ -31,11 +35,11 @@ class SectionsSettings(Settings):
     modality: str = "template"
     """The one that automatic anchoring compares the images with."""
     map_size: Literal["atlas", "image"] = "atlas"
-    points: tuple[Url, ...] = ()
+    points: Urls = ()
     """CSV files of points on the images."""
-    masks: tuple[Url, ...] = ()
+    masks: Urls = ()
     """Images of segmented objects, one per section."""
-    mask_colour: tuple[int, int, int] | None = None
+    mask_colour: tuple[Channel, Channel, Channel] | None = None
     """Red, green and blue of the objects; absent: all that differs from the commonest value."""
 
     @model_validator(mode="after")

@@ -91,7 +91,7 @@ class CountObjects(Stage):
     count: int
     expected_points: int
     views: tuple[str, ...]
-    """Those that show the layers, besides the stage's own."""
+    """Those that show the layers; with none, the stage makes its own."""
 
     @property
     def publishes(self) -> tuple[str, ...]:
@@ -177,7 +177,7 @@ class CountObjects(Stage):
                 path=f"{FOLDER}/counts/{kind}",
                 options={"shader": _SHADER},
             )
-            for view in (FOLDER, *self.views)
+            for view in self.views or (FOLDER,)
             for kind in _KINDS
             if totals[kind]
         )
@@ -185,7 +185,7 @@ class CountObjects(Stage):
         return Summary(
             result={"sections": totals},
             views=(View(name=FOLDER, voxel_size_um=(size_um,) * 3, size=(x, y, z)),)
-            if layers
+            if layers and not self.views
             else (),
             layers=layers,
             links=(Link(name="regions", url=f"{{public}}/{FOLDER}/counts/regions.csv"),),
