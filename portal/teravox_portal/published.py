@@ -5,6 +5,7 @@ import os
 import re
 import stat
 import time
+import zlib
 from collections.abc import Iterator
 from functools import cache
 
@@ -26,7 +27,7 @@ router = APIRouter(tags=["Files"])
 _TILE = re.compile(r"TileGroup\d{1,9}/\d{1,2}-\d{1,9}-\d{1,9}\.jpg")
 _PIECE_BYTES = 8 * 2**20
 _REMEMBER_S = 5
-_TILE_HEADERS = {"Cache-Control": "private, max-age=600", "X-Content-Type-Options": "nosniff"}
+# Browsers ask again each time, as a rerun or another catalogue puts new bytes under old names.
 _FILE_HEADERS = {"Cache-Control": "private, no-cache", "X-Content-Type-Options": "nosniff"}
 
 
@@ -86,7 +87,11 @@ def read_tile(request: Request, slide_id: int, path: str) -> Response:
         raise _absent() from None
     kind = "application/xml" if path == PROPERTIES else "image/jpeg"
     # An adopted folder's XML is not ours, and a browser would run scripts in it.
-    return Response(data, 200, {**_TILE_HEADERS, "Content-Security-Policy": "sandbox"}, kind)
+    headers = {**_FILE_HEADERS, "Content-Security-Policy": "sandbox"}
+    headers["ETag"] = f'"{len(data):x}-{zlib.crc32(data):x}"'
+    if request.headers.get("if-none-match") == headers["ETag"]:
+        return Response(None, 304, headers)
+    return Response(data, 200, headers, kind)
 
 
 @router.get("/files/{dataset_id}/{path:path}", response_class=Response)

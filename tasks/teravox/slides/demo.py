@@ -23,14 +23,11 @@ def write_demo(folder: Path) -> None:
     for number in range(_SECTIONS):
         name, depth = f"nissl_s{number + 1:03}", number / (_SECTIONS - 1)
         path, dpi = folder / "slides" / f"{name}.tif", 25_400 / phantom.PIXEL_SIZE_UM
-        if not path.exists():  # A file written anew would be converted anew.
-            unfinished = path.with_suffix(".part")
-            section = phantom.draw_section(depth, seed=number)
-            section.save(unfinished, "TIFF", compression="jpeg", quality=92, dpi=(dpi, dpi))
-            unfinished.replace(path)
+        section = phantom.draw_section(depth, seed=number)
+        section.save(path, compression="jpeg", quality=92, dpi=(dpi, dpi))
         for structure in phantom.STRUCTURES:
-            point = phantom.LABEL_POINTS.get(structure.acronym, structure.label_point)
-            labels.append((name, structure.name, *map(round, phantom.to_pixels(*point, depth))))
+            x_px, y_px = phantom.to_pixels(*structure.label_point, depth)
+            labels.append((name, structure.name, round(x_px), round(y_px)))
     terms = [("name", "acronym", "parent", "colour"), *((*group, "") for group in phantom.GROUPS)]
     terms += [(s.name, s.acronym, s.parent, s.colour) for s in phantom.STRUCTURES]
     (folder / "terms.csv").write_text(text.csv_text(terms), encoding="utf-8")

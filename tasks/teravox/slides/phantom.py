@@ -33,10 +33,8 @@ class Structure:
 
     @property
     def label_point(self) -> tuple[float, float]:
-        """In the right half. Labels of nested bands fan out, so that they do not collide."""
-        reach, angle = (1 + self.inner) / 2 * (self.inner > 0), 0.2 + 9 * self.inner % 1.3
-        x, y = self.radii[0] * reach * np.cos(angle), self.radii[1] * reach * np.sin(angle)
-        return self.centre[0] + x, self.centre[1] - y
+        """In the right half."""
+        return _LABEL_POINTS.get(self.acronym, self.centre)
 
 
 GROUPS = (
@@ -53,10 +51,10 @@ _HEMISPHERE = (0.34, 0.0), (0.6, 0.6)
 _GREEN, _BLUE, _RED = "#7ee0a0", "#7cc7ff", "#ff9d8a"
 STRUCTURES = (  # Later ones lie over earlier ones.
     Structure("Amygdala", "Am", "Brain", *_HEMISPHERE, 1100, 13),
-    Structure("Molecular layer", "L1", _CX, *_HEMISPHERE, 250, 10, 0.93, _GREEN),
-    Structure("Granular layers", "L2-4", _CX, *_HEMISPHERE, 2300, 11, 0.8, _GREEN),
-    Structure("Pyramidal layer", "L5", _CX, *_HEMISPHERE, 650, 21, 0.7, _GREEN),
     Structure("Multiform layer", "L6", _CX, *_HEMISPHERE, 1500, 12, 0.61, _GREEN),
+    Structure("Pyramidal layer", "L5", _CX, *_HEMISPHERE, 650, 21, 0.7, _GREEN),
+    Structure("Granular layers", "L2-4", _CX, *_HEMISPHERE, 2300, 11, 0.8, _GREEN),
+    Structure("Molecular layer", "L1", _CX, *_HEMISPHERE, 250, 10, 0.93, _GREEN),
     Structure("Corpus callosum", "cc", "Brain", (0.3, -0.02), (0.41, 0.35), 200, 9, 0.86),
     Structure("Hypothalamus", "Hy", "Diencephalon", (0.09, 0.42), (0.2, 0.19), 1900, 11),
     Structure("Ventral nuclei", "VP", _TH, (0.22, 0.15), (0.3, 0.21), 750, 17, 0, _RED),
@@ -65,8 +63,19 @@ STRUCTURES = (  # Later ones lie over earlier ones.
     Structure("Ammon's horn", "CA", _HF, (0.3, -0.12), (0.24, 0.15), 2600, 15, 0.8, _BLUE),
     Structure("Dentate gyrus", "DG", _HF, (0.25, -0.08), (0.12, 0.07), 5000, 10, 0.6, _BLUE),
 )
-LABEL_POINTS = {"Am": (0.62, 0.36), "VP": (0.33, 0.19), "Rad": (0.36, -0.19)}
-"""Where a structure's middle lies under another."""
+_LABEL_POINTS = {
+    "L1": (0.34, -0.58),
+    "L2-4": (0.6, -0.45),
+    "L5": (0.73, -0.225),
+    "L6": (0.73, 0.0),
+    "cc": (0.3, -0.345),
+    "CA": (0.49, -0.18),
+    "Rad": (0.33, -0.2),
+    "DG": (0.2, -0.13),
+    "Am": (0.62, 0.36),
+    "VP": (0.33, 0.19),
+}
+"""For bands, and where a structure's middle lies under another."""
 
 
 def to_pixels(x: float, y: float, depth: float) -> tuple[float, float]:

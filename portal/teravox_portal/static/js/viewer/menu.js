@@ -6,7 +6,7 @@ import { swatch } from "../term-look.js";
 import { openPopup } from "./popup.js";
 import { flipped } from "./space.js";
 
-const NEIGHBOURS = 6;
+const NEIGHBOURS = 3;
 
 const part = (title, ...content) => h("div", { class: "stack" }, h("h3", {}, title), content);
 const termLink = (term) => h("span", {}, h("a", { href: `/terms/${term.id}` }, term.name));

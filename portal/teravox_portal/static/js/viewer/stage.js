@@ -10,9 +10,10 @@ const MOST_ENLARGED = 8;
 
 export function openStage(slide) {
   const extent = extentOf(slide.width_px, slide.height_px);
-  const tiles = tileLayer(slide);
+  const projection = new ol.proj.Projection({ code: "slide", units: "pixels", extent });
+  const tiles = tileLayer(slide, projection);
   const view = new ol.View({
-    projection: new ol.proj.Projection({ code: "slide", units: "pixels", extent }),
+    projection,
     extent,
     constrainOnlyCenter: true,
     enableRotation: false,

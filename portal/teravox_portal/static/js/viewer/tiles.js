@@ -29,7 +29,7 @@ function loaded(src) {
   });
 }
 
-export function tileLayer(slide) {
+export function tileLayer(slide, projection) {
   const grids = tierGrids(slide);
   const extent = extentOf(slide.width_px, slide.height_px);
   const tileGrid = new ol.tilegrid.TileGrid({
@@ -47,6 +47,7 @@ export function tileLayer(slide) {
   }
 
   // Between two tiers the finer is taken, so that nothing is blurred by enlarging.
-  const source = new ol.source.ImageTile({ loader, tileGrid, wrapX: false, zDirection: -1, transition: 0 });
+  const drawing = { zDirection: -1, wrapX: false, transition: 0 };
+  const source = new ol.source.ImageTile({ loader, tileGrid, projection, ...drawing });
   return new ol.layer.Tile({ source, extent });
 }
