@@ -94,6 +94,7 @@ def write_series(folder, pages, table="plain"):
     tifffile.imwrite(folder / "open.tiff", rod_scan()["reference"])
     rows = [COLUMNS, *few_poses().vectors.reshape(-1, 12).tolist()]
     if table == "excel":
+        rows = [("view", *COLUMNS), *reversed([(n, *row) for n, row in enumerate(rows[1:])])]
         lines = [";".join(map(str, row[::-1])).replace(".", ",").upper() for row in rows]
         (folder / "poses.csv").write_text("\r\n".join(["Scan 3", *lines]), "utf-16")
     else:

@@ -106,7 +106,9 @@ def test_dipy_reads_the_files_in_the_stated_basis_and_frame(output):
         mean = image.get_fdata()[core].mean(axis=0)
         values = sh_to_sf(mean, sphere, sh_order_max=4, basis_type="tournier07", legacy=False)
         off_axis_deg[name] = angles_deg(sphere.vertices[values.argmax()], axis_of(STRAIGHT[0]))
-    assert off_axis_deg == pytest.approx({"coefficients": 90, "odf": 0}, abs=3)
+    assert off_axis_deg == pytest.approx(
+        {"coefficients": 90, "odf": 0}, abs=5
+    )  # the sphere's own step is 3°
     trk = load_tractogram(str(public / "tracts.trk"), "same")
     tck = load_tractogram(str(public / "tracts.tck"), str(public / "peaks.nii.gz"))
     np.testing.assert_allclose(trk.streamlines.get_data(), tck.streamlines.get_data(), atol=1e-4)
@@ -198,22 +200,25 @@ def test_the_papers_size_is_planned_within_a_worker(tmp_path, memory_bytes):
 @pytest.mark.browser
 def test_the_tracts_lie_on_the_volume_in_neuroglancer(output, page):
     open_view(page, output, "darkfield")
-    go_to(page, (20.5, 20.5, 25.5))
-    assert value_at(page, "absorption") == pytest.approx(volume(output, "absorption")[20, 20, 25])
-    bundles = drawn_alone(page, "directions").max(axis=-1) > 110
-    tracts = np.ptp(drawn_alone(page, "tracts"), axis=-1) > 20
-    assert tracts.sum() > 2000
+    go_to(page, (7.5, 18.5, 17.5))  # a plane across one straight bundle
+    absorption = volume(output, "absorption")[7, 18, 17]
+    assert value_at(page, "absorption") == pytest.approx(absorption)
+    direction = unit(np.array(value_at(page, "directions"), float))
+    assert angles_deg(direction, np.abs(axis_of(STRAIGHT[1]))) < 8
+    bundle = drawn_alone(page, "absorption").max(axis=-1) > 135
+    tracts = np.ptp(drawn_alone(page, "tracts"), axis=-1) > 40
     voxel_px = 1 / page.evaluate("viewer.crossSectionScale.value")
-    assert (distance_transform_edt(~bundles)[tracts] < voxel_px).mean() > 0.98
-    shift_px = np.argwhere(tracts).mean(axis=0) - np.argwhere(bundles).mean(axis=0)
+    assert tracts.sum() > bundle.sum() / 10
+    assert (distance_transform_edt(~bundle)[tracts] < voxel_px).mean() > 0.98
+    shift_px = np.argwhere(tracts).mean(axis=0) - np.argwhere(bundle).mean(axis=0)
     assert np.abs(shift_px).max() < 0.3 * voxel_px
 
 
 def drawn_alone(page, name):
-    """One layer in the xy plane, on black."""
+    """One layer in the yz plane, on black."""
     page.evaluate(
         """(name) => {
-          viewer.state.restoreState({layout: "xy", showAxisLines: false, showScaleBar: false,
+          viewer.state.restoreState({layout: "yz", showAxisLines: false, showScaleBar: false,
             crossSectionBackgroundColor: "#000000", showDefaultAnnotations: false,
             crossSectionDepth: 1});
           for (const layer of viewer.layerManager.managedLayers)

@@ -1,6 +1,7 @@
 """How the work of an iteration is cut into tasks, and what each holds."""
 
 import math
+from dataclasses import dataclass
 
 from teravox.boxes import Box, Grid
 from teravox.darkfield.geometry import Geometry
@@ -8,16 +9,28 @@ from teravox.frozen import Frozen
 
 CHANNELS = {"scattering": 15, "absorption": 1}
 """The two problems, which are solved side by side."""
-BATCH = 32
-"""Terms that share one pass over the volume. More would push their planes out of the cache."""
+BATCH = 64
+"""Terms that share one pass over the volume."""
 LIBRARY_BYTES = 100 * 10**6
 """dipy, and numba while it compiles."""
 
 _VOXEL_BYTES = 4 * max(CHANNELS.values())
 _COPIES = 6
 """A task holds its own piece up to four times, and a part of the other side twice."""
-_SAMPLES_PER_TASK = 2e9
-"""Voxels times views: some five seconds, beside which reading the other side is cheap."""
+_SAMPLES_PER_TASK = 3e9
+"""Voxels times views: some seconds of work, beside which reading the other side is cheap."""
+
+
+@dataclass(frozen=True)
+class Side:
+    """The volume, or the images."""
+
+    tasks: int
+    piece_bytes: int
+    """What a task owns of it."""
+    part_bytes: int
+    """What a task of the other side reads of it at once."""
+    stored_bytes: int
 
 
 class Layout(Frozen):
@@ -46,8 +59,27 @@ class Layout(Frozen):
     def slice_bytes(self) -> int:
         return _slice_bytes(self.geometry)
 
-    def memory_bytes(self, own_bytes: int, other_bytes: int) -> int:
-        return _fixed_bytes(self.geometry) + (_COPIES - 2) * own_bytes + 2 * other_bytes
+    @property
+    def volume(self) -> Side:
+        return Side(
+            tasks=len(self.slabs),
+            piece_bytes=self.slices_per_task * self.slice_bytes,
+            part_bytes=self.slices_at_once * self.slice_bytes,
+            stored_bytes=4 * sum(CHANNELS.values()) * self.geometry.voxels,
+        )
+
+    @property
+    def images(self) -> Side:
+        view_bytes = 4 * self.geometry.pixels
+        return Side(
+            tasks=len(self.shares),
+            piece_bytes=self.views_per_task * view_bytes,
+            part_bytes=self.views_at_once * view_bytes,
+            stored_bytes=len(CHANNELS) * self.views * view_bytes,
+        )
+
+    def memory_bytes(self, own: Side, other: Side) -> int:
+        return _fixed_bytes(self.geometry) + (_COPIES - 2) * own.piece_bytes + 2 * other.part_bytes
 
 
 def with_channels(box: Box, count: int, first: int = 0) -> Box:

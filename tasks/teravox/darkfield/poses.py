@@ -84,7 +84,7 @@ def checked_poses(vectors: Vectors, source: str) -> Poses:
         raise InputError(
             f"{source}: too few directions. The {len(poses)} views determine only {seen} of the "
             f"{COEFFICIENTS} coefficients. Turn the sample about more sensitivity axes, with "
-            "more views about each; `teravox poses` plans such a scan."
+            "more views about each (see `teravox poses --help`)."
         )
     return poses
 

@@ -29,7 +29,7 @@ class _Batch:
     """Terms whose beams run along the same axis, laid out for one slab."""
 
     terms: NDArray[np.intp]
-    mixtures: Floats
+    mixtures: Floats | None
     maps: Doubles
     """For `shear`, by plane and term."""
     rays: Doubles
@@ -79,8 +79,9 @@ class Projector:
         bases = np.zeros(batch.base_shape, np.float32)
         mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
         for plane, maps in zip(planes, batch.maps, strict=True):
-            np.dot(batch.mixtures, plane.reshape(len(plane), -1), out=mixed.reshape(len(mixed), -1))
-            shear(mixed, maps, bases)
+            if batch.mixtures is not None:
+                np.matmul(batch.mixtures, _flat(plane), out=_flat(mixed))
+            shear(plane if batch.mixtures is None else mixed, maps, bases)
         images = np.zeros((len(bases), *self.geometry.detector), np.float32)
         for term, base, rays, image in zip(batch.terms, bases, batch.rays, images, strict=True):
             warp(base, rays, image, False)
@@ -95,11 +96,15 @@ class Projector:
 
         def add_to(indices: NDArray[np.intp]) -> None:
             mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
-            unmixed = np.empty((planes.shape[1], mixed[0].size), np.float32)
+            unmixed = np.empty_like(planes[0])
             for index in indices:
+                if batch.mixtures is None:
+                    shear_transposed(bases, batch.maps[index], planes[index])
+                    continue
+                mixed.fill(0)
                 shear_transposed(bases, batch.maps[index], mixed)
-                np.dot(batch.mixtures.T, mixed.reshape(len(mixed), -1), out=unmixed)
-                planes[index] += unmixed.reshape(planes.shape[1:])
+                np.matmul(batch.mixtures.T, _flat(mixed), out=_flat(unmixed))
+                planes[index] += unmixed
 
         list(in_threads(add_to, np.array_split(np.arange(len(planes)), thread_count())))
 
@@ -114,9 +119,10 @@ class Projector:
         scale, shift = 1 + reach * self.geometry.divergence, reach * beam[:, 1:] - corner[1:]
         origin = np.floor(((-1 - shift) / scale).min(axis=0)) - _MARGIN
         end = np.ceil(((size[1:] - shift) / scale).max(axis=0)) + _MARGIN
+        mixtures = self.weighting.mixtures
         return _Batch(
             terms=terms,
-            mixtures=self.weighting.mixtures[terms].astype(np.float32),
+            mixtures=None if mixtures is None else mixtures[terms].astype(np.float32),
             maps=np.concatenate([scale, origin * scale + shift], axis=-1).copy(order="C"),
             rays=self._rays(vectors, origin),
             base_shape=(len(terms), *(end - origin).max(axis=0).astype(int)),
@@ -133,3 +139,7 @@ class Projector:
         place = point[:, 1:] * beam[:, :1, None] - point[:, :1] * beam[:, 1:, None]
         place -= origin[..., None] * direction[:, :1]
         return np.concatenate([direction, place], axis=1).copy(order="C")
+
+
+def _flat(planes: Floats) -> Floats:
+    return planes.reshape(len(planes), -1)

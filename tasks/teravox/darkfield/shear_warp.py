@@ -54,12 +54,15 @@ def _two_rows(position: float, rows: int) -> tuple[int, int, np.float32, np.floa
 
 @kernel(fastmath={"contract"})
 def shear(planes: Floats, maps: Doubles, bases: Floats) -> None:
-    """Add each plane to its base image. A map is a scale, a row shift and a column shift."""
+    """Add each plane to its base image, or a single plane to all.
+
+    A map is a scale, a row shift and a column shift.
+    """
     rows, columns = planes.shape[1:]
     line = np.zeros(columns + 2, np.float32)
     runs, fractions = np.empty((bases.shape[2], 3), np.uint64), np.empty(bases.shape[2], np.float32)
-    for n in range(len(planes)):
-        scale = maps[n, 0]
+    for n in range(len(bases)):
+        scale, own = maps[n, 0], n % len(planes)
         count = _runs(scale, maps[n, 2], columns, runs, fractions)
         for row in range(bases.shape[1]):
             position = row * scale + maps[n, 1]
@@ -67,7 +70,7 @@ def shear(planes: Floats, maps: Doubles, bases: Floats) -> None:
                 continue
             upper, lower, above, below = _two_rows(position, rows)
             for i in range(np.uint64(columns)):
-                line[i + ONE] = above * planes[n, upper, i] + below * planes[n, lower, i]
+                line[i + ONE] = above * planes[own, upper, i] + below * planes[own, lower, i]
             for run in range(count):
                 column, left = runs[run, 0], runs[run, 1]
                 for i in range(runs[run, 2]):
@@ -77,13 +80,12 @@ def shear(planes: Floats, maps: Doubles, bases: Floats) -> None:
 
 @kernel(fastmath={"contract"})
 def shear_transposed(bases: Floats, maps: Doubles, planes: Floats) -> None:
-    """Overwrite each plane with what its base image spreads onto it."""
+    """Spread each base image onto its plane, or all onto a single plane."""
     rows, columns = planes.shape[1:]
     line = np.zeros(columns + 2, np.float32)
     runs, fractions = np.empty((bases.shape[2], 3), np.uint64), np.empty(bases.shape[2], np.float32)
-    for n in range(len(planes)):
-        planes[n] = 0
-        scale = maps[n, 0]
+    for n in range(len(bases)):
+        scale, own = maps[n, 0], n % len(planes)
         count = _runs(scale, maps[n, 2], columns, runs, fractions)
         for row in range(bases.shape[1]):
             position = row * scale + maps[n, 1]
@@ -100,9 +102,9 @@ def shear_transposed(bases: Floats, maps: Doubles, planes: Floats) -> None:
                 line[left + last + ONE] += fractions[column + last] * bases[n, row, column + last]
             upper, lower, above, below = _two_rows(position, rows)
             for i in range(np.uint64(columns)):
-                planes[n, upper, i] += above * line[i + ONE]
+                planes[own, upper, i] += above * line[i + ONE]
             for i in range(np.uint64(columns)):
-                planes[n, lower, i] += below * line[i + ONE]
+                planes[own, lower, i] += below * line[i + ONE]
 
 
 @kernel(fastmath=True)

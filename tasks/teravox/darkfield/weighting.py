@@ -30,8 +30,8 @@ class Weighting:
 
     views: NDArray[np.intp]
     """The view of each term."""
-    mixtures: NDArray[np.float64]
-    """(term, channel)"""
+    mixtures: NDArray[np.float64] | None = None
+    """(term, channel); absent for a volume of one channel."""
     gains: NDArray[np.float64] | None = None
     """(term, node, node) on a Chebyshev grid over the detector; absent: 1 everywhere."""
 
@@ -43,7 +43,7 @@ class Weighting:
 
 
 def absorption_weighting(poses: Poses) -> Weighting:
-    return Weighting(np.arange(len(poses)), np.ones((len(poses), 1)))
+    return Weighting(np.arange(len(poses)))
 
 
 def scattering_weighting(poses: Poses, geometry: Geometry) -> Weighting:

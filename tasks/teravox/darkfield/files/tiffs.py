@@ -69,7 +69,10 @@ def read_table(url: str) -> Vectors:
     if not table.header and (width := len(table.rows[0].cells)) != len(COLUMNS):
         raise InputError(f"{url} has {width} columns and no header. Name {', '.join(COLUMNS)}.")
     columns = [table.column(name) for name in COLUMNS] if table.header else range(len(COLUMNS))
-    return np.array([table.numbers(column) for column in columns]).T.reshape(-1, 4, 3)
+    vectors = np.array([table.numbers(column) for column in columns]).T.reshape(-1, 4, 3)
+    if (view := table.find("view")) is None:
+        return vectors
+    return vectors[np.argsort(table.numbers(view), kind="stable")]  # a spreadsheet may have sorted
 
 
 def read_views(source: Source, name: str, views: range) -> Iterator[NDArray[Any]]:

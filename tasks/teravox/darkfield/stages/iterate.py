@@ -8,7 +8,7 @@ from teravox import storage
 from teravox.boxes import Box, Grid
 from teravox.darkfield.files import vectors
 from teravox.darkfield.krylov import recurrence
-from teravox.darkfield.layout import CHANNELS, Layout, with_channels
+from teravox.darkfield.layout import CHANNELS, Layout, Side, with_channels
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 
@@ -45,25 +45,18 @@ class _HalfIteration(Stage):
             return Projector(geometry, poses, absorption_weighting(poses))
         return Projector(geometry, poses, scattering_weighting(poses, geometry))
 
-    def _estimate(self, tasks: int, sample_seconds: float, is_back: bool) -> Estimate:
-        layout, geometry = self.layout, self.layout.geometry
-        sides = [
-            (layout.views, layout.views_per_task, layout.views_at_once, 4 * geometry.pixels),
-            (geometry.shape[0], layout.slices_per_task, layout.slices_at_once, layout.slice_bytes),
-        ]
-        (own, per_task, _, own_bytes), (other, others_per_task, at_once, other_bytes) = (
-            sides[::-1] if is_back else sides
-        )
-        read_bytes = tasks * other * other_bytes + own * own_bytes
-        samples = layout.views * geometry.voxels * (_CONE_FACTOR if geometry.divergence else 1)
+    def _estimate(self, own: Side, other: Side, sample_seconds: float) -> Estimate:
+        geometry = self.layout.geometry
+        read_bytes = own.tasks * other.stored_bytes + own.stored_bytes
+        samples = self.layout.views * geometry.voxels * (_CONE_FACTOR if geometry.divergence else 1)
         return Estimate(
-            tasks=tasks,
-            memory_bytes=layout.memory_bytes(per_task * own_bytes, at_once * other_bytes),
+            tasks=own.tasks,
+            memory_bytes=self.layout.memory_bytes(own, other),
             cpu_seconds=sample_seconds * samples + _COPY_SECONDS * read_bytes,
             read_bytes=read_bytes,
-            written_bytes=own * own_bytes,
-            reads=len(CHANNELS) * tasks * (5 + other // others_per_task),
-            writes=2 * len(CHANNELS) * tasks,
+            written_bytes=own.stored_bytes,
+            reads=len(CHANNELS) * own.tasks * (5 + other.tasks),
+            writes=2 * len(CHANNELS) * own.tasks,
         )
 
     def finish(self) -> Summary:
@@ -77,7 +70,7 @@ class Backproject(_HalfIteration):
     kind = "darkfield.backproject"
 
     def estimate(self) -> Estimate:
-        return self._estimate(len(self.layout.slabs), _BACKPROJECT_SECONDS, is_back=True)
+        return self._estimate(self.layout.volume, self.layout.images, _BACKPROJECT_SECONDS)
 
     def begin(self) -> int:
         for problem, channels in CHANNELS.items():
@@ -112,7 +105,7 @@ class Project(_HalfIteration):
     before_last: str
 
     def estimate(self) -> Estimate:
-        return self._estimate(len(self.layout.shares), _PROJECT_SECONDS, is_back=False)
+        return self._estimate(self.layout.images, self.layout.volume, _PROJECT_SECONDS)
 
     def begin(self) -> int:
         for problem in CHANNELS:
