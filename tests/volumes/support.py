@@ -8,6 +8,7 @@ from teravox.stage import Draft
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import create_volume, seal_volume
 from teravox.volumes.planned import PlannedVolume
+from tests.support.jobs import run_stages
 
 
 def noise(shape, dtype="uint16", seed=0):
@@ -51,10 +52,4 @@ def draft_in(folder, memory_bytes=2 * 10**9):
 
 
 def run(draft):
-    """Every stage's summary."""
-    summaries = []
-    for stage in draft.stages:
-        for index in range(stage.begin()):
-            stage.run(index)
-        summaries.append(stage.finish())
-    return summaries
+    return run_stages(draft.stages)

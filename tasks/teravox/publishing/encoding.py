@@ -1,15 +1,22 @@
-"""A chunk's voxels as gzip."""
+"""A chunk's voxels as gzip, by the quickest means that packs them about as well as the best."""
 
 import functools
+import struct
 import zlib
 
+import imagecodecs
 import numpy as np
 from isal import isal_zlib
 
+from teravox.publishing import huffman
 from teravox.volumes.pyramid import Voxels
 
-_GZIP = 31
-"""zlib's code for a gzip header, which it leaves without a time."""
+_GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
+"""With no name and no time."""
+_NO_HEADER = -15
+_ROW_BYTES = 256
+_NOISY_SHARE, _SMOOTH_SHARE = 0.7, 0.6
+"""What packing leaves of a sample. Above the first, the low bytes of 16-bit voxels are noise."""
 
 
 def encode_chunk(voxels: Voxels) -> bytes:
@@ -17,10 +24,38 @@ def encode_chunk(voxels: Voxels) -> bytes:
     bits = flat.view(f"u{flat.itemsize}")
     if bits[0] == bits[len(bits) // 2] == bits[-1] and bits.min() == bits.max():
         return encode_constant(flat[:1].tobytes(), len(flat))
-    return isal_zlib.compress(flat.data, 1, _GZIP)
+    data = flat.view(np.uint8)
+    data.flags.writeable = False  # so that one compiled kernel serves every array
+    return _wrapped(data.data, _deflated(data).data)
 
 
 @functools.lru_cache(maxsize=256)
 def encode_constant(voxel: bytes, count: int) -> bytes:
     """Air, padding and the inside of a region are packed once, and well."""
-    return zlib.compress(voxel * count, 6, _GZIP)
+    data = voxel * count
+    return _wrapped(data, zlib.compress(data, 6, _NO_HEADER))
+
+
+def _wrapped(data: bytes | memoryview, deflated: bytes | memoryview) -> bytes:
+    return b"".join((_GZIP_HEADER, deflated, struct.pack("<II", isal_zlib.crc32(data), len(data))))
+
+
+def _deflated(data: Voxels) -> Voxels:
+    """A sample of rows from all over the chunk decides.
+
+    For noise, plain Huffman coding is as small as any search and five times quicker than isal.
+    Smooth data is quick to search, and libdeflate finds more in it than isal does.
+    """
+    lengths, plain_share, spelt_share = huffman.code_lengths(_sample(data, 11))
+    sample = _sample(data, 55)
+    share = len(isal_zlib.compress(sample.data, 1, _NO_HEADER)) / len(sample)
+    if plain_share > _NOISY_SHARE * spelt_share and huffman.code_lengths(sample)[1] <= 1.01 * share:
+        return huffman.deflate(data, lengths)
+    if share >= _SMOOTH_SHARE * spelt_share:
+        return np.frombuffer(isal_zlib.compress(data.data, 2, _NO_HEADER), np.uint8)
+    return np.frombuffer(imagecodecs.deflate_encode(data, 1, raw=True), np.uint8)
+
+
+def _sample(data: Voxels, stride: int) -> Voxels:
+    rows = data[: len(data) // _ROW_BYTES * _ROW_BYTES].reshape(-1, _ROW_BYTES)
+    return (rows[::stride] if len(rows) > 8 * stride else data).flatten()

@@ -4,12 +4,20 @@ from collections.abc import Sequence
 
 from teravox.publishing.settings import PublishSettings
 from teravox.publishing.sharding import Pyramid
+from teravox.publishing.stages.exports import Export, OmeZarr, TiffStack
 from teravox.publishing.stages.pyramids import PublishVolume, ShardStage, UpperLevels
 from teravox.publishing.target import Target
-from teravox.stage import Draft
+from teravox.stage import Draft, Stage
 from teravox.volumes import PlannedVolume, VoxelGrid
 
-__all__ = ["Target", "plan_precomputed", "plan_publication", "plan_shards", "sized_pyramid"]
+__all__ = [
+    "Target",
+    "plan_exports",
+    "plan_precomputed",
+    "plan_publication",
+    "plan_shards",
+    "sized_pyramid",
+]
 
 
 def plan_publication(draft: Draft, volume: PlannedVolume, publish: PublishSettings) -> None:
@@ -49,8 +57,34 @@ def plan_shards(
     """Add a stage that makes shards, and those that complete its volume."""
     draft.require(stage.estimate().memory_bytes, f"Publishing {target.path}")
     draft.add(stage)
-    draft.add(
+    upper = draft.add(
         UpperLevels(
             output=draft.output, shards=stage.folder, expected=stage.expected, target=target
         )
     )
+    plan_exports(draft, upper, target.path, stage.expected, formats)
+
+
+def plan_exports(
+    draft: Draft, made_by: Stage, path: str, expected: Pyramid, formats: Sequence[str]
+) -> None:
+    """Copy the precomputed volume that a stage completes into other formats, in tasks that fit."""
+    shard_sides = [side for side in (1024, 512) if expected.grid.voxels > 500 * side**3] + [
+        256,
+        128,
+    ]
+    kinds: dict[str, tuple[type[Export], list[int]]] = {
+        "ome-zarr": (OmeZarr, shard_sides),
+        "tiff": (TiffStack, [64, 32, 16, 8, 4, 2, 1]),
+    }
+    for name, (kind, sides) in kinds.items():
+        if name not in formats:
+            continue
+        for side in sides:
+            stage = kind(
+                output=draft.output, path=path, made_by=made_by.folder, expected=expected, side=side
+            )
+            if stage.estimate().memory_bytes <= draft.task_bytes:
+                break
+        draft.require(stage.estimate().memory_bytes, f"Exporting {path} as {name}")
+        draft.add(stage)

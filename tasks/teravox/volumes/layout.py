@@ -62,8 +62,8 @@ class Layout(Frozen):
     def writing_bytes(self) -> int:
         """What writing a piece takes, besides the piece."""
         voxels = math.prod(map(min, self.piece, self.grid.shape))
-        shard, _ = self.shard_and_chunk((1, 1, 1))
-        return int((0.4 * voxels + 2 * math.prod(shard)) * np.dtype(self.dtype).itemsize)
+        shrinking = [math.prod(level) for level in self.levels()[1:3]]
+        return sum(voxels // by for by in shrinking) * np.dtype(self.dtype).itemsize
 
 
 class Description(Frozen):

@@ -1,5 +1,6 @@
 """Halving a volume: the mean of an image, the most frequent of labels."""
 
+import itertools
 from operator import mul
 from typing import Any
 
@@ -25,6 +26,13 @@ def binned_box(box: Box, factors: Shape) -> Box:
 
 def unbinned_box(box: Box, factors: Shape) -> Box:
     return Box(tuple(map(mul, box.start, factors)), tuple(map(mul, box.stop, factors)))
+
+
+def cut(box: Box, block: Shape) -> list[Box]:
+    """The parts of a box that fall into the blocks of a grid from the origin, last axis fastest."""
+    blocks = binned_box(box, block)
+    corners = itertools.product(*map(range, blocks.start, blocks.stop))
+    return [unbinned_box(Box.of((1, 1, 1), corner), block) & box for corner in corners]
 
 
 def halve(voxels: Voxels, axes: Shape = (2, 2, 2), labels: bool = False) -> Voxels:

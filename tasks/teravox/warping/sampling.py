@@ -2,19 +2,17 @@
 
 The lattice (z, y, x, 3) holds the x, y and z in the source window of every `step`-th voxel, with
 one more node on each side, and positions between nodes are cubic in it. A tile is made in bands
-that fit the first cache. Positions, loads and blending are separate loops, so that the first and
-the last become vector instructions.
+that fit the first cache. Positions and values are separate loops, so that each becomes vector
+instructions.
 """
 
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from teravox.jit import kernel
+from teravox.warping.vectors import LANES, prefetch, trilinear
 
 TILE = 64
 _ROWS = 16
@@ -117,61 +115,25 @@ def _scratch() -> tuple[Array, Array, Array]:
     return np.empty((_ROWS + 3, 3, TILE), f32), np.empty((3, _BAND), f32), np.empty(_BAND, u32)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _copy_pair(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
-    """target[at : at + 2] = source[start : start + 2] of flat arrays, as one load and one store."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pair = ir.IntType(2 * source.dtype.bitwidth).as_pointer()
-
-        def address(n: int) -> Any:
-            data = context.make_array(signature.args[n])(context, builder, arguments[n]).data
-            return builder.bitcast(builder.gep(data, [arguments[n + 1]]), pair)
-
-        builder.store(builder.load(address(0), align=1), address(2), align=1)
-
-    return types.void(source, types.intp, target, types.intp), build
-
-
-@kernel(fastmath=_FUSED)
+@kernel()
 def linear(window: Array, lattice: Array, step: int, limits: Array, out: Array) -> None:
     """Trilinear values in `out` (64, 64, 64), rounded if it holds integers."""
     rows, middle = _fill_rows(lattice, step)
     plane, at, first = _scratch()
-    source, flat = window.reshape(-1), out.reshape(-1)
+    source, flat, fractions = window.reshape(-1), out.reshape(-1), (at[0], at[1], at[2])
     dy, dz = window.shape[2], window.shape[1] * window.shape[2]
-    near, above = np.empty(2 * _BAND, window.dtype), np.empty(2 * _BAND, window.dtype)
-    far, beyond = np.empty(2 * _BAND, window.dtype), np.empty(2 * _BAND, window.dtype)
-    flat[0] = 0.5
-    rounded = flat[0] == 0
+    # What lies four slices on is fetched meanwhile, which halves the time of a turned tile.
+    stride = (lattice[2, 1, 1] - lattice[1, 1, 1]) * (4 / step)
+    ahead = round(stride[0]) + round(stride[1]) * dy + round(stride[2]) * dz
     for y in range(0, TILE, _ROWS):
         for z in range(TILE):
             _positions(rows, step, z, y, plane, at)
             _split(at, middle, limits, window, 2, first)
-            for n in range(_BAND):
-                start = first[n]
-                _copy_pair(source, start, near, 2 * n)
-                _copy_pair(source, start + dy, above, 2 * n)
-                _copy_pair(source, start + dz, far, 2 * n)
-                _copy_pair(source, start + dz + dy, beyond, 2 * n)
             band = flat[(z * TILE + y) * TILE :]
-            for n in range(_BAND):
-                tx, ty, tz = at[0, n], at[1, n], at[2, n]
-                low = _mix(_mix_pair(near, n, tx), _mix_pair(above, n, tx), ty)
-                high = _mix(_mix_pair(far, n, tx), _mix_pair(beyond, n, tx), ty)
-                value = _mix(low, high, tz) if first[n] else f32(0)
-                band[n] = np.rint(value) if rounded else value
-
-
-@kernel(inline="always")
-def _mix(a: Any, b: Any, t: Any) -> Any:
-    return a + t * (b - a)
-
-
-@kernel(inline="always")
-def _mix_pair(pairs: Array, n: int, t: Any) -> Any:
-    # The product is single precision for short integers, and double for long ones.
-    return _mix(pairs[2 * n] * f32(1), pairs[2 * n + 1] * f32(1), t)
+            for n in range(0, _BAND, LANES):
+                trilinear(source, (0, dy, dz, dz + dy), first, fractions, band, n)
+                for lane in range(0, LANES, 2):
+                    prefetch(source, first[u32(n + lane)] + ahead)
 
 
 @kernel()

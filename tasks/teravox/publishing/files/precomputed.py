@@ -12,7 +12,9 @@ from teravox.errors import InputError
 from teravox.storage.arrays import context, kvstore
 from teravox.storage.store import traffic
 from teravox.volumes import VoxelGrid
-from teravox.volumes.pyramid import Voxels
+from teravox.volumes.pyramid import Voxels, cut
+
+_STRIP = (64, 256, 1024)
 
 
 class Precomputed:
@@ -43,13 +45,16 @@ class Precomputed:
     def read(self, box: Box | None = None, level: int = 0) -> Voxels:
         """(z, y, x), or (channel, z, y, x) if there are several. A missing chunk is an error."""
         box = box or Box.of(self.grids[level].shape)
-        channels = slice(None) if self.channels > 1 else 0
-        try:
-            voxels: Voxels = self._store(level)[(channels, *box.slices)].read().result()
-        except ValueError as error:
-            raise OSError(f"{self.url}: {str(error).partition(' [')[0]}") from None
+        voxels = np.empty((self.channels, *box.shape), self.dtype)
+        # In strips, since tensorstore holds every chunk of a request until it is complete.
+        for strip in cut(box, _STRIP):
+            try:
+                part = self._store(level)[(slice(None), *strip.slices)].read().result()
+            except ValueError as error:
+                raise OSError(f"{self.url}: {str(error).partition(' [')[0]}") from None
+            voxels[(slice(None), *strip.within(box))] = part
         traffic.count(read_bytes=voxels.nbytes)
-        return voxels
+        return voxels if self.channels > 1 else voxels[0]
 
 
 def open_precomputed(url: str) -> Precomputed:

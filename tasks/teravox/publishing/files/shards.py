@@ -8,13 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from teravox import storage
-from teravox.boxes import Box, Grid
+from teravox.boxes import Box
 from teravox.parallel import in_threads
 from teravox.publishing.encoding import encode_chunk, encode_constant
 from teravox.publishing.sharding import CHUNK, Pyramid, Scale
 from teravox.volumes import VoxelGrid
 from teravox.volumes.planned import Xyz
-from teravox.volumes.pyramid import Voxels, binned_box, halve
+from teravox.volumes.pyramid import Voxels, binned_box, cut, halve
 
 ChunkOf = Callable[[Box], Voxels | None]
 """The voxels (channel, z, y, x) of a chunk, or `None` for zeros. Several threads may call it."""
@@ -76,12 +76,7 @@ def _zeros(pyramid: Pyramid, box: Box, factor: int) -> Held:
 
 
 def _in_file_order(scale: Scale, box: Box, side: int) -> list[Box]:
-    cubes = [_shifted(cube, box) for cube in Grid(box.shape, (side,) * 3)]
-    return sorted(cubes, key=lambda cube: scale.chunk_id(cube.start))
-
-
-def _shifted(part: Box, outer: Box) -> Box:
-    return Box.of(part.shape, [a + b for a, b in zip(part.start, outer.start, strict=True)])
+    return sorted(cut(box, (side,) * 3), key=lambda cube: scale.chunk_id(cube.start))
 
 
 def _encoded(

@@ -1,7 +1,6 @@
 """Zarr 2 and 3, OME-Zarr and Neuroglancer precomputed, through tensorstore."""
 
 import gzip
-import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from teravox.errors import InputError
 from teravox.storage.arrays import context, kvstore
 from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
 from teravox.volumes.headers import lengths_um, unit_um
-from teravox.volumes.pyramid import Voxels
+from teravox.volumes.pyramid import Voxels, binned_box, cut, unbinned_box
 
 _MARKS = ("info", "zarr.json", ".zarray", ".zattrs")
 
@@ -120,16 +119,14 @@ def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
 
 def _read_gzipped_chunks(file: VolumeFile, origin: tuple[int, ...], box: Box) -> Voxels:
     voxels = np.zeros(box.shape, file.stored_dtype)
-    starts = (
-        range(a - a % n, b, n) for a, b, n in zip(box.start, box.stop, file.chunk, strict=True)
-    )
-    for start in itertools.product(*starts):
-        chunk = Box.of(file.chunk, start) & Box.of(file.shape)
-        spans = [f"{o + a}-{o + b}" for o, a, b in zip(origin, start, chunk.stop, strict=True)]
+    for part in cut(box, file.chunk):
+        chunk = unbinned_box(binned_box(part, file.chunk), file.chunk) & Box.of(file.shape)
+        spans = [
+            f"{o + a}-{o + b}" for o, a, b in zip(origin, chunk.start, chunk.stop, strict=True)
+        ]
         url = f"{file.files[1]}/{'_'.join(spans[::-1])}.gz"
         try:
             data = np.frombuffer(gzip.decompress(storage.read(url)), voxels.dtype)
-            part = chunk & box
             voxels[part.within(box)] = data.reshape(chunk.shape)[part.within(chunk)]
         except FileNotFoundError:
             continue

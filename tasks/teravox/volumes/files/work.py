@@ -5,17 +5,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import tensorstore as ts
 from numpy.typing import DTypeLike, NDArray
 
 from teravox import storage
-from teravox.boxes import Box, Grid
-from teravox.storage.arrays import Array, create_array, open_array
-from teravox.storage.store import traffic
+from teravox.boxes import Box
+from teravox.storage.arrays import create_array, open_array
 from teravox.volumes.display import display_window
+from teravox.volumes.files.raw_shards import read_parts, write_shard
 from teravox.volumes.layout import Description, Layout, factors_for, factors_within
 from teravox.volumes.planned import Shape, VoxelGrid, Xyz
-from teravox.volumes.pyramid import Voxels, bin_by, binned_box, binned_shape, unbinned_box
+from teravox.volumes.pyramid import Voxels, bin_by, binned_box, binned_shape, cut, unbinned_box
 
 _STRIP = (64, 256, 512)
 """Stored voxels that are binned at a time."""
@@ -52,9 +51,9 @@ class WorkVolume:
         for factors in self._levels:
             voxels, done = bin_by(voxels, binned_shape(factors, done), self.layout.labels), factors
             array, whole = self._array(factors), binned_box(box, factors)
-            for shard in Grid(whole.shape, array.shard):
-                start = np.add(whole.start, shard.start).tolist()
-                array.write(Box.of(shard.shape, start), voxels[shard.slices])
+            _, chunk = self.layout.shard_and_chunk(factors)
+            for shard in cut(whole, array.shard):
+                write_shard(array, chunk, shard, voxels[shard.within(whole)])
 
     def read(self, box: Box | None = None, factors: Shape = (1, 1, 1)) -> Voxels:
         """A box of the volume binned by powers of two (z, y, x). The box counts binned voxels."""
@@ -68,11 +67,10 @@ class WorkVolume:
         stored = self._stored(factors)
         array, rest = self._array(stored), binned_shape(factors, stored)
         if stored == tuple(factors):
-            _read_parts(array, [(part, out[part.within(box)]) for part in parts])
+            read_parts(array, [(part, out[part.within(box)]) for part in parts])
             return
         for part in parts:
-            for strip in Grid(part.shape, binned_shape(_STRIP, rest)):
-                here = Box.of(strip.shape, np.add(part.start, strip.start).tolist())
+            for here in cut(part, binned_shape(_STRIP, rest)):
                 finer = array.read(unbinned_box(here, rest) & Box.of(array.shape))
                 out[here.within(box)] = bin_by(finer, rest, self.layout.labels)
 
@@ -111,20 +109,6 @@ class WorkVolume:
         return Coarse(
             self.read(None, factors), tuple(size_um.tolist()), tuple(origin_mm.tolist()), factors
         )
-
-
-def _read_parts(array: Array, parts: Sequence[tuple[Box, Voxels]]) -> None:
-    """Straight into the caller's memory, several requests at a time but not all at once."""
-    for first in range(0, len(parts), 16):
-        copies = [
-            ts.array(out, copy=False, write=True).write(array.store[box.slices].translate_to[0])
-            for box, out in parts[first : first + 16]
-        ]
-        # Every copy must have ended before its memory may be given up.
-        errors = [error for copy in copies if (error := copy.exception())]
-        if errors:
-            raise OSError(f"{array.url}: {str(errors[0]).partition(' [')[0]}")
-    traffic.count(read_bytes=sum(out.nbytes for _, out in parts))
 
 
 def _level_url(url: str, factors: Shape) -> str:

@@ -1,0 +1,155 @@
+"""Further formats of a published volume: OME-Zarr, and a stack of TIFF slices."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from teravox import storage
+from teravox.boxes import Box, Grid
+from teravox.publishing.files import Precomputed, open_precomputed
+from teravox.publishing.sharding import CHUNK, Pyramid
+from teravox.stage import Estimate, Stage
+from teravox.storage.arrays import create_array, open_array
+from teravox.summary import Link, Summary
+from teravox.volumes import VoxelGrid
+from teravox.volumes.files.writers import Heading, write_volume
+
+_UNPACK_SECONDS_PER_BYTE = 5e-9
+_WRITE_SECONDS_PER_BYTE = 2e-9
+_READING_CHUNKS = 3 * 64
+"""The chunks' worth of memory that reading a strip takes: packed, unpacked and in place."""
+
+
+class Export(Stage):
+    path: str
+    """Of the precomputed volume."""
+    made_by: str
+    """The folder of the stage that completes that volume, so that a new one is exported anew."""
+    expected: Pyramid
+    side: int
+    """What a task covers: the side of a shard, or a number of slices."""
+
+    def _source(self) -> Precomputed:
+        return open_precomputed(self.public(self.path))
+
+    def _estimate(self, tasks: int, voxels: int, held_voxels: int, rereads: float = 1) -> Estimate:
+        size = self.expected.voxel_bytes
+        seconds = rereads * _UNPACK_SECONDS_PER_BYTE + _WRITE_SECONDS_PER_BYTE
+        return Estimate(
+            tasks=tasks,
+            memory_bytes=(held_voxels + _READING_CHUNKS * CHUNK**3) * size,
+            cpu_seconds=voxels * size * seconds,
+            read_bytes=int(voxels * size * rereads),
+            written_bytes=voxels * size,
+            reads=int(voxels * rereads) // CHUNK**3,
+            writes=tasks,
+        )
+
+
+class OmeZarr(Export):
+    """OME-NGFF 0.5, with the levels of the precomputed volume."""
+
+    kind = "publishing.ome_zarr"
+
+    @property
+    def title(self) -> str:
+        return f"OME-Zarr of {self.path}"
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        return (f"{self.path}.ome.zarr",)
+
+    def _shards(self, shape: tuple[int, ...]) -> Grid:
+        return Grid(shape, tuple(min(self.side, -(-count // CHUNK) * CHUNK) for count in shape))
+
+    def estimate(self) -> Estimate:
+        levels = [self._shards(scale.shape) for scale in self.expected.scales()]
+        voxels = sum(math.prod(level.shape) for level in levels)
+        return self._estimate(sum(map(len, levels)), voxels, 3 * math.prod(levels[0].block))
+
+    def begin(self) -> int:
+        source = self._source()
+        for level, grid in enumerate(source.grids):
+            shard, draft = self._shards(grid.shape).block, f"{self.folder}/{level}"
+            create_array(draft, grid.shape, source.dtype, shard, (CHUNK,) * 3, compress=True)
+            metadata = storage.read_json(f"{draft}/zarr.json") | {"dimension_names": [*"zyx"]}
+            storage.write_json(self.public(f"{self.publishes[0]}/{level}/zarr.json"), metadata)
+        return sum(len(self._shards(grid.shape)) for grid in source.grids)
+
+    def run(self, index: int) -> None:
+        source = self._source()
+        for level, grid in enumerate(source.grids):
+            if index < len(shards := self._shards(grid.shape)):
+                array = open_array(self.public(f"{self.publishes[0]}/{level}"))
+                array.write(shards[index], source.read(shards[index], level))
+                return
+            index -= len(shards)
+
+    def finish(self) -> Summary:
+        multiscale = {
+            "name": self.path,
+            "axes": [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"],
+            "datasets": [_dataset(level, grid) for level, grid in enumerate(self._source().grids)],
+        }
+        ome = {"version": "0.5", "multiscales": [multiscale]}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome}}
+        name = self.publishes[0]
+        storage.write_json(self.public(f"{name}/zarr.json"), group)
+        return Summary(
+            result={self.path: {"ome_zarr": f"public/{name}"}},
+            links=(Link(name=name, url=f"{{public}}/{name}"),),
+        )
+
+
+def _dataset(level: int, grid: VoxelGrid) -> dict[str, Any]:
+    """OME-Zarr places the centres of voxels, and all our layers share their outer corner."""
+    sizes = grid.voxel_size_um[::-1]
+    steps = [
+        {"type": "scale", "scale": sizes},
+        {"type": "translation", "translation": [size / 2 for size in sizes]},
+    ]
+    return {"path": str(level), "coordinateTransformations": steps}
+
+
+class TiffStack(Export):
+    """One file for each z."""
+
+    kind = "publishing.tiff_stack"
+
+    @property
+    def title(self) -> str:
+        return f"TIFF stack of {self.path}"
+
+    @property
+    def publishes(self) -> tuple[str, ...]:
+        return (f"{self.path}_tiff",)
+
+    def _slabs(self, grid: VoxelGrid) -> Grid:
+        return Grid(grid.shape, (self.side, *grid.shape[1:]))
+
+    def estimate(self) -> Estimate:
+        grid = self.expected.grid
+        slabs, rereads = (
+            self._slabs(grid),
+            min(CHUNK, grid.shape[0]) / min(self.side, grid.shape[0]),
+        )
+        held = slabs[0].size + math.prod(grid.shape[1:])
+        estimate = self._estimate(len(slabs), grid.voxels, held, rereads)
+        return estimate.model_copy(update={"writes": grid.shape[0]})
+
+    def begin(self) -> int:
+        return len(self._slabs(self._source().grids[0]))
+
+    def run(self, index: int) -> None:
+        source = self._source()
+        grid = source.grids[0]
+        box: Box = self._slabs(grid)[index]
+        heading = Heading(grid.model_copy(update={"shape": (1, *grid.shape[1:])}), source.dtype)
+        digits = max(5, len(str(grid.shape[0])))
+        for z, plane in enumerate(source.read(box), box.start[0]):
+            url = self.public(f"{self.publishes[0]}/slice_{z:0{digits}}.tif")
+            write_volume(url, heading, [plane[np.newaxis]])
+
+    def finish(self) -> Summary:
+        return Summary(result={self.path: {"tiff": f"public/{self.publishes[0]}"}})
