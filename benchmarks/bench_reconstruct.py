@@ -1,6 +1,7 @@
 """Gridding beside a plain ducc0 NUFFT and tomopy, and one real task at the paper's size."""
 
 import importlib.util
+import os
 import tempfile
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -178,8 +179,12 @@ def true_task(sinogram: np.ndarray, angles: np.ndarray, rows: int = 16) -> Row:
         [stage] = draft.stages
         if stage.thickness != rows or stage.begin() != 1:
             raise AssertionError(f"The plan has slabs of {stage.thickness} slices, not {rows}")
+        # A virtual machine pays dearly for the first use of its memory, and a worker does so once.
+        first_seconds = cpu_seconds(lambda: stage.run(0))
+        system_seconds = -os.times().system
         with measured() as usage:
             stage.run(0)
+        system_seconds += os.times().system
     planned = stage.estimate()
     planned_bytes = planned.memory_bytes + WORKER_BYTES
     if usage.peak_bytes > planned_bytes:
@@ -187,7 +192,8 @@ def true_task(sinogram: np.ndarray, angles: np.ndarray, rows: int = 16) -> Row:
     return Row(
         f"Reconstruct task of {rows} slices",
         usage.cpu_seconds,
-        note=f"planned {planned.cpu_seconds / planned.tasks:.0f} s; peak "
+        note=f"{system_seconds:.0f} s in the system; a worker's first took {first_seconds:.0f} s; "
+        f"planned {planned.cpu_seconds / planned.tasks:.0f} s; peak "
         f"{usage.peak_bytes / 1e9:.1f} GB of {planned_bytes / 1e9:.1f} planned; "
         f"all project to {usage.cpu_seconds * planned.tasks / 3600:.1f} core-hours",
     )

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from teravox.tomography.cone import Fdk, Orbit, facing_the_source
+from teravox.tomography.cone import Fdk, Orbit, _back_project, facing_the_source
 from tests.tomography.exact import cone_chords, distances
 
 ROWS, COLUMNS, SOURCE = 48, 64, 150.0
@@ -43,6 +44,22 @@ def test_a_ball_far_from_the_middle_plane_keeps_its_height():
     volume = fdk(*scan(TURN, ball=(16.0, 5.0, 14.5, 5.0, 1.0)))
     found = np.argwhere(volume > 0.5).mean(axis=0)
     assert found == pytest.approx([22.5 + 14.5, 31.5 + 5, 31.5 + 16], abs=0.15)
+
+
+def test_the_kernel_is_bilinear_back_projection_weighted_by_the_magnification():
+    random, source, axis_column, middle_row = np.random.default_rng(0), 50.0, 30.3, -20.6
+    filtered = random.standard_normal((5, 60, 140), np.float32)
+    angles, places = random.uniform(0, 7, 5), np.arange(-15.5, 16)
+    z, y, x = np.meshgrid(np.arange(16, 48), places, places, indexing="ij")
+    expected = np.zeros(z.shape)
+    for view, cos, sin in zip(filtered, np.cos(angles), np.sin(angles), strict=True):
+        zoom = source / (source + y * cos - x * sin)
+        at = [axis_column + zoom * (x * cos + y * sin), middle_row + zoom * (z - middle_row) + 30]
+        expected += zoom**2 * ndimage.map_coordinates(view, at, order=1) * (np.hypot(x, y) < 16)
+    sums, turns = np.zeros((32, 32, 32), np.float32), np.c_[np.cos(angles), np.sin(angles)]
+    place = (source, axis_column, middle_row, 16.0)
+    _back_project(filtered, turns, place, (16, -30), places, places, sums)
+    np.testing.assert_allclose(sums.transpose(2, 0, 1), expected, atol=1e-4)
 
 
 def test_blocks_change_no_voxel():

@@ -80,6 +80,13 @@ def test_the_volume_is_attenuation_per_millimetre_in_a_range_that_clips_nothing(
         assert list(Path(tmp_path).rglob(figure.file))
 
 
+def test_tomopy_gives_the_same_volume(tmp_path, rod):
+    pytest.importorskip("tomopy", reason="tomopy is optional, and comes from conda")
+    theirs, _ = reconstructed(tmp_path, rod, algorithm="tomopy-gridrec", crop_x_px=(9, 70))
+    ours, _ = reconstructed(tmp_path, rod, crop_x_px=(9, 70))
+    assert 0 < np.std(theirs - ours) < 0.02 * np.std(ours)
+
+
 def test_a_narrow_range_clips_without_wrapping_and_says_how_much(tmp_path, rod):
     whole, _ = reconstructed(tmp_path, rod)
     volume, summary = reconstructed(tmp_path, rod, range=(0.5, 3))

@@ -152,7 +152,8 @@ def ray_weights(orbit: Orbit, offsets_px: Values, chosen: slice) -> Floats:
         return np.asarray(np.sin(np.pi / 2 * np.clip(inside / _SHORT_SCAN_TAPER_RAD, 0, 1)) ** 2)
 
     opposite = angles + np.pi - 2 * np.arctan(offsets_px / orbit.source_px)
-    return (arcs[chosen, None] * trust(angles) / (trust(angles) + trust(opposite))).astype("f4")
+    shares = trust(angles) / (trust(angles) + trust(opposite))
+    return np.asarray(arcs[chosen, None] * shares, np.float32)
 
 
 @kernel(_nrt=False)

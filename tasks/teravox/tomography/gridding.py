@@ -158,7 +158,7 @@ class Gridder:
 
         def filter_views(group: int, own: _Scratch) -> None:
             first = group * COMPLEX
-            lines = np.require(sinogram[first : first + COMPLEX], np.float32, "CW")
+            lines = np.require(sinogram[first : first + COMPLEX], np.float32, ("C", "W"))
             views.pad_lines(lines, self._left, self._shares, own.padded)
             own.padded[len(lines) :] = 0
             kernels.filter_views(

@@ -1,5 +1,7 @@
 """What every filtered back-projection needs first: the weights of views, padding and the ramp."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +13,7 @@ Values = NDArray[np.float64]
 _SAME_VIEW_RAD = 1e-6
 _WIDEST_GAP = 10
 """In mean gaps. The views beside a missing wedge stand in for no more of it than this."""
-_WINDOWS = {
+_WINDOWS: dict[str, Callable[[Values], Values]] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
     "cosine": lambda f: np.cos(np.pi * f),

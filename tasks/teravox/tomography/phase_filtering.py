@@ -61,7 +61,7 @@ def filter_padded(images: Image, transfer: Transfer, halo_px: int) -> Image:
     line, tile = aligned(max(y.length, x.length) * COMPLEX), aligned(TILE)
     lines, filtered = aligned(COMPLEX, x.length), np.empty((rows, columns), np.float32)
     for number, gains in enumerate(_gains(transfer, y.length, x.length)):
-        image = np.require(images[number], np.float32, "CW")
+        image = np.require(images[number], np.float32, ("C", "W"))
         for first in range(0, len(corners), 2):
             two = corners[first : first + 2]
             _rows_forward(image, two, y, x, across, lines, line, tile, strips)

@@ -23,7 +23,8 @@ from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import create_volume, open_volume, seal_volume
 
 _ENOUGH_TASKS = 8
-_WRITING_NS_A_VOXEL = 3.0
+_WRITING_NS_A_VOXEL = 10.0
+"""Seven of them are the system's, for fresh memory and the file cache of a virtual machine."""
 _WITH_COARSER_LEVELS = 8 / 7
 _TOO_MUCH_CLIPPED = 1e-3
 _TOO_WIDE_A_GAP_RAD = math.radians(5)

@@ -15,6 +15,8 @@ from teravox.tomography.gridding import Floats
 from teravox.tomography.stages.reconstruct_slicing import Slicer, Slicing, roomy
 
 _CONE_SIDE_PX, _CONE_LAYERS = 256, 8
+_CHEAP_VOXELS, _MOST_CHEAP_SLICES = 2 * 10**7, 256
+"""A small volume is sampled densely, so that a thin dense object is not missed."""
 _SECONDS_A_TASK = 1.0
 
 
@@ -30,7 +32,8 @@ class GreyRange(Stage):
         if self.slicing.algorithm == "fdk":
             y, x = (min(side, _CONE_SIDE_PX) for side in sides)
             return min(-(-depth // LAYER), _CONE_LAYERS), (LAYER, y, x)
-        return min(depth, max(24, min(depth // 32, 64))), (1, sides[0], sides[1])
+        cheap = min(_CHEAP_VOXELS // self.slicing.projections.columns**2, _MOST_CHEAP_SLICES)
+        return min(depth, max(24, cheap, min(depth // 32, 64))), (1, sides[0], sides[1])
 
     def estimate(self) -> Estimate:
         boxes, shape = self._sample
@@ -40,7 +43,7 @@ class GreyRange(Stage):
         return Estimate(
             tasks=tasks,
             memory_bytes=self.slicing.peak_bytes((shape[0], roomy(shape[1]), roomy(shape[2]))),
-            cpu_seconds=1.5 * seconds,  # Each box sets up its own tables and memory.
+            cpu_seconds=2 * seconds,  # Each box sets up its own tables and memory.
             read_bytes=boxes * read_bytes,
             reads=boxes * reads,
             writes=tasks,

@@ -74,12 +74,11 @@ def write_figures(folder: str, notes: Notes, value_range: tuple[float, float]) -
     low, high = value_range
     black, white = np.percentile(np.concatenate([p.ravel() for p in notes.planes]), (0.5, 99.8))
     window = " to ".join(f"{low + (high - low) * grey / WHITE:.3g}" for grey in (black, white))
-    made = []
+    made, zoom = [], max(1, _PICTURE_PX // 2 // max(max(plane.shape) for plane in notes.planes))
     for axes, plane in zip(("xy", "xz", "yz"), notes.planes, strict=True):
-        storage.write(
-            f"{folder}/slice_{axes}.png", figures.png(figures.grey(plane, (black, white)))
-        )
-        caption = f"The middle slice with {axes[0]} to the right and {axes[1]} down, from {window}."
+        pixels = figures.grey(plane, (black, white)).repeat(zoom, 0).repeat(zoom, 1)
+        storage.write(f"{folder}/slice_{axes}.png", figures.png(pixels))
+        caption = f"The middle slice, {axes[0]} to the right and {axes[1]} down; {window} /mm."
         made.append(Figure(file=f"slice_{axes}.png", caption=caption))
     values = low + (high - low) * (np.arange(_BINS) + 0.5) / _BINS
     curve = {"voxels": (values, np.log10(np.maximum(notes.counts, 1)))}

@@ -28,10 +28,10 @@ _CONE_VIEW_BYTES = 160 * 10**6
 """For the views that FDK adds at once, raw and filtered."""
 _THREADS_ALLOWED_FOR = 8
 
-# Nanoseconds on one core of an AMD EPYC, from `python -m benchmarks reconstruct --full`.
-_GRIDDING_NS_A_SAMPLE, _GRIDDING_NS_A_VOXEL = 13.0, 2.0
-_GRIDREC_SLOWER = 40
-_FDK_NS_A_SAMPLE, _FDK_NS_A_VOXEL_VIEW = 15.0, 0.5
+# Nanoseconds on one core of a busy AMD EPYC, from `python -m benchmarks reconstruct --full`.
+_GRIDDING_NS_A_SAMPLE, _GRIDDING_NS_A_VOXEL = 20.0, 4.4
+_GRIDREC_SLOWER = 20
+_FDK_NS_A_SAMPLE, _FDK_NS_A_COLUMN_VIEW, _FDK_NS_A_VOXEL_VIEW = 20.0, 12.0, 0.4
 _STRIPES_NS_A_SAMPLE = 8.0
 
 
@@ -103,8 +103,8 @@ class Slicing(Frozen):
         planned = self.projections
         samples = self._rows_read(shape[0]) * planned.angles * planned.columns
         if self.algorithm == "fdk":
-            voxels = (shape[0] + -shape[0] % cone.LAYER) * shape[1] * shape[2]
-            work = _FDK_NS_A_SAMPLE * samples + _FDK_NS_A_VOXEL_VIEW * voxels * planned.angles
+            column_ns = _FDK_NS_A_COLUMN_VIEW + _FDK_NS_A_VOXEL_VIEW * max(shape[0], cone.LAYER)
+            work = _FDK_NS_A_SAMPLE * samples + column_ns * shape[1] * shape[2] * planned.angles
         else:
             voxels = shape[0] * planned.columns * (planned.columns + shape[1]) // 2
             work = _GRIDDING_NS_A_SAMPLE * samples + _GRIDDING_NS_A_VOXEL * voxels
@@ -235,10 +235,11 @@ def _orbit(
 ) -> cone.Orbit:
     assert stored.cone is not None
     source_px = stored.cone.source_distance_mm * 1000 / stored.pixel_size_um
-    if source_px < stored.columns:
+    orbit = cone.Orbit(stored.columns, centre_px, stored.cone.middle_row_px, source_px, angles_rad)
+    if source_px < orbit.width:
         raise InputError(
             f"scan.source_distance_mm = {stored.cone.source_distance_mm:g} is less than the field "
-            f"is wide, {stored.columns * stored.pixel_size_um / 1000:.3g} mm, which FDK cannot "
+            f"is wide, {orbit.width * stored.pixel_size_um / 1000:.3g} mm, which FDK cannot "
             "reconstruct. Check it, scan.distance_mm and scan.pixel_size_um."
         )
-    return cone.Orbit(stored.columns, centre_px, stored.cone.middle_row_px, source_px, angles_rad)
+    return orbit
