@@ -62,7 +62,8 @@ def ramp(length: int, window: str) -> Values:
     distance = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
     taps[0] = 1 / 4
-    return np.asarray(np.fft.rfft(taps).real * _WINDOWS[window](np.fft.rfftfreq(length)))
+    frequencies = np.arange(length // 2 + 1, dtype=np.float64) / length
+    return np.asarray(np.fft.rfft(taps).real * _WINDOWS[window](frequencies))
 
 
 @kernel(fastmath=True)

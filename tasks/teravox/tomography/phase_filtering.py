@@ -50,23 +50,34 @@ class Tiling(NamedTuple):
         return cls(length, (length - core) // 2, core)
 
 
+class _Work(NamedTuple):
+    """What the transforms along the rows need: the last three are scratch."""
+
+    y: Tiling
+    x: Tiling
+    fft: Fft
+    lines: Image
+    line: Image
+    tile: Image
+
+
 def filter_padded(images: Image, transfer: Transfer, halo_px: int) -> Image:
     """Filter (image, row, column) and sum over the images."""
     rows, columns = images.shape[1:]
     y, x = Tiling.of(rows, halo_px), Tiling.of(columns, halo_px)
     corners = np.array(list(product(range(0, rows, y.core), range(0, columns, x.core))))
-    down, across = plan_fft(y.length), plan_fft(x.length)
     # An odd number of cache lines between strips keeps them out of each other's way.
     strips = aligned(x.length // LANES, y.length * COMPLEX + LANES)
-    line, tile = aligned(max(y.length, x.length) * COMPLEX), aligned(TILE)
-    lines, filtered = aligned(COMPLEX, x.length), np.empty((rows, columns), np.float32)
+    line = aligned(max(y.length, x.length) * COMPLEX)
+    work = _Work(y, x, plan_fft(x.length), aligned(COMPLEX, x.length), line, aligned(TILE))
+    filtered = np.empty((rows, columns), np.float32)
     for number, gains in enumerate(_gains(transfer, y.length, x.length)):
         image = np.require(images[number], np.float32, ("C", "W"))
         for first in range(0, len(corners), 2):
             two = corners[first : first + 2]
-            _rows_forward(image, two, y, x, across, lines, line, tile, strips)
-            _columns(strips, gains, down, line)
-            _rows_back(strips, two, y, x, across, lines, line, tile, filtered, number > 0)
+            _rows_forward(image, two, work, strips)
+            _columns(strips, gains, plan_fft(y.length), line)
+            _rows_back(strips, two, work, filtered, number > 0)
     return filtered
 
 
@@ -88,17 +99,8 @@ def _gains(transfer: Transfer, rows: int, columns: int) -> Image:
 
 
 @kernel(_nrt=False)
-def _rows_forward(
-    image: Image,
-    corners: NDArray[np.int64],
-    y: Tiling,
-    x: Tiling,
-    fft: Fft,
-    lines: Image,
-    line: Image,
-    tile: Image,
-    strips: Image,
-) -> None:
+def _rows_forward(image: Image, corners: NDArray[np.int64], work: _Work, strips: Image) -> None:
+    y, x, fft, lines, line, tile = work
     for top in range(0, y.length, LANES):
         for number in range(COMPLEX):
             which = min(number // LANES, len(corners) - 1)
@@ -139,17 +141,9 @@ def _columns(strips: Image, gains: Image, fft: Fft, line: Image) -> None:
 
 @kernel(_nrt=False)
 def _rows_back(
-    strips: Image,
-    corners: NDArray[np.int64],
-    y: Tiling,
-    x: Tiling,
-    fft: Fft,
-    lines: Image,
-    line: Image,
-    tile: Image,
-    filtered: Image,
-    adding: bool,
+    strips: Image, corners: NDArray[np.int64], work: _Work, filtered: Image, adding: bool
 ) -> None:
+    y, x, fft, lines, line, tile = work
     for top in range(y.margin & -LANES, y.margin + y.core, LANES):
         for strip in range(len(strips)):
             at = strip * strips.shape[1] + top * COMPLEX

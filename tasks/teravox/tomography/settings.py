@@ -70,5 +70,3 @@ class ReconstructionSettings(Settings):
     crop_y_px: Span | None = None
     crop_z_px: Span | None = None
     """The part to keep, in voxels of the volume that the job gives with no crop."""
-    export_tiff: bool = False
-    """Also write the slices as a TIFF stack."""
