@@ -11,15 +11,17 @@ Unit = Literal["degrees", "radians"]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+_GOLDEN_STEPS_RAD = np.pi * np.array([5**0.5 - 1, 3 - 5**0.5, (5**0.5 - 1) / 2, (3 - 5**0.5) / 2])
+
 
 def likely_unit(recorded: Floats, stated: Unit | None = None) -> Unit:
-    """A scan turns by far more than 7°, and hardly by more than seven turns."""
+    """A scan turns by far more than 7°, and by under seven turns unless by golden angles."""
     finite = recorded[np.isfinite(recorded)]
     span = float(np.ptp(finite)) if finite.size else 0.0
     if span < 7:
         return "radians"
-    if stated == "radians" and np.median(abs(np.diff(finite))) > 0.75:
-        return "radians"  # in golden-angle order, which runs through many turns
+    if np.isclose(np.median(abs(np.diff(finite))), _GOLDEN_STEPS_RAD, rtol=2e-4).any():
+        return "radians"
     return (stated or "radians") if span < 45 else "degrees"
 
 

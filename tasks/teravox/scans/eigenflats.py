@@ -75,13 +75,10 @@ class Weigher:
     def __init__(self, mean: Image, eigenflats: Image) -> None:
         self._binning = min(4, max(1, min(mean.shape) // 128))
         self._rows, self._columns = _cell_pixels(mean.shape, self._binning)
-        raw = mean[self._rows, self._columns]
-        alive = (raw > 0.05 * np.median(raw)).mean(axis=(1, 2)) > 0.8
+        cells = self._cells(mean)
+        alive = (cells > 0.05 * np.median(cells)).all(axis=(1, 2))
         self._rows, self._columns = self._rows[alive], self._columns[alive]
-        self._mean, self._eigenflats = self._cells(mean), self._cells(eigenflats)
-        self._lit = self._mean > 0.05 * np.median(raw)
-        self._mean = np.where(self._lit, self._mean, 1)
-        self._eigenflats *= self._lit
+        self._mean, self._eigenflats = cells[alive], self._cells(eigenflats)
         self._slopes = _spectra(self._eigenflats / self._mean)
         # At frequencies where an eigen-flat is only its own noise, it would pull its weight to 0.
         power = np.mean(self._slopes**2, axis=1, keepdims=True) if alive.any() else self._slopes
@@ -115,9 +112,8 @@ class Weigher:
 
     def _rest(self, seen: Floats, weights: Floats) -> Floats:
         """The spectra of the log transmission that these weights give."""
-        valid = self._lit & (seen > 0)
         flat = np.maximum(self._mean + np.tensordot(weights, self._eigenflats, 1), 1e-9)
-        return _spectra(_filled(np.log(np.where(valid, seen / flat, 1)), valid))
+        return _spectra(np.log(np.maximum(seen / flat, _FINEST)))
 
     def _step(self, rest: Floats, trust: Floats, to_expected: Floats) -> Floats:
         slopes = self._slopes.reshape(len(to_expected), -1)
@@ -128,18 +124,20 @@ class Weigher:
     def _held_to_air(self, seen: Floats, weights: Floats, expected: Floats) -> Floats:
         """Smooth changes of the beam look like the sample, and only air tells them apart.
 
-        Cells that the beam alone could explain are tried as air.
-        That is believed if enough of them then transmit exactly 1
-        and hardly any cell transmits more.
+        Cells that the beam alone could explain are tried as air. That is believed if enough of
+        them then transmit exactly 1, and hardly any cell transmits more.
         """
         trial, rest = weights, self._rest(seen, weights)
         noise = _noise(rest)
         unfitted = rest + np.tensordot(weights - expected, self._slopes, 1)
-        air = (unfitted**2 < 12 * (noise[:, None] + np.sum(self._slopes**2, axis=0))).all(axis=1)
+        # During a scan the beam may stray much further than during its flats.
+        reach = 12 * noise[:, None] + 36 * np.sum(self._slopes**2, axis=0)
+        air = (unfitted**2 < reach).all(axis=1)
         if air.sum() < 2:
             return weights
-        for _ in range(5):
-            trust = _trust(rest)
+        for _ in range(6):
+            # The sample's slopes repeat from cell to cell, so they must not outvote the air.
+            trust = _trust(rest) * np.where(air, 1, 0.05)[:, None]
             uneven = np.maximum(np.max(rest[:, 1:] ** 2, axis=1, initial=0) - 12 * noise, 0)
             trust[:, 0] = air / (noise + 0.1 * np.minimum(rest[:, 0], 0) ** 2 + 100 * uneven)
             trial = trial + self._step(rest, trust, expected - trial)
@@ -160,14 +158,6 @@ def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[NDArray[np.intp]
         for length, size, count in zip(shape, sizes, counts, strict=True)
     )
     return np.repeat(tops, len(lefts), 0)[:, :, None], np.tile(lefts, (len(tops), 1))[:, None, :]
-
-
-def _filled(cells: Floats, valid: NDArray[np.bool_]) -> Floats:
-    """Dead pixels, which hold 0, take their cell's mean."""
-    if valid.all():
-        return cells
-    means = cells.sum(axis=(1, 2)) / np.maximum(1, valid.sum(axis=(1, 2)))
-    return np.where(valid, cells, means[:, None, None])
 
 
 def _spectra(cells: Floats) -> Floats:

@@ -38,8 +38,9 @@ def role(name: str) -> Role | None:
 
 
 def possible_role(name: str) -> Role | None:
-    """By any word."""
-    return next((_ROLES[word] for word in _words(name) if word in _ROLES), None)
+    """By any word that could hardly describe a specimen: `flat_scan7` is one."""
+    plain = (word for word in _words(name) if word.startswith(("flat", "dark", "angle", "theta")))
+    return next((_ROLES[word] for word in plain if word in _ROLES), None)
 
 
 def is_before(name: str) -> bool:

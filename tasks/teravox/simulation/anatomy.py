@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from teravox.simulation.regions import NUMBERS
 
-Field = NDArray[np.float32]
+Field = NDArray[np.floating]
 Triple = tuple[float, float, float]
 
 HALF_WIDTH_UM = 500.0

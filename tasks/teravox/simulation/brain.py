@@ -31,7 +31,7 @@ class Mount:
 
     @property
     def middle(self) -> Points:
-        return (np.array([self.width, self.width, self.rows]) - 1) / 2
+        return np.array([(count - 1) / 2 for count in (self.width, self.width, self.rows)])
 
     def to_atlas_um(self, points: Points) -> Points:
         """Where (…, xyz) voxel positions truly lie, from the middle of the atlas."""
@@ -62,7 +62,8 @@ def brain(mount: Mount, seed: int = 0) -> Volume:
     rng = np.random.default_rng(seed)
     labels = anatomy.labels(_DRAWN_UM)
     volume = np.zeros((mount.width, mount.width, mount.rows), np.float32)
-    _sample(regions.contrast(labels, "attenuation"), *mount.tables(labels.shape), volume)
+    by_x, by_y, by_z = mount.tables(labels.shape)
+    _sample(regions.contrast(labels, "attenuation"), by_x, by_y, by_z, volume)
 
     def labels_at(points: Points) -> NDArray[np.uint8]:
         index = mount.to_atlas_um(points)[:, ::-1] / _DRAWN_UM + (np.array(labels.shape) - 1) / 2

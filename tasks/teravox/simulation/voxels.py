@@ -79,9 +79,9 @@ def ray_sums(volume: Volume, angles_rad: NDArray[np.float64]) -> Volume:
         (volume.swapaxes(0, 1), ~along_y, (sin, cos)),
     ):
         lines = np.ascontiguousarray(lines)
-        filled = lines.any(axis=2)
+        filled = np.asarray(lines.any(axis=2))
         spans = np.stack([filled.argmax(1) - 1, width - filled[:, ::-1].argmax(1)], axis=1)
-        spans = np.clip(spans, 0, width - 1) * filled.any(axis=1)[:, None]
+        spans = np.clip(spans, 0, width - 1) * filled.any(axis=1, keepdims=True)
         _add_lines(lines, spans, np.flatnonzero(views), np.stack(normal, axis=1), sums)
     return sums.swapaxes(1, 2)
 

@@ -121,7 +121,7 @@ def _whole_frames(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> NDArray[np
     repeats, length = min(count[0], len(frames)), min(block[0], len(frames))
     period = stride[0] if repeats > 1 else len(frames)
     turn, within = np.divmod(frames - start[0], period)
-    return frames[(turn >= 0) & (turn < repeats) & (within < length)]
+    return np.flatnonzero((turn >= 0) & (turn < repeats) & (within < length))
 
 
 def is_list(node: Node) -> bool:

@@ -69,7 +69,7 @@ def _with_beam(scan: Scan, settings: ScanSettings) -> Scan:
     )
     if sources_mm and not distances_mm:
         raise InputError("A cone beam needs scan.distance_mm beside scan.source_distance_mm.")
-    beam = {
+    beam: dict[str, object] = {
         "pixel_size_um": settings.pixel_size_um or scan.pixel_size_um,
         "energy_kev": settings.energy_kev or scan.energy_kev,
         "distances_mm": distances_mm,
@@ -148,7 +148,7 @@ def _by_distance(found: list[FoundTile], settings: ScanSettings) -> list[list[Fo
         count = max(1, len(found) // max(1, len(typed)))
         groups = [found[start : start + count] for start in range(0, len(found), count)]
     sizes = [len(group) for group in groups]
-    if len(set(sizes)) > 1 or sum(sizes) != len(found) or len(groups) < len(typed):
+    if len(set(sizes)) > 1 or sum(sizes) != len(found) or len(typed) not in (0, len(groups)):
         raise InputError(
             f"{found[0].url}: {len(found)} tiles do not divide evenly among "
             f"{max(len(typed), len(recorded))} distances. List every position at every distance "

@@ -34,9 +34,10 @@ class Search:
         self._related: set[str] = set()
         found = self._among(self.folders.matching(typed.files, "scan.files"), depth=0)
         refusals = [error for url, error in self._refusals.items() if url not in self._related]
-        for error in refusals:
-            if not isinstance(error, nexus.NoFrames) or not found:
-                raise error
+        if grave := [error for error in refusals if not isinstance(error, nexus.NoFrames)]:
+            raise grave[0] if len(grave) == 1 else InputError("\n".join(map(str, grave[:10])))
+        if refusals and not found:
+            raise refusals[0]
         unique = {tile.label: tile for tile in found if tile.url not in self._related}
         if not unique:
             raise InputError(

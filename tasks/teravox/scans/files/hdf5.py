@@ -11,6 +11,7 @@ import hdf5plugin  # noqa: F401 (registers the beamlines' compression filters)
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.scans.files.collector import collector_paused
 
 _MAX_LINKS = 32
 _MAX_NODES = 50_000
@@ -41,7 +42,8 @@ class Node:
 
     def attribute(self, *names: str) -> str:
         """The first of these that the node has, as text."""
-        value = next((self.object.attrs[name] for name in names if name in self.object.attrs), "")
+        attributes = self.object.attrs
+        value: Any = next((attributes[name] for name in names if name in attributes), "")
         value = value.flat[0] if getattr(value, "size", 0) else value
         return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
@@ -71,6 +73,8 @@ class Hdf5Files(ExitStack):
 
     def root(self, url: str) -> Node:
         if url not in self._roots:
+            if not urls.is_local(url):
+                self.enter_context(collector_paused())
             if not storage.exists(url):
                 raise InputError(f"{url}: no such file. Put it back, or correct the job's paths.")
             with blaming(url):

@@ -85,7 +85,8 @@ def references_in(files: Hdf5Files, url: str, role: naming.Role, path: str | Non
             return [stack_of(files, files.require(root, each, "scan.datasets")) for each in named]
         stack = stack_of(files, files.require(layout.group, layout.frames, f"scan.datasets.{role}"))
         key = files.find_any(layout.group, layout.image_key) if layout.image_key else None
-        keyed = np.flatnonzero(list_of(key) == (_FLAT if role == "flats" else _DARK)) if key else []
+        keys = list_of(key)[: stack.frames.count] if key else np.empty(0)
+    keyed = np.flatnonzero(keys == (_FLAT if role == "flats" else _DARK))
     return [stack.pick(keyed) if len(keyed) else stack]
 
 

@@ -12,7 +12,8 @@ from teravox.errors import InputError
 from teravox.scans.angles import in_radians
 from teravox.scans.description import AngleSource, Frames, Run, Tile, extended
 from teravox.scans.files.edf import EdfFile
-from teravox.scans.files.hdf5 import Hdf5Files, blaming
+from teravox.scans.files.hdf5 import Hdf5Files
+from teravox.scans.files.hdf5_rows import row_blocks
 from teravox.scans.files.lists import read_angles
 from teravox.scans.files.tiff import TiffFile
 
@@ -81,7 +82,7 @@ class TileReader:
         if run.format == "outline":
             raise InputError("[scan.outline] can be planned but has no frames. Give scan.files.")
         if run.format == "hdf5":
-            yield from self._hdf5_blocks(run, numbers, slice(start, stop))
+            yield from row_blocks(self._hdf5, run, numbers, slice(start, stop))
         elif run.sinograms:
             for number in numbers:
                 image = self._open_image(run, run.file)
@@ -91,24 +92,6 @@ class TileReader:
         else:
             for url, frame in map(run.locate, numbers):
                 yield self._open_image(run, url).read(frame, start, stop)[None]
-
-    def _hdf5_blocks(self, run: Run, numbers: range, rows: slice) -> Iterator[NDArray[Any]]:
-        with blaming(run.file):
-            dataset = self._hdf5.root(run.file).object[run.dataset]
-            if dataset.ndim == 2:
-                yield dataset[rows][None]
-                return
-            # Few enough to stay in the cache, but no compressed chunk is decoded twice.
-            depth = dataset.chunks[run.sinograms] if dataset.chunks else 1
-            fitting = 2**20 // ((rows.stop - rows.start) * self.tile.columns)
-            depth *= max(1, fitting // depth)
-            while numbers:
-                part = numbers[: -(-(depth - numbers.start % depth) // numbers.step)]
-                numbers = numbers[len(part) :]
-                frames = slice(part.start, part[-1] + 1, part.step)
-                yield (
-                    dataset[rows, frames].swapaxes(0, 1) if run.sinograms else dataset[frames, rows]
-                )
 
     def _open_image(self, run: Run, url: str) -> TiffFile | EdfFile:
         """Only the latest stays open, as a series has more files than a process may hold."""
@@ -127,7 +110,7 @@ def _spans(frames: Frames, indices: Sequence[int]) -> Iterator[tuple[Run, range]
     """Sorted indices as the numbers of runs, in even steps."""
     position = offset = 0
     for run in frames.runs:
-        numbers, span = run.numbers, None
+        numbers, span = run.numbers, range(0)
         while position < len(indices) and indices[position] - offset < len(numbers):
             number = numbers[indices[position] - offset]
             longer = extended(span, number) if span else None

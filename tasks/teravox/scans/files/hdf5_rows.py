@@ -1,0 +1,87 @@
+"""Rows of the frames in an HDF5 dataset."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox import storage, urls
+from teravox.errors import InputError
+from teravox.parallel import in_threads
+from teravox.scans.description import Run
+from teravox.scans.files.collector import collect_here
+from teravox.scans.files.hdf5 import Hdf5Files, blaming
+
+_BLOCK_PIXELS = 2**20
+_REQUESTS_AT_ONCE = 4
+
+
+def row_blocks(files: Hdf5Files, run: Run, numbers: range, rows: slice) -> Iterator[NDArray[Any]]:
+    """(frame, row, column) blocks that hold the frames `numbers` in order."""
+    with blaming(run.file):
+        dataset = files.root(run.file).object[run.dataset]
+        if dataset.ndim == 2:
+            blocks = iter([dataset[rows][None]])
+        elif not urls.is_local(run.file) and not run.sinograms and _is_plain(dataset):
+            blocks = _by_ranges(run.file, dataset, numbers, rows)
+        else:
+            blocks = _by_library(dataset, numbers, rows, run.sinograms)
+        for block in blocks:
+            yield block
+            collect_here()
+
+
+def _by_library(
+    dataset: h5py.Dataset, numbers: range, rows: slice, sinograms: bool
+) -> Iterator[NDArray[Any]]:
+    """Few enough frames to stay in the cache, but no compressed chunk is decoded twice."""
+    depth = dataset.chunks[sinograms] if dataset.chunks else 1
+    depth *= max(1, _BLOCK_PIXELS // ((rows.stop - rows.start) * dataset.shape[2] * depth))
+    while numbers:
+        part = numbers[: -(-(depth - numbers.start % depth) // numbers.step)]
+        numbers = numbers[len(part) :]
+        frames = slice(part.start, part[-1] + 1, part.step)
+        yield dataset[rows, frames].swapaxes(0, 1) if sinograms else dataset[frames, rows]
+
+
+def _is_plain(dataset: h5py.Dataset) -> bool:
+    """Whether each frame is one run of bytes in the file, as numpy would lay it out."""
+    if dataset.file.userblock_size or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
+        return False
+    if dataset.chunks is None:
+        return dataset.id.get_offset() is not None
+    return (
+        dataset.chunks[1:] == dataset.shape[1:] and not dataset.id.get_create_plist().get_nfilters()
+    )
+
+
+def _by_ranges(
+    url: str, dataset: h5py.Dataset, numbers: range, rows: slice
+) -> Iterator[NDArray[Any]]:
+    """Past the library, whose lock would let a process make only one request at a time."""
+    dtype, (count, height, width) = dataset.dtype, dataset.shape
+    row_bytes, depth = width * dtype.itemsize, (dataset.chunks or (count,))[0]
+
+    def offset_of(number: int) -> int:
+        if dataset.chunks is None:
+            first = dataset.id.get_offset()
+        else:
+            first = dataset.id.get_chunk_info_by_coord((number - number % depth, 0, 0)).byte_offset
+        if first is None:
+            raise InputError(f"{url}: frame {number} was never written. Exclude it, or scan again.")
+        return int(first + (number % depth * height + rows.start) * row_bytes)
+
+    def fetch(span: tuple[int, int]) -> NDArray[Any]:
+        return np.frombuffer(storage.read(url, *span), dtype).reshape(
+            -1, rows.stop - rows.start, width
+        )
+
+    spans: list[tuple[int, int]] = []
+    for start in map(offset_of, numbers):
+        stop = start + (rows.stop - rows.start) * row_bytes
+        if spans and spans[-1][1] == start and stop - spans[-1][0] <= 8 * _BLOCK_PIXELS:
+            start = spans.pop()[0]
+        spans.append((start, stop))
+    return in_threads(fetch, spans, min(len(spans), _REQUESTS_AT_ONCE))
