@@ -100,3 +100,57 @@ def error_and_scale(volume, truth, rows=slice(None)):
     inside = np.hypot(across, across[:, None]) < across[-1] - 2
     ours, true = volume[rows][:, inside], truth[rows][:, inside]
     return np.sqrt(np.mean((ours - true) ** 2)) / true.std(), (ours * true).sum() / (true**2).sum()
+
+
+ROWS = range(8)
+BLOBS = np.array(
+    # x, y, z, width, peak
+    [
+        (0, 0, 4, 13, 0.012),
+        (14, -6, 3, 2.5, 0.03),
+        (-9, 12, 6, 2, 0.04),
+        (-4, -17, 1, 3, 0.02),
+        (3, 5, 9, 1.8, 0.04),
+        (-20, -3, 5, 2, 0.03),
+    ]
+)
+
+
+def blob_lines(angles_deg, columns, centre_px, rows=ROWS):
+    """Line integrals (angle, row, column) of Gaussian blobs, by their closed form."""
+    angles = np.radians(np.asarray(angles_deg, float))[:, None, None]
+    v, u = np.array(rows)[:, None], np.arange(columns) - centre_px
+    return sum(
+        peak
+        * width
+        * np.sqrt(2 * np.pi)
+        * np.exp(
+            -((u - x * np.cos(angles) - y * np.sin(angles)) ** 2 + (v - z) ** 2) / 2 / width**2
+        )
+        for x, y, z, width, peak in BLOBS
+    )
+
+
+def blob_volume(width, rows=8):
+    """In 1/mm, for pixels of 1 µm."""
+    v, down, across = (
+        np.indices((rows, width, width)) - np.c_[[0, *[(width - 1) / 2] * 2]][..., None, None]
+    )
+    return 1000 * sum(
+        peak * np.exp(-((across - x) ** 2 + (down - y) ** 2 + (v - z) ** 2) / 2 / size**2)
+        for x, y, z, size, peak in BLOBS
+    )
+
+
+def blob_counts(angles_deg, columns=96, centre_px=46.3):
+    """Frames, flats and darks of a detector whose pixels differ."""
+    beam = np.random.default_rng(0).uniform(30_000, 40_000, (8, columns)).astype(np.float32)
+    frames = beam * np.exp(-blob_lines(angles_deg, columns, centre_px)).astype(np.float32) + 100
+    return frames, np.stack([beam + 100] * 4), np.full((4, 8, columns), 100, np.float32)
+
+
+def blob_error(outcome):
+    """The largest error of the stored projections, over their peak."""
+    stored = outcome.stored
+    true = blob_lines(np.degrees(stored.angles_rad), stored.columns, stored.centre_px)
+    return np.abs(outcome.sinograms - true.swapaxes(0, 1)).max() / true.max()

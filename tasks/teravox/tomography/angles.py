@@ -13,13 +13,14 @@ _SAME_STEPS = 0.02
 """Angles closer than this share of a step are one view."""
 _NEAR_STEPS = 0.05
 """A frame this close to a wanted angle is used as it is."""
+_STEADY_VIEWS = 8
 _WIDEST_GAP_RAD = np.radians(45)
 """With a wider gap, the views do not go all the way round."""
 
 
 @dataclass(frozen=True)
 class Taps:
-    """For each wanted angle, four views and their weights."""
+    """For each wanted angle, a few views and their weights."""
 
     views: Indices
     weights: Values
@@ -109,12 +110,15 @@ class Turn:
         """Whether a view's opposite is, by and large, a frame too."""
         return bool(np.median(self.taps(self.angles_rad + np.pi).miss_steps) < 0.2)
 
-    def opposite_views(self, most: int) -> tuple[Taps, Taps] | None:
-        """Views half a turn apart, or None if the scan stops well short of that."""
+    def opposite_views(self, most: int, steady: bool = False) -> tuple[Taps, Taps] | None:
+        """Views half a turn apart, or None if the scan stops well short of that.
+
+        Of a half turn there is one such pair. `steady` makes it of more frames, against noise.
+        """
         firsts = self.angles_rad[self.angles_rad - self.angles_rad[0] < np.pi]
         if not self.is_full:
             firsts = firsts[firsts + np.pi <= self.angles_rad[-1] + _NEAR_STEPS * self.step_rad]
-        if len(firsts):
+        if len(firsts) > steady:
             chosen = firsts[spread(len(firsts), most)]
             return self.taps(chosen), self.taps(chosen + np.pi)
         gap_rad = np.pi - self.span_rad
@@ -122,14 +126,15 @@ class Turn:
             return None
         # Both ends are carried on to the middle of the gap. Taken as they are, they would move
         # the centre by half of what the sample moves in one step.
-        return self._carried_on(0, 1, gap_rad / 2), self._carried_on(len(self) - 1, -1, gap_rad / 2)
+        count = max(2, round(gap_rad / self.step_rad) + 1, _STEADY_VIEWS * steady)
+        first, middle_rad = np.arange(min(count, len(self) // 2)), self.angles_rad[0] - gap_rad / 2
+        last = len(self) - 1 - first
+        return self._carried_on(first, middle_rad), self._carried_on(last, middle_rad + np.pi)
 
-    def _carried_on(self, end: int, inwards: int, beyond_rad: float) -> Taps:
-        steps = int(np.clip(round(2 * beyond_rad / self.step_rad), 1, len(self) // 2))
-        inner = end + inwards * steps
-        share = beyond_rad / abs(self.angles_rad[inner] - self.angles_rad[end])
-        weights = np.array([[1 + share, -share, 0, 0]])
-        return Taps(np.array([[end, inner, end, end]]), weights, np.zeros(1))
+    def _carried_on(self, views: Indices, to_rad: float) -> Taps:
+        """The least-squares line through these views, at an angle beyond them."""
+        weights = np.linalg.pinv(np.vander(self.angles_rad[views] - to_rad, 2))[1]
+        return Taps(views[None], weights[None], np.zeros(1))
 
 
 def half_turn_views(turn: Turn, both_halves: bool) -> Values:

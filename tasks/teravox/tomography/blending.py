@@ -8,7 +8,9 @@ from teravox.tomography.arrays import Image, Values, as_slice
 from teravox.tomography.correcting import fill_line
 from teravox.tomography.pieces import Piece
 from teravox.tomography.poses import Patch
-from teravox.tomography.resampling import Resampler
+from teravox.tomography.resampling import Resampler, Weights
+
+_TALLEST_RAMP_PX = 256
 
 
 class Blender:
@@ -21,14 +23,14 @@ class Blender:
             Resampler(piece.pose, piece.patch, first_row)
             for piece, first_row in zip(pieces, first_rows, strict=True)
         ]
-        self._weights: list[Image] = []
+        self._weights: list[Weights] = []
         self._rows_with_holes: list[int] = []
         self._trust: tuple[float, float] | None = None
 
     def start(self, band: Image, trust: tuple[float, float] = (1, 1)) -> None:
         """Empty the band. `trust` weighs the view against its opposite."""
         if trust != self._trust:
-            self._weigh(band, trust)
+            self._weigh(trust)
         band.fill(0)
 
     def add(self, index: int, transmission: Image, gain: float, band: Image) -> None:
@@ -44,22 +46,27 @@ class Blender:
             else:
                 band[row] = 1
 
-    def _weigh(self, total: Image, trust: tuple[float, float]) -> None:
-        self._weights.clear()
-        total.fill(0)
-        for piece in self._pieces:
+    def _weigh(self, trust: tuple[float, float]) -> None:
+        """Most rows of a band are weighted alike, and share one row of weights."""
+        boxes = [piece.pose.bounds(inner=True) for piece in self._pieces]
+        spans = [as_slice(piece.patch.v, self._band.v.start) for piece in self._pieces]
+        down = np.zeros((len(self._band.v), len(self._pieces)), np.float32)
+        across = np.zeros((len(self._pieces), self._band.columns), np.float32)
+        for i, piece in enumerate(self._pieces):
             v, u = piece.patch.positions()
-            along, across = piece.pose.bounds(inner=True)
-            self._weights.append(_ramp(v, along) * (_ramp(u, across) * trust[piece.pose.side < 0]))
-            self._part(total, piece)[:] += self._weights[-1]
-        for piece, weights in zip(self._pieces, self._weights, strict=True):
-            weights /= self._part(total, piece)
-        self._rows_with_holes = np.flatnonzero(total.min(axis=1) == 0).tolist()
+            down[spans[i], i] = np.minimum(_ramp(v[:, 0], boxes[i][0]), _TALLEST_RAMP_PX)
+            across[i, piece.columns] = _ramp(u[0], boxes[i][1]) * trust[piece.pose.side < 0]
+        distinct, kinds = np.unique(down, axis=0, return_inverse=True)
+        total = np.zeros((len(distinct), self._band.columns), np.float32)
+        for i, piece in enumerate(self._pieces):
+            total[:, piece.columns] += np.outer(distinct[:, i], across[i, piece.columns])
+        self._weights = []
+        for i, piece in enumerate(self._pieces):
+            own, rows = np.unique(kinds.ravel()[spans[i]], return_inverse=True)
+            shares = np.outer(distinct[own, i], across[i, piece.columns])
+            self._weights.append((shares / total[own, piece.columns], rows))
+        self._rows_with_holes = np.flatnonzero((total.min(axis=1) == 0)[kinds.ravel()]).tolist()
         self._trust = trust
-
-    def _part(self, band: Image, piece: Piece) -> Image:
-        columns = slice(piece.column, piece.column + piece.patch.columns)
-        return band[as_slice(piece.patch.v, self._band.v.start), columns]
 
 
 def _ramp(positions: Values, ends: Values) -> Image:

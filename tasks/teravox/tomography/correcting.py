@@ -9,23 +9,25 @@ from teravox.tomography.arrays import Counts, Image, Indices
 DARKEST = np.float32(1e-5)
 _BRIGHTEST = np.float32(1e30)
 _ZINGER_RATIO = np.float32(1.1)
+_AROUND = np.argwhere(np.ones((3, 3))) - 1
 
 
 @kernel()
 def correct(
-    raw: Counts, dark: Image, gain: Image, zinger_excess: float, out: Image
+    raw: Counts, flipped: bool, reference: tuple[Image, Image], zinger_excess: float, out: Image
 ) -> tuple[int, Indices]:
-    """Write (raw − dark)·gain, where a gain of 0 marks a dead pixel.
+    """Write (raw − dark)·gain, where a gain of 0 marks a dead pixel. `flipped`: bottom row first.
 
     What is not positive and finite is filled from its neighbours. Returns how many pixels were,
     and the (row, column) of each that outshines all pixels two away by a tenth and by
     `zinger_excess`.
     """
-    rows, columns = out.shape
+    (rows, columns), (dark, gain) = out.shape, reference
     excess = np.float32(zinger_excess)
     broken, spiked = np.zeros(rows, np.int32), np.zeros(rows, np.bool_)
     for row in range(rows):
-        counts, darks, gains, line = raw[row], dark[row], gain[row], out[row]
+        counts = raw[rows - 1 - row if flipped else row]
+        darks, gains, line = dark[row], gain[row], out[row]
         faults = np.int32(0)
         for x in range(columns):
             value = (np.float32(counts[x]) - darks[x]) * gains[x]
@@ -105,7 +107,6 @@ def _lone_peaks(image: Image, spiked: NDArray[np.bool_], excess: np.float32) -> 
     return peaks
 
 
-@kernel()
 def replace_zingers(
     image: Image,
     peaks: Indices,
@@ -114,19 +115,11 @@ def replace_zingers(
     zinger_excess: float,
 ) -> int:
     """Replace the peaks near which neither neighbouring frame is as bright, and count them."""
-    dark, gain = reference
-    rows, columns = image.shape
-    replaced = 0
-    for i in range(len(peaks)):
-        row, x = peaks[i, 0], peaks[i, 1]
-        brightest, mean = 0.0, 0.0
-        for raw in neighbours:
-            for y in range(max(row - 1, 0), min(row + 2, rows)):
-                for other in range(max(x - 1, 0), min(x + 2, columns)):
-                    value = (np.float32(raw[y, other]) - dark[y, other]) * gain[y, other]
-                    brightest = value if value > brightest else brightest
-                    mean += value / 2 if y == row and other == x else 0
-        if 0 < mean < _BRIGHTEST and image[row, x] > brightest + zinger_excess:
-            image[row, x] = mean
-            replaced += 1
-    return replaced
+    around = np.clip(peaks[:, None] + _AROUND, 0, np.subtract(image.shape, 1))
+    near = around[..., 0], around[..., 1]
+    seen = (np.array([raw[near] for raw in neighbours]) - reference[0][near]) * reference[1][near]
+    seen[~np.isfinite(seen)] = 0
+    own = seen[..., len(_AROUND) // 2]
+    hit = (own > 0).all(axis=0) & (image[*peaks.T] > seen.max(axis=(0, 2)) + zinger_excess)
+    image[*peaks[hit].T] = own.mean(axis=0)[hit]
+    return int(hit.sum())

@@ -12,6 +12,8 @@ _ZINGER_EXCESS = 0.1
 _BLOCKED_SHARE = 0.05
 _ODD_RATIO = 1.3
 _NEIGHBOURS = 15
+_WIDEST_STUCK_PX = 3
+_STUCK_DEPARTURE = 0.02
 _DEAD_SHARE = 0.02
 """Of the usual response. A pixel that gives less shows noise only."""
 
@@ -61,6 +63,20 @@ def mean_without_zingers(frames: Iterable[Counts]) -> Image:
 def dead_pixels(flat: Image) -> NDArray[np.bool_]:
     """Where the flat, less the dark, shows no response."""
     return np.asarray(~(flat > _DEAD_SHARE * max(float(np.median(flat[:, ::3])), 0)))
+
+
+def stuck_pixels(frames: Image, flat: Image) -> NDArray[np.bool_]:
+    """Pixels that read the same at all angles, between close neighbours that do not and differ."""
+    from scipy import ndimage
+
+    constant = np.ptp(frames, axis=0) == 0
+    narrow = constant & ~ndimage.binary_opening(constant, np.ones((1, _WIDEST_STUCK_PX + 1)))
+    rows, columns = np.nonzero(narrow)
+    around = np.clip(columns + _WIDEST_STUCK_PX * np.c_[[-1, 0, 1]], 0, flat.shape[1] - 1)
+    left, own, right = (frames[:, rows, x] / np.maximum(flat[rows, x], 1e-30) for x in around)
+    apart = np.maximum(np.minimum(left, right) - own, own - np.maximum(left, right))
+    narrow[rows, columns] = (apart > _STUCK_DEPARTURE * own).any(axis=0)
+    return np.asarray(narrow)
 
 
 def air_level(frames: Image) -> float:

@@ -117,7 +117,7 @@ def solve(
             axes_px=tuple(axes_px.tolist()),
             tops_px=tuple(tops_px.tolist()),
             tilt_rad=tilt,
-            distances=motors.distances,
+            zooms=motors.zooms,
             folded=folded,
         ).from_reference()
 

@@ -19,11 +19,12 @@ class Motors(Frozen):
     axes_px: tuple[float, ...]
     heights_px: tuple[float, ...]
     """Up to their sign."""
-    distances: int = 1
+    zooms: tuple[float, ...] = (1.0,)
+    """For each distance, its magnification over that of the first."""
 
     @property
     def positions(self) -> int:
-        return len(self.axes_px) // self.distances
+        return len(self.axes_px) // len(self.zooms)
 
     @property
     def rings(self) -> int:
@@ -66,16 +67,21 @@ class Geometry(Frozen):
     axes_px: tuple[float, ...]
     tops_px: tuple[float, ...]
     tilt_rad: float = 0.0
-    distances: int = 1
+    zooms: tuple[float, ...] = (1.0,)
     folded: bool
     """Each projection joins two opposite views."""
 
     def pose(self, tile: int, side: int = 1) -> Pose:
-        return Pose(self.shape, self.axes_px[tile], self.tops_px[tile], self.tilt_rad, side)
+        zoom = self.zooms[self.distance_of(tile)]
+        return Pose(self.shape, self.axes_px[tile], self.tops_px[tile], self.tilt_rad, side, zoom)
+
+    @property
+    def distances(self) -> int:
+        return len(self.zooms)
 
     @property
     def positions(self) -> int:
-        return len(self.axes_px) // self.distances
+        return len(self.axes_px) // len(self.zooms)
 
     def distance_of(self, tile: int) -> int:
         return tile // self.positions
@@ -90,7 +96,7 @@ class Geometry(Frozen):
         return min(self._at_the_axis(), key=self.top_on_axis_px)
 
     def top_on_axis_px(self, tile: int) -> float:
-        return self.pose(tile).from_frame(0.0, self.axes_px[tile])[0]
+        return self.tops_px[tile] + self.tilt_rad * (self.axes_px[tile] - (self.shape[1] - 1) / 2)
 
     def from_reference(self) -> "Geometry":
         """The same, with v counted from the first row of the reference tile."""

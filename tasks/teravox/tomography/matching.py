@@ -3,21 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from teravox.tomography.arrays import Image, Values, binned, spread
-from teravox.tomography.measurements import NEAR_PX, Axis, Measured, Overlap
+from teravox.tomography.measurements import GOOD_SIGMA_PX, NEAR_PX, Axis, Measured, Overlap
 from teravox.tomography.poses import Patch, Pose
 from teravox.tomography.resampling import Resampler
 from teravox.tomography.searching import (
     CHANCE_DEVIATIONS,
-    Peak,
+    Scale,
     Search,
     best_shift,
-    independent_samples,
-    slope,
-    smoothed,
     still_and_moving,
 )
 
@@ -26,6 +25,7 @@ _MOST_PIXELS = 3 * 10**6
 _COARSE_PX = 512
 _COARSE_VIEWS = 16
 _LEAST_SIGMA_PX = 0.005
+_SCALES = (Scale(1), Scale(2.5), Scale(6), Scale(15))
 _LEAST_TILT_ROWS = 12
 _DARKEST = 1e-3
 
@@ -41,6 +41,7 @@ class _Fit:
         return Measured(value=float(self.values[index]), sigma=sigma) if sigma < np.inf else None
 
 
+Found = TypeVar("Found", Overlap, Axis)
 _Poses = Callable[[Values], tuple[Pose, Pose]]
 _Motion = Callable[[Image, Image, Patch], list[Image]]
 """From the slopes along v and u, the change of the images' difference with each parameter."""
@@ -48,18 +49,45 @@ _Motion = Callable[[Image, Image, Patch], list[Image]]
 
 def find_overlap(first: Image, second: Image, expected_px: tuple[float, float]) -> Overlap | None:
     """Match transmissions (view, row, column) of two tiles, taken at the same angles."""
-    shape = first.shape[1], first.shape[2]
-    narrowest = min(n - abs(shift) for n, shift in zip(shape, expected_px, strict=True))
-    factor = int(np.clip(narrowest // 40, 1, max(1, max(shape) // _COARSE_PX)))
-    if narrowest > 0.8 * min(shape) and max(map(abs, expected_px)) < NEAR_PX:
+    if max(map(abs, expected_px)) < NEAR_PX:
         # Seen through the same pixels, the detector's pattern would match best of all.
         first, second = first / first.mean(axis=0), second / second.mean(axis=0)
+    return _surest(partial(_overlap_at, first, second, expected_px))
+
+
+def find_axis(
+    views: Image, opposite: Image, expected_px: float, least_overlap_px: int
+) -> Axis | None:
+    """Find the axis anywhere in a frame from transmissions (view, row, column) 180° apart."""
+    return _surest(partial(_axis_at, (views, opposite), expected_px, least_overlap_px))
+
+
+def _surest(measure: Callable[[Scale], Found | None]) -> Found | None:
+    """From fine detail to coarse, until the answer is good."""
+    best = None
+    for scale in _SCALES:
+        found = measure(scale)
+        if found and (best is None or found.sigma_px < best.sigma_px):
+            best = found
+        if best and best.sigma_px < GOOD_SIGMA_PX:
+            break
+    return best
+
+
+def _overlap_at(
+    first: Image, second: Image, expected_px: tuple[float, float], scale: Scale
+) -> Overlap | None:
+    shape = first.shape[1], first.shape[2]
+    narrowest = min(n - abs(shift) for n, shift in zip(shape, expected_px, strict=True))
+    if scale.sigma_px > max(1, narrowest / 8, (min(shape) == narrowest) * max(shape) / 40):
+        return None
+    factor = int(np.clip(narrowest // 40, 1, max(1, max(shape) // _COARSE_PX)))
     near_px = max(NEAR_PX, max(shape) / 100) / factor
     far_px = max(3 * NEAR_PX, max(shape) / 10) / factor
     search = Search(
         (expected_px[0] / factor, expected_px[1] / factor), (near_px, near_px), (far_px, far_px)
     )
-    peak = _coarse_peak(binned(first, factor), binned(second, factor), search)
+    peak = best_shift(_coarse(first, factor), _coarse(second, factor), search, scale)
     if peak is None or not (peak.is_near or peak.is_distinct):
         return None
     fit = _refine(
@@ -67,6 +95,7 @@ def find_overlap(first: Image, second: Image, expected_px: tuple[float, float]) 
         np.multiply(peak.shift_px, float(factor)),
         lambda shift: (Pose(shape, 0, 0), Pose(shape, -shift[1], shift[0])),
         lambda down, across, _: [down, across],
+        scale,
     )
     if fit is None:
         return None
@@ -74,27 +103,27 @@ def find_overlap(first: Image, second: Image, expected_px: tuple[float, float]) 
     return Overlap(down_px=down, across_px=across, score=peak.score, is_near=peak.is_near)
 
 
-def find_axis(
-    views: Image, opposite: Image, expected_px: float, least_overlap_px: int
+def _axis_at(
+    stacks: tuple[Image, Image], expected_px: float, least_overlap_px: int, scale: Scale
 ) -> Axis | None:
-    """Find the axis anywhere in a frame from transmissions (view, row, column) 180° apart."""
-    rows, columns = views.shape[1:]
+    rows, columns = stacks[0].shape[1:]
+    if scale.sigma_px > max(1, columns / 40):
+        return None
     factor = max(1, min(columns // _COARSE_PX, rows // 32))
-    coarse = binned(views, factor), binned(opposite, factor)
-    last = coarse[0].shape[2] - 1
+    last = columns // factor - 1
     shift_px = float(np.clip(2 * expected_px / factor - last, -last, last))
-    least_px = max(4, least_overlap_px // factor)
+    least_px = max(round(4 * scale.sigma_px), least_overlap_px // factor)
     search = Search((0, shift_px), (1, max(last, 1)), (0, 2 * last), least_px)
-    peak = _coarse_peak(coarse[0], coarse[1][..., ::-1], search)
+    mirrored = _coarse(stacks[1], factor)[..., ::-1]
+    peak = best_shift(_coarse(stacks[0], factor), mirrored, search, scale)
     if peak is None:
         return None
     start = np.array([(peak.shift_px[1] + last) / 2, 0])
     if factor > 1:
-        rough = _refine_axis(*coarse, start)
+        rough = _refine_axis((binned(stacks[0], factor), binned(stacks[1], factor)), start, scale)
         start = (start if rough is None else rough.values) * [factor, 1] + [(factor - 1) / 2, 0]
-    fit = _refine_axis(views, opposite, start)
-    column_px = fit and fit.measured(0, _LEAST_SIGMA_PX)
-    if fit is None or column_px is None:
+    fit = _refine_axis(stacks, start, scale)
+    if fit is None or (column_px := fit.measured(0, _LEAST_SIGMA_PX)) is None:
         return None
     lever_px = max(rows, 2 * min(column_px.value, columns - 1 - column_px.value))
     return Axis(
@@ -106,17 +135,18 @@ def find_axis(
     )
 
 
-def _coarse_peak(first: Image, second: Image, search: Search) -> Peak | None:
-    chosen = spread(len(first), _COARSE_VIEWS)
-    return best_shift(_line_integrals(first[chosen]), _line_integrals(second[chosen]), search)
+def _coarse(views: Image, factor: int) -> Image:
+    return _line_integrals(
+        np.stack([binned(views[i], factor) for i in spread(len(views), _COARSE_VIEWS)])
+    )
 
 
 def _line_integrals(transmission: Image) -> Image:
     return np.asarray(-np.log(np.maximum(transmission, np.float32(_DARKEST))))
 
 
-def _refine_axis(views: Image, opposite: Image, start: Values) -> _Fit | None:
-    rows, columns = views.shape[1:]
+def _refine_axis(stacks: tuple[Image, Image], start: Values, scale: Scale) -> _Fit | None:
+    rows, columns = stacks[0].shape[1:]
 
     def poses(values: Values) -> tuple[Pose, Pose]:
         axis_px, tilt_rad = values
@@ -128,11 +158,11 @@ def _refine_axis(views: Image, opposite: Image, start: Values) -> _Fit | None:
         turning = across * (v - (rows - 1) / 2) - down * u
         return [2 * across, turning * (2 if rows >= _LEAST_TILT_ROWS else 0)]
 
-    return _refine((views, opposite), start, poses, motion)
+    return _refine(stacks, start, poses, motion, scale)
 
 
 def _refine(
-    stacks: tuple[Image, Image], start: Values, poses: _Poses, motion: _Motion
+    stacks: tuple[Image, Image], start: Values, poses: _Poses, motion: _Motion, scale: Scale
 ) -> _Fit | None:
     """Gauss-Newton steps on the difference of the two stacks over their overlap."""
     values, patch = start.astype(np.float64), None
@@ -148,7 +178,7 @@ def _refine(
             _line_integrals(Resampler(pose, patch)(stack[chosen]))
             for pose, stack in zip(pair, stacks, strict=True)
         )
-        step, sigmas = _step(first, second, patch, motion)
+        step, sigmas = _step(first, second, patch, motion, scale)
         reach_px = np.abs(np.array([p.bounds(inner=True) for p in poses(values + step)]) - boxes)
         moved_px = float(reach_px.max())
         values += step * min(1, 2 / max(moved_px, 1e-9))
@@ -168,16 +198,18 @@ def _patch_within(low: Values, high: Values) -> Patch | None:
     return Patch(range(first[0], last[0] + 1), float(first[1]), int(last[1] - first[1]) + 1)
 
 
-def _step(first: Image, second: Image, patch: Patch, motion: _Motion) -> tuple[Values, Values]:
+def _step(
+    first: Image, second: Image, patch: Patch, motion: _Motion, scale: Scale
+) -> tuple[Values, Values]:
     """The change of the parameters and their deviations.
 
     The curvature multiplies one image's slopes by the other's, so that noise adds nothing to it.
     """
     curvature, scatter, pull = np.zeros((2, 2)), np.zeros((2, 2)), np.zeros(2)
     for one, other in zip(still_and_moving(first), still_and_moving(second), strict=True):
-        a, b = (_centred(motion(slope(x, 1), slope(x, 2), patch)) for x in (one, other))
-        difference = _centred([smoothed(one - other)])[0]
-        samples = float(independent_samples(len(one), *patch.shape))
+        a, b = (_centred(motion(scale.slope(x, 1), scale.slope(x, 2), patch)) for x in (one, other))
+        difference = _centred([scale.smoothed(one - other)])[0]
+        samples = float(scale.samples(len(one), *patch.shape))
         aa, bb, ab = (np.asarray(x @ y.T, np.float64) for x, y in ((a, a), (b, b), (a, b)))
         correlation = np.diag(ab) / np.sqrt(np.diag(aa) * np.diag(bb) + 1e-60)
         shown = np.arctanh(np.clip(correlation, 0, 0.9999)) > CHANCE_DEVIATIONS / samples**0.5

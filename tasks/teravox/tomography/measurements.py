@@ -2,6 +2,8 @@
 
 from teravox.frozen import Frozen
 
+GOOD_SIGMA_PX = 0.1
+"""Nothing slower is tried once a position is known this well."""
 NEAR_PX = 10
 """Motors are trusted this far, or to a hundredth of the frame."""
 
@@ -19,6 +21,10 @@ class Overlap(Frozen):
     score: float
     is_near: bool
 
+    @property
+    def sigma_px(self) -> float:
+        return min(each.sigma for each in (self.down_px, self.across_px) if each)
+
 
 class Axis(Frozen):
     column_px: Measured
@@ -28,3 +34,7 @@ class Axis(Frozen):
     """The extent of the overlap that showed the tilt."""
     score: float
     is_distinct: bool
+
+    @property
+    def sigma_px(self) -> float:
+        return self.column_px.sigma

@@ -1,5 +1,7 @@
 """The beam and the detector, as far as stitching and phase retrieval need them."""
 
+from dataclasses import replace
+
 from teravox.frozen import Frozen
 from teravox.tomography.phase import Beam, fresnel_scaled
 
@@ -26,9 +28,11 @@ class Optics(Frozen):
         return self.pixel_size_um / self.magnifications[0]
 
     def beams(self, binning: int) -> list[Beam]:
+        """Parallel ones, for frames that have been scaled to the first distance's pixels."""
         if self.energy_kev is None:
             return []
         beams = [Beam(self.energy_kev, z, self.pixel_size_um * binning) for z in self.distances_mm]
-        if self.is_cone:
-            return list(map(fresnel_scaled, beams, self.source_distances_mm))
-        return beams
+        if not self.is_cone:
+            return beams
+        scaled = map(fresnel_scaled, beams, self.source_distances_mm)
+        return [replace(beam, pixel_size_um=self.sample_pixel_um * binning) for beam in scaled]

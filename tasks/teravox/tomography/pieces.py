@@ -22,6 +22,11 @@ class Piece:
     """Of the patch in the band."""
 
     @property
+    def columns(self) -> slice:
+        """Of the band."""
+        return slice(self.column, self.column + self.patch.columns)
+
+    @property
     def rows(self) -> range:
         """Of the frame."""
         return self.pose.frame_rows(self.patch.v)

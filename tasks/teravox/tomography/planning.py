@@ -18,11 +18,13 @@ from teravox.tomography.settings import (
     PhaseSettings,
     ReconstructionSettings,
     RingsSettings,
+    Span,
 )
 from teravox.tomography.stages.flats import Flats
 from teravox.tomography.stages.geometry import Placing
 from teravox.tomography.stages.matching import Matching
 from teravox.tomography.stages.reconstruct import plan_reconstruction
+from teravox.tomography.stages.reconstruct_slicing import cone_rows
 from teravox.tomography.stages.rings import Rings
 from teravox.tomography.stages.stitch import Stitch, cone_of
 from teravox.tomography.stages.stitch_sizing import StitchWork
@@ -70,8 +72,11 @@ def plan_projections(
     motors = _motors(found, tiles, optics)
     folded = turn.is_full and not optics.is_cone
     expected = _expected_geometry(found, motors, folded, scan.centre_px)
-    rows = _stored_rows(expected, reconstruction, optics.is_cone)
-    crop = None if optics.is_cone else reconstruction.crop_z_px
+    whole = _whole_projections(expected, optics, binning)
+    rows = _stored_rows(whole, reconstruction.crop_z_px)
+    crop = reconstruction.crop_z_px and (rows.start, rows.stop)
+    if reconstruction.crop_z_px and not optics.is_cone:
+        crop = reconstruction.crop_z_px  # The projection may turn out taller than the motors say.
     halo = halo_px(phase, optics.beams(binning))
 
     fields = add(Flats(output=output, tiles=tiles, mode=flats.mode, components=flats.components))
@@ -100,15 +105,8 @@ def plan_projections(
     how = {"rings": corrections, "optics": optics, "phase": phase, "binning": binning}
     blocks = work.cut(draft)
     stitch = add(Stitch.model_validate(shared | how | {"crop_rows": crop, "blocks": blocks}))
-    return PlannedProjections(
-        folder=stitch.folder,
-        rows=len(rows),
-        angles=views,
-        columns=expected.canvas().columns // binning,
-        angle_blocks=-(-views // blocks.views),
-        pixel_size_um=optics.sample_pixel_um * binning,
-        cone=cone_of(optics, len(expected.canvas().v), binning),
-    )
+    counts = {"rows": len(rows), "angles": views, "angle_blocks": -(-views // blocks.views)}
+    return whole.model_copy(update={"folder": stitch.folder, **counts})
 
 
 def _optics(scan: Scan, phase: PhaseSettings) -> Optics:
@@ -136,19 +134,12 @@ def _optics(scan: Scan, phase: PhaseSettings) -> Optics:
             "Tiles of a cone beam see the sample from different points, and cannot be stitched. "
             "Reconstruct each in a job of its own."
         )
-    optics = Optics(
+    return Optics(
         pixel_size_um=scan.pixel_size_um or _UNKNOWN_PIXEL_UM,
         energy_kev=scan.energy_kev if propagates else None,
         distances_mm=scan.distances_mm if propagates or is_cone else (),
         source_distances_mm=scan.source_distances_mm,
     )
-    if np.ptp(np.log(optics.magnifications)) * scan.tiles[0].columns > 0.5:
-        sizes = ", ".join(f"{each:.5g}" for each in optics.magnifications)
-        raise InputError(
-            f"The distances are magnified differently ({sizes}). Scale their frames to one pixel "
-            "size, and give that and the equivalent distances with no scan.source_distance_mm."
-        )
-    return optics
 
 
 def _common_turn(tiles: tuple[Tile, ...]) -> Turn:
@@ -177,11 +168,12 @@ def _range_of(turn: Turn) -> str:
 
 def _motors(scan: Scan, tiles: tuple[Tile, ...], optics: Optics) -> Motors:
     pixel_mm, first = optics.sample_pixel_um / 1e3, tiles[0]
+    sizes = optics.magnifications if optics.is_cone else [1.0] * (1 + len(scan.further_tiles))
     motors = Motors(
         shape=(first.rows, first.columns),
         axes_px=tuple((first.columns - 1) / 2 + (t.axis_offset_mm or 0) / pixel_mm for t in tiles),
         heights_px=tuple(((t.height_mm or 0) - (first.height_mm or 0)) / pixel_mm for t in tiles),
-        distances=1 + len(scan.further_tiles),
+        zooms=tuple(each / sizes[0] for each in sizes),
     )
     if apart := motors.apart():
         joined = [tile for tile in range(motors.positions) if tile not in apart]
@@ -226,27 +218,40 @@ def _expected_geometry(
         shape=motors.shape,
         axes_px=tuple(axes_px.tolist()),
         tops_px=motors.heights_px,
-        distances=motors.distances,
+        zooms=motors.zooms,
         folded=folded,
     ).from_reference()
 
 
-def _stored_rows(expected: Geometry, settings: ReconstructionSettings, is_cone: bool) -> range:
-    canvas = expected.canvas()
-    every = range(len(canvas.v) // settings.binning)
-    if not every or canvas.columns // settings.binning < _LEAST_COLUMNS:
+def _whole_projections(expected: Geometry, optics: Optics, binning: int) -> PlannedProjections:
+    """Their size and optics, with no crop."""
+    rows, columns = expected.canvas().shape
+    if rows < binning or columns // binning < _LEAST_COLUMNS:
         raise InputError(
-            f"reconstruction.binning = {settings.binning} leaves too little of projections of "
-            f"{canvas.columns} × {len(canvas.v)} pixels."
+            f"reconstruction.binning = {binning} leaves too little of projections of {columns} × "
+            f"{rows} pixels."
         )
-    if settings.crop_z_px is None or is_cone:
-        return every
-    if not (rows := common(every, range(*settings.crop_z_px))):
+    return PlannedProjections(
+        folder="",
+        rows=rows // binning,
+        angles=0,
+        columns=columns // binning,
+        angle_blocks=0,
+        pixel_size_um=optics.sample_pixel_um * binning,
+        cone=cone_of(optics, rows, binning),
+    )
+
+
+def _stored_rows(whole: PlannedProjections, crop_z_px: Span | None) -> range:
+    if crop_z_px is None:
+        return range(whole.rows)
+    if crop_z_px[0] >= whole.rows:
         raise InputError(
-            f"reconstruction.crop_z_px begins at {settings.crop_z_px[0]}, but the volume has only "
-            f"{len(every)} slices."
+            f"reconstruction.crop_z_px begins at {crop_z_px[0]}, but the volume has only "
+            f"{whole.rows} slices."
         )
-    return rows
+    needed = cone_rows(whole, crop_z_px) if whole.cone else crop_z_px
+    return common(range(whole.rows), range(*needed))
 
 
 def _placing(matches: Matching, scan: Scan, settings: ScanSettings, folded: bool) -> Placing:

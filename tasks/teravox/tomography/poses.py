@@ -30,6 +30,8 @@ class Pose:
     """Positive: the axis lies further right in lower rows."""
     side: int = 1
     """−1 for a frame taken half a turn later, which shows the mirror image."""
+    zoom: float = 1.0
+    """The frame's pixels to one of the grid's. The fields above are of the frame scaled by it."""
 
     @property
     def mirrored(self) -> "Pose":
@@ -38,10 +40,12 @@ class Pose:
     def to_frame(self, v: Position, u: Position) -> tuple[Position, Position]:
         middle_row, middle_column = ((n - 1) / 2 for n in self.shape)
         column = self.axis_px + self.side * u + self.tilt_rad * (v - self.top_px - middle_row)
-        return v - self.top_px - self.tilt_rad * (column - middle_column), column
+        row = v - self.top_px - self.tilt_rad * (column - middle_column)
+        return self._zoomed(row, column, self.zoom)
 
     def from_frame(self, row: Position, column: Position) -> tuple[Position, Position]:
         middle_row, middle_column = ((n - 1) / 2 for n in self.shape)
+        row, column = self._zoomed(row, column, 1 / self.zoom)
         down = row + self.tilt_rad * (column - middle_column)
         across = column - self.axis_px - self.tilt_rad * (down - middle_row)
         return down + self.top_px, self.side * across
@@ -55,9 +59,14 @@ class Pose:
     def frame_rows(self, v: range) -> range:
         """The rows that resampling at these v reads: at least the nearest one."""
         slant = abs(self.tilt_rad) * self.shape[1] / 2 + REACH_PX
-        first = min(max(math.floor(v.start - self.top_px - slant), 0), self.shape[0] - 1)
-        last = min(math.ceil(v.stop - 1 - self.top_px + slant), self.shape[0] - 1)
-        return range(first, max(first, last) + 1)
+        ends = np.array([v.start - slant, v.stop - 1 + slant]) - self.top_px
+        top, bottom = self._zoomed(ends, ends, self.zoom)[0]
+        first = min(max(math.floor(top), 0), self.shape[0] - 1)
+        return range(first, max(first, min(math.ceil(bottom), self.shape[0] - 1)) + 1)
+
+    def _zoomed(self, row: Position, column: Position, zoom: float) -> tuple[Position, Position]:
+        middle_row, middle_column = ((n - 1) / 2 * (1 - zoom) for n in self.shape)
+        return zoom * row + middle_row, zoom * column + middle_column
 
 
 @dataclass(frozen=True)

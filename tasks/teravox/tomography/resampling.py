@@ -1,12 +1,13 @@
 """The resampling of a frame onto the grid of a projection."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from teravox.jit import kernel
-from teravox.tomography.arrays import Image
+from teravox.tomography.arrays import Image, Indices
 from teravox.tomography.poses import REACH_PX, Patch, Pose
 
 _PHASES = 256
@@ -15,12 +16,19 @@ _SHEAR_PHASES = 32
 _DARKEST = np.float32(1e-5)
 
 
+Weights = tuple[Image, Indices]
+"""Distinct rows of weights, and which of them each row of a patch takes."""
+
+
 class Resampler:
     """Cubic spline interpolation of frames of one pose at one patch, with edges repeated."""
 
     def __init__(self, pose: Pose, patch: Patch, first_row: int = 0) -> None:
         """The images that it will be given begin at `first_row` of the frame."""
         self._shape, self._side = patch.shape, pose.side
+        self._zoom, self._frame_shape, self._first_row = pose.zoom, pose.shape, first_row
+        if pose.zoom != 1:
+            pose, first_row = replace(pose, zoom=1.0), 0
         v, u = patch.positions()
         _, leftmost = pose.to_frame(v[:, 0], np.full(len(v), u[0, 0 if pose.side > 0 else -1]))
         self._columns = np.rint(leftmost * _PHASES).astype(np.int64)
@@ -32,18 +40,28 @@ class Resampler:
         stops = np.append(starts[1:], pose.shape[1])
         self._runs = np.column_stack([starts, stops, shifts[starts]]).astype(np.int64)
 
-    def add(self, image: Image, weights: Image, gain: float, into: Image, column: int) -> None:
+    def add(self, image: Image, weights: Weights, gain: float, into: Image, column: int) -> None:
         """Add gain·weights·resampled to the patch's rows `into`, from `column` on."""
+        if self._zoom != 1:
+            image = zoomed(image, self._zoom, self._frame_shape, self._first_row)
         plan = (self._runs, self._columns, _spline_taps())
         _add_resampled(image, plan, self._side < 0, weights, np.float32(gain), into, column)
 
     def __call__(self, images: Image) -> Image:
         """Resample a stack of positive images."""
         result = np.zeros((len(images), *self._shape), np.float32)
-        whole = np.ones(self._shape, np.float32)
+        whole = np.ones((1, self._shape[1]), np.float32), np.zeros(self._shape[0], np.intp)
         for image, into in zip(images, result, strict=True):
             self.add(np.ascontiguousarray(image), whole, 1, into, 0)
         return result
+
+
+def zoomed(image: Image, zoom: float, shape: tuple[int, int], first_row: int = 0) -> Image:
+    """A whole frame with pixels `zoom` times as large, about its middle, from some of its rows."""
+    from scipy import ndimage
+
+    corner = (np.array(shape) - 1) / 2 * (1 - zoom) - [first_row, 0]
+    return np.asarray(ndimage.affine_transform(image, [zoom, zoom], corner, shape, mode="nearest"))
 
 
 @cache
@@ -65,17 +83,17 @@ def _add_resampled(
     image: Image,
     plan: tuple[NDArray[np.int64], NDArray[np.int64], Image],
     mirrored: bool,
-    weights: Image,
+    weights: Weights,
     gain: np.float32,
     into: Image,
     column: int,
 ) -> None:
     runs, columns, taps = plan
-    width, count = image.shape[1], weights.shape[1]
+    width, count = image.shape[1], weights[0].shape[1]
     before = max(0, REACH_PX - columns.min() // _PHASES)
     line = np.empty(before + max(width, columns.max() // _PHASES + count + REACH_PX), np.float32)
     shifted = np.empty(count, np.float32)
-    for row in range(weights.shape[0]):
+    for row in range(len(columns)):
         first = columns[row] // _PHASES - (REACH_PX - 1)
         low = min(max(first, 0), width - 1)
         high = max(min(first + count + 2 * REACH_PX - 1, width), 1)
@@ -89,7 +107,7 @@ def _add_resampled(
         line[:before] = line[before]
         line[before + width :] = line[before + width - 1]
         _across(line[before + first :], taps[columns[row] % _PHASES], shifted)
-        target, shares = into[row, column : column + count], weights[row]
+        target, shares = into[row, column : column + count], weights[0][weights[1][row]]
         if mirrored:
             last = np.uint64(count - 1)
             for x in range(count):

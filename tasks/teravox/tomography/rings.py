@@ -18,6 +18,7 @@ _PAPER_LIMIT = 0.1
 _WIDEST_PX = 16.0
 _STRONG_DEVIATIONS = 4.0
 _LINE_PX = 5
+_DETAIL_PX = 6
 _LEAST_ROWS = 9
 _WEAK_MARGIN = 1.5
 """Local power up to this many times the errors' own is taken for errors alone."""
@@ -38,7 +39,7 @@ def mean_and_unsteadiness(sectors: Iterable[tuple[Image, int]]) -> tuple[Image, 
     frames, count, totals = 0, 0, None
     for total, own_frames in sectors:
         detail = np.log(total / np.float32(own_frames))
-        detail -= _blurred(detail, 3)
+        detail -= _blurred(detail, _DETAIL_PX)
         if totals is None:
             totals = np.zeros((3, *total.shape), np.float32)
         for running, term in zip(totals, (total, detail, detail**2), strict=True):
@@ -68,7 +69,8 @@ def detector_errors(
     """
     widest_px = sigma_px or min(_WIDEST_PX, max(log_mean.shape[1] / 8, 1))
     white = robust_deviation(np.diff(log_mean, 4)) / 70**0.5
-    strong = _strong_errors(log_mean, np.hypot(unsteady, white), witnesses, widest_px)
+    doubt = np.hypot(ndimage.maximum_filter1d(unsteady, _DETAIL_PX + 1), white)
+    strong = _strong_errors(log_mean, doubt, witnesses, widest_px)
     rest = log_mean - strong
     sigmas_px = widest_px / 2.0 ** np.arange(max(0, int(np.log2(widest_px))), -1, -1)
     powers = _error_powers(rest, white, witnesses, sigmas_px)
@@ -165,4 +167,4 @@ def _error_powers(
     difference = log_mean[largest.rows, largest.columns] - largest.log_mean
     measured = np.array([robust_deviation(band) ** 2 / 2 for band in _bands(difference, sigmas_px)])
     # In half a turn the two sides also differ by real structure, whose power rises with its size.
-    return np.maximum(powers, np.minimum(measured, measured[0]))
+    return np.maximum(powers, np.minimum(measured, min(measured[0], 8 * powers[0])))

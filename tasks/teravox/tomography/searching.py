@@ -7,7 +7,6 @@ from scipy import fft, ndimage
 
 from teravox.tomography.arrays import Image, Indices, Values
 
-SMOOTHING_PX = 1.0
 CHANCE_DEVIATIONS = 4.5
 """A correlation counts once it is this far above what unrelated noise gives."""
 _STILL_WEIGHT = 0.25
@@ -42,24 +41,31 @@ def still_and_moving(views: Image) -> list[Image]:
     return [still, views - still] if len(views) > 1 else [still]
 
 
-def independent_samples(views: int, rows: Values | float, columns: Values | float) -> Values:
-    """How many values of smoothed noise in a box are independent of each other."""
-    grain_px = 2.5 * SMOOTHING_PX
-    return np.asarray(views * np.maximum(rows / grain_px, 1) * np.maximum(columns / grain_px, 1))
+@dataclass(frozen=True)
+class Scale:
+    """The size of the detail that is compared. Noisy frames match only at a coarse one."""
+
+    sigma_px: float
+
+    def smoothed(self, views: Image) -> Image:
+        sigmas_px = (0, self.sigma_px if views.shape[1] > 1 else 0, self.sigma_px)
+        return np.asarray(ndimage.gaussian_filter(views, sigmas_px, truncate=3))
+
+    def slope(self, views: Image, axis: int) -> Image:
+        """The smoothed derivative from row to row (axis 1) or column to column (axis 2)."""
+        if views.shape[axis] < 2:
+            return np.zeros_like(views)
+        return self.smoothed(np.gradient(views, axis=axis))
+
+    def samples(self, views: int, rows: Values | float, columns: Values | float) -> Values:
+        """How many values of smoothed noise in a box are independent of each other."""
+        grain_px = 2.5 * self.sigma_px
+        return np.asarray(
+            views * np.maximum(rows / grain_px, 1) * np.maximum(columns / grain_px, 1)
+        )
 
 
-def smoothed(views: Image) -> Image:
-    return np.asarray(ndimage.gaussian_filter(views, (0, SMOOTHING_PX, SMOOTHING_PX), truncate=3))
-
-
-def slope(views: Image, axis: int) -> Image:
-    """The smoothed derivative along the rows (axis 1) or the columns (axis 2)."""
-    if views.shape[axis] < 2:
-        return np.zeros_like(views)
-    return smoothed(np.gradient(views, axis=axis))
-
-
-def best_shift(first: Image, second: Image, search: Search) -> Peak | None:
+def best_shift(first: Image, second: Image, search: Search, scale: Scale) -> Peak | None:
     """Compare line integrals (view, row, column). None if no shift beats chance."""
     shape = first.shape[1:]
     shifts = [_shifts(search, axis, shape[axis]) for axis in range(2)]
@@ -73,7 +79,7 @@ def best_shift(first: Image, second: Image, search: Search) -> Peak | None:
     moved = [s - cut[0] + cut[1] for s, cut in zip(shifts, cuts, strict=True)]
     parts = zip(still_and_moving(first), still_and_moving(second), (_STILL_WEIGHT, 1), strict=False)
     for one, other, weight in parts:
-        scores += weight * _scores(one, other, moved[0], moved[1])
+        scores += weight * _scores(one, other, moved[0], moved[1], scale)
     away = [
         (np.abs(shifts[axis] - search.expected_px[axis]) / search.near_px[axis]) ** 2
         for axis in range(2)
@@ -106,7 +112,7 @@ def _is_distinct(profile: Values) -> bool:
     return bool(0 < best < len(profile) - 1 and profile[best] > _RIVAL_RATIO * rival)
 
 
-def _scores(first: Image, second: Image, down: Indices, across: Indices) -> Values:
+def _scores(first: Image, second: Image, down: Indices, across: Indices, scale: Scale) -> Values:
     rows, columns = first.shape[1:]
     size = [
         fft.next_fast_len(n + int(np.abs(s).max()), True)
@@ -117,7 +123,7 @@ def _scores(first: Image, second: Image, down: Indices, across: Indices) -> Valu
     spectrum = np.zeros((size[0], size[1] // 2 + 1), np.complex128)
     squares, means = np.zeros((2, rows, columns)), np.zeros((3, *area.shape))
     for axis in (1, 2) if len(down) > 1 else (2,):
-        for one, other in zip(slope(first, axis), slope(second, axis), strict=True):
+        for one, other in zip(scale.slope(first, axis), scale.slope(second, axis), strict=True):
             one, other = one - one.mean(), other - other.mean()
             spectrum += fft.rfft2(one, size) * fft.rfft2(other, size).conj()
             squares[0] += one**2
@@ -131,7 +137,7 @@ def _scores(first: Image, second: Image, down: Indices, across: Indices) -> Valu
         _overlap_sums(squares[1], -down, -across) - means[1] + floor
     )
     correlation = np.clip(covariance / np.sqrt(np.maximum(variances, 1e-60)), 0, 0.995)
-    chance = CHANCE_DEVIATIONS / np.sqrt(independent_samples(len(first), heights, widths))
+    chance = CHANCE_DEVIATIONS / np.sqrt(scale.samples(len(first), heights, widths))
     return np.asarray(np.maximum(np.arctanh(correlation) - chance, 0))
 
 

@@ -117,12 +117,14 @@ class Transmissions:
         else:
             gain = field.gain if eigen_weights is None else field.gain_with(eigen_weights)
         excess = field.record.zinger_excess if self._zingers else 1e30
-        filled, peaks = correct(self.raw(place), field.dark, gain, excess, self._image)
+        raw, reference = self.raw(place), (field.dark, gain)
+        flipped = raw.strides[0] < 0
+        stored = np.require(raw[::-1] if flipped else raw, requirements=("C", "W", "A"))
+        filled, peaks = correct(stored, flipped, reference, excess, self._image)
         zingers = 0
         if len(peaks):
             last = len(self._turn.frames) - 1
             neighbours = self.raw(abs(place - 1)), self.raw(last - abs(last - place - 1))
-            reference = field.dark, gain
             zingers = replace_zingers(self._image, peaks, neighbours, reference, excess)
         self.repairs = filled, zingers
         return self._image
@@ -164,6 +166,4 @@ class Transmissions:
 
 def _for_kernels(frames: Counts) -> Counts:
     """The kernels are compiled for two types only."""
-    if frames.dtype in (np.dtype(np.uint16), np.dtype(np.float32)):
-        return frames if frames.flags.writeable else frames.copy()
-    return finite(frames)
+    return frames if frames.dtype in (np.dtype(np.uint16), np.dtype(np.float32)) else finite(frames)

@@ -6,7 +6,8 @@ step as float32, then a uint16 for each column: the error is at most 1/131,070 o
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Literal
 
@@ -16,11 +17,12 @@ from numpy.typing import NDArray
 from teravox import storage
 from teravox.frozen import Frozen
 from teravox.parallel import read_ahead
-from teravox.tomography.quantising import HEADER_WORDS, decode_lines
+from teravox.tomography.quantising import HEADER_WORDS, decode_lines, encode_lines
 from teravox.urls import is_local
 
 _REQUEST_BYTES = 16 * 2**20
 _REQUESTS_AHEAD = 3
+_WRITE_BYTES = 10**5
 
 READER_BYTES = (_REQUESTS_AHEAD + 2) * _REQUEST_BYTES
 """What `read_rows` holds besides its result, unless one row of a block is larger than a request."""
@@ -108,6 +110,38 @@ def empty_block(rows: int, angles: int, columns: int) -> NDArray[np.uint16]:
 def write_block(folder: str, band: int, angle_block: int, block: NDArray[np.uint16]) -> None:
     with storage.writing(_block_url(folder, band, angle_block)) as file:
         file.write(block.reshape(-1).view(np.uint8).data)
+
+
+@contextmanager
+def writing_block(
+    folder: str, projections: Projections, band: int, angle_block: int
+) -> Iterator[Callable[[NDArray[np.float32]], None]]:
+    """A function that takes the block's (row, column) images one by one, and holds few of them."""
+    rows = projections.row_edges[band + 1] - projections.row_edges[band]
+    angles = projections.angle_edges[angle_block + 1] - projections.angle_edges[angle_block]
+    size = line_bytes(projections.columns)
+    held = empty_block(rows, min(angles, held_angles(projections.columns)), projections.columns)
+    taken = 0
+
+    def take(image: NDArray[np.float32]) -> None:
+        nonlocal taken
+        index = taken % held.shape[1]
+        encode_lines(image, held[:, index])
+        taken += 1
+        if taken == angles or index == held.shape[1] - 1:
+            for row in range(rows):
+                file.seek((row * angles + taken - index - 1) * size)
+                file.write(held[row, : index + 1].data)
+
+    with storage.writing(_block_url(folder, band, angle_block)) as file:
+        yield take
+        if taken != angles:
+            raise ValueError(f"A block of {angles} angles was given {taken}")
+
+
+def held_angles(columns: int) -> int:
+    """How many angles `writing_block` gathers, so that no write is small."""
+    return -(-_WRITE_BYTES // line_bytes(columns))
 
 
 def read_rows(

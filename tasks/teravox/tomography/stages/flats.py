@@ -18,7 +18,7 @@ from teravox.tomography.files.planes import FlatsRecord, write_planes
 if TYPE_CHECKING:
     from teravox.scans.files import TileReader
 
-_SAMPLE_FRAMES = 5
+_SAMPLE_FRAMES = 7
 _LEVEL_ROWS = 32
 _MEDIAN_BYTES = 10**8
 _MOST_PCA_FLATS = 120
@@ -59,7 +59,7 @@ class Flats(Stage):
         ns_per_pixel = {"median": 25, "pca": 45}.get(self.mode, 4)
         return Estimate(
             tasks=len(self.tiles),
-            memory_bytes=(70 + 8 * self.variations()) * pixels + stack_bytes.get(self.mode, 0),
+            memory_bytes=(90 + 8 * self.variations()) * pixels + stack_bytes.get(self.mode, 0),
             cpu_seconds=(frames * ns_per_pixel + 100 * len(self.tiles)) * pixels * 1e-9,
             read_bytes=frames * pixels * np.dtype(self.tiles[0].dtype).itemsize,
             written_bytes=len(self.tiles) * 4 * (2 + self.variations()) * pixels,
@@ -87,6 +87,7 @@ class Flats(Stage):
                 f"{tile.name}: the flats are no brighter than the darks. Set scan.flats and "
                 'scan.darks, or scan.darks = "none".'
             )
+        dead |= flats.stuck_pixels(samples, flat)
         samples /= np.where(dead, np.inf, flat)
         flat[dead] = 0
         write_planes(f"{self.folder}/{index}.planes", [dark, flat, *variations])

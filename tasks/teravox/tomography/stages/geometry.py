@@ -15,6 +15,7 @@ from teravox.tomography.layout import Geometry, Motors
 from teravox.tomography.stages.matching import read_matches
 
 _MOST_WARNINGS_OF_A_KIND = 3
+_UNSURE_PX = 0.3
 _TILT_AGREEMENT_PX = 10
 """Further from the given centre, what was found is another axis and its tilt means nothing."""
 
@@ -154,6 +155,12 @@ class Placing(Stage):
             warnings.append(
                 f"No opposite views match, so the axis is assumed {assumed}. Check the slices, "
                 "and set scan.centre_px."
+            )
+        sigma_px = solution.sigmas_px[solution.geometry.reference, 1]
+        if solution.axis_found and self.centre_px is None and sigma_px > _UNSURE_PX:
+            warnings.append(
+                f"The centre is known only to ± {sigma_px:.1f} px. Compare centres with "
+                "`teravox preview`, and set scan.centre_px."
             )
         if solution.signs[1] < 0:
             warnings.append("The tiles match only with the sideways motor reversed, so it was.")

@@ -13,7 +13,7 @@ from teravox.tomography.angles import Taps, Turn
 from teravox.tomography.arrays import Image, spread
 from teravox.tomography.geometry import PairMatch, sign_trials
 from teravox.tomography.layout import Motors
-from teravox.tomography.measurements import Axis
+from teravox.tomography.measurements import GOOD_SIGMA_PX, Axis
 
 _STACK_PIXELS = 42 * 10**6
 """Ten frames of 2,048², as in the paper. Of small frames, more are needed and afforded."""
@@ -65,18 +65,22 @@ class Matching(Stage):
         from teravox.tomography.matching import find_axis
 
         turn = self._turn(tile)
-        stacks = self._opposite_stacks(tile, turn)
-        if stacks is None:
-            return None
         least_px = 0 if turn.is_full else round(_NARROWEST_HALF_TURN * self.motors.shape[1])
-        return find_axis(*stacks, self.motors.axes_px[tile], least_px)
+        found: list[Axis] = []
+        for steady in (False,) if turn.is_full else (False, True):
+            stacks = self._opposite_stacks(tile, turn, steady)
+            if stacks and (axis := find_axis(*stacks, self.motors.axes_px[tile], least_px)):
+                found.append(axis)
+                if axis.sigma_px < GOOD_SIGMA_PX:
+                    break
+        return min(found, key=lambda axis: axis.sigma_px, default=None)
 
-    def _opposite_stacks(self, tile: int, turn: Turn) -> tuple[Image, Image] | None:
+    def _opposite_stacks(self, tile: int, turn: Turn, steady: bool) -> tuple[Image, Image] | None:
         """The ends of a half turn are all that it has, so blocked frames there are passed over."""
-        while taps := turn.opposite_views(self._views):
+        while taps := turn.opposite_views(self._views, steady):
             if len(taps[0].views) > 1:
                 return _lit_in_both(*(self._stack(tile, turn, each) for each in taps))
-            ends = np.unique([each.views[each.weights != 0] for each in taps])
+            ends = np.union1d(*(each.views[each.weights != 0] for each in taps))
             probed = np.append(ends, spread(len(turn), 3))
             levels = self._stack(tile, turn, turn.taps(turn.angles_rad[probed])).mean(axis=(1, 2))
             blocked = ends[levels[: len(ends)] < 0.3 * np.median(levels[len(ends) :])]
@@ -109,10 +113,15 @@ class Matching(Stage):
     def _stack(self, tile: int, turn: Turn, taps: Taps) -> Image:
         from teravox.scans.files import TileReader
         from teravox.tomography.files.frames import FlatField, Transmissions
+        from teravox.tomography.resampling import zoomed
 
         field = FlatField.read(self.flats, tile, range(self.motors.shape[0]))
         with TileReader(self.tiles[tile]) as reader:
-            return Transmissions(reader, field, turn, zingers=True).stack(taps)
+            stack = Transmissions(reader, field, turn, zingers=True).stack(taps)
+        if (zoom := self.motors.zooms[tile // self.motors.positions]) != 1:
+            for image in stack:
+                image[:] = zoomed(image, zoom, self.motors.shape)
+        return stack
 
 
 def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], list[Axis | None]]:

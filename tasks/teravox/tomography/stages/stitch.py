@@ -78,7 +78,6 @@ class Stitch(Stage):
 
     def run(self, index: int) -> None:
         from teravox.tomography import phase
-        from teravox.tomography.quantising import encode_lines
         from teravox.tomography.stages.stitch_band import Mosaic
 
         geometry, stored = read_geometry(self.stripe.geometry), store.read_description(self.folder)
@@ -89,18 +88,19 @@ class Stitch(Stage):
         padded = widened(rows, phase.halo_px(self.phase, beams), len(canvas.v) // self.binning)
         v = range(padded.start * self.binning, padded.stop * self.binning)
         chosen = storage.read_npz(f"{self.folder}/views.npz")
-        block = store.empty_block(len(rows), len(views), stored.columns)
         patch = Patch(v, canvas.first_u, canvas.columns)
-        with Mosaic(self.stripe, geometry, patch, self.means, self.rings) as mosaic:
+        with (
+            Mosaic(self.stripe, geometry, patch, self.means, self.rings) as mosaic,
+            store.writing_block(self.folder, stored, band, angle_block) as write,
+        ):
             for view in views:
                 angle_rad, gains = stored.angles_rad[view], chosen["gains"][view]
                 joined = mosaic.view(angle_rad, gains, chosen["trust"][view])
                 lines = phase.line_integrals(binned(joined, self.binning), self.phase, beams)
                 lines = lines[as_slice(rows, padded.start)]
-                encode_lines(lines, block[:, view - views.start])
+                write(lines)
                 stitch_report.keep_glimpse(self.folder, stored, view, band, lines)
                 del lines
-        store.write_block(self.folder, band, angle_block, block)
 
     def finish(self) -> Summary:
         geometry, stored = read_geometry(self.stripe.geometry), store.read_description(self.folder)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from teravox.stage import Draft, Estimate
 from teravox.tomography import phase
 from teravox.tomography.arrays import widened
-from teravox.tomography.files.projections import line_bytes
+from teravox.tomography.files.projections import held_angles, line_bytes
 from teravox.tomography.layout import Geometry
 from teravox.tomography.optics import Optics
 from teravox.tomography.pieces import find_pieces
@@ -29,6 +29,7 @@ _NS_PER_RAW_PIXEL = 2.2
 _NS_PER_PIXEL = 2.0
 _NS_PER_FILTERED_PIXEL = 3.5
 _NS_PER_PREPARED_PIXEL = 15
+_NS_PER_ZOOMED_PIXEL = 120
 _SECONDS_PER_PIECE = 2e-4
 
 
@@ -57,20 +58,16 @@ class StitchWork:
     optics: Optics
 
     def cut(self, draft: Draft) -> Blocks:
-        """The tallest bands that leave room for a fair number of views."""
-        bands = -(-len(self.rows) * self.binning // _MOST_ROWS)
-        while True:
-            working = max(map(self._working_bytes, self._bands(bands)))
-            room = (draft.task_bytes - working) // self._view_bytes(bands)
-            halo = self._halo_px
-            enough = min(self.views, _LEAST_VIEWS if len(self.rows) > 8 * halo * bands else 4)
-            if room >= enough or len(self.rows) <= _LEAST_ROWS * bands:
-                break
+        """The tallest bands that fit, and as many views as make a task worth preparing."""
+        bands = -(
+            -len(self.rows) * self.binning // max(_MOST_ROWS, 8 * self._halo_px * self.binning)
+        )
+        while self._task_bytes(bands) > draft.task_bytes and len(self.rows) > _LEAST_ROWS * bands:
             bands += 1 + bands // 4
-        draft.require(working + self._view_bytes(bands), "Stitching and filtering a band of rows")
+        draft.require(self._task_bytes(bands), "Stitching and filtering a band of rows")
         band_pixels = len(self.rows) // bands * self.geometry.canvas().columns * self.binning
         wanted = min(_TASK_PIXELS // max(band_pixels, 1), -(-self.views * bands // _SMALL_TASKS))
-        views = max(1, min(room, self.views, max(wanted, _LEAST_VIEWS)))
+        views = min(self.views, max(wanted, _LEAST_VIEWS))
         return Blocks(bands=bands, views=views, estimate=self._estimate(bands, views))
 
     @property
@@ -107,9 +104,11 @@ class StitchWork:
             + phase.peak_bytes(shape, self.settings, beams)
         )
 
-    def _view_bytes(self, bands: int) -> int:
+    def _task_bytes(self, bands: int) -> int:
         rows = -(-(len(self.rows) + _SLIP_PX // self.binning) // bands)
-        return rows * line_bytes((self.geometry.canvas().columns + _SLIP_PX) // self.binning)
+        columns = (self.geometry.canvas().columns + _SLIP_PX) // self.binning
+        held_bytes = rows * min(held_angles(columns), self.views) * line_bytes(columns)
+        return max(map(self._working_bytes, self._bands(bands))) + held_bytes
 
     def _estimate(self, count: int, views: int) -> Estimate:
         bands, blocks, load = self._bands(count), -(-self.views // views), self.load
@@ -118,15 +117,17 @@ class StitchWork:
         pieces = sum(band.pieces for band in bands)
         passes = 1 if self.is_paired or not self.geometry.folded else 1.8
         filters = 0 if self.settings.method == "none" else self.geometry.distances
+        zoomed = sum(zoom != 1 for zoom in self.geometry.zooms)
         view_ns = raw_pixels * (_NS_PER_RAW_PIXEL + 1.5 * load.variations) * passes
         view_ns += pixels * (_NS_PER_PIXEL + filters * _NS_PER_FILTERED_PIXEL)
+        view_ns += load.most_pixels * _NS_PER_ZOOMED_PIXEL * count * zoomed
         view_seconds = view_ns * 1e-9 + pieces * _SECONDS_PER_PIECE
         block_seconds = raw_pixels * _NS_PER_PREPARED_PIXEL * 1e-9 + 0.002 * pieces
         field_bytes = sum(band.field_pixels for band in bands) * 4 * (4 + load.variations)
         columns = self.geometry.canvas().columns // self.binning
         return Estimate(
             tasks=count * blocks,
-            memory_bytes=max(map(self._working_bytes, bands)) + views * self._view_bytes(count),
+            memory_bytes=self._task_bytes(count),
             cpu_seconds=self.views * view_seconds + blocks * block_seconds,
             read_bytes=(self.views + 2 * blocks) * raw_pixels * load.pixel_bytes
             + blocks * field_bytes,

@@ -178,7 +178,7 @@ class Means(Stage):
             rows=tuple(
                 (self.stripe.tiles[t].name, *own) for t, own in zip(tiles, counts, strict=True)
             ),
-            caption="Dead pixels show no more in the flats than in the darks. They, and all "
+            caption="Dead pixels are stuck, or show no more in flats than in darks. They and all "
             "values that are not positive and finite, are filled from their neighbours in each "
             "frame. Blocked frames, darks that are lit and flats that are not were left out.",
         )

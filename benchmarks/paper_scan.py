@@ -1,0 +1,135 @@
+"""The mosaic paper's scan at its true size, in a few hundred megabytes.
+
+Every tile's 9,000 frames are the same 36, as HDF5 external storage. The stages are planned and
+run as for any scan; only what the many other tasks would have written is stood in for.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from teravox import storage
+from teravox.scans.settings import ScanSettings
+from teravox.stage import Draft, Stage
+from teravox.tomography.files.planes import write_planes
+from teravox.tomography.gains import ends_in, find_seams
+from teravox.tomography.layout import Geometry
+from teravox.tomography.planning import plan_projections
+from teravox.tomography.settings import (
+    FlatsSettings,
+    PhaseSettings,
+    ReconstructionSettings,
+    RingsSettings,
+)
+from teravox.tomography.stages.stripe import Stripe
+
+SIDE, FRAMES, REAL_FRAMES, FLATS = 2048, 9000, 36, 18
+RINGS, HEIGHTS = 4, 8
+ANGLES_DEG = np.arange(FRAMES) * 180 / 4495
+TILT_RAD = 7e-5
+
+
+def plan_stitching(folder: Path, rings: RingsSettings) -> dict[str, Stage]:
+    """The stages for `folder`/scan with the paper's optics and 16 GB workers, by their titles."""
+    draft = Draft(str(folder / "out"), 16 * 10**9)
+    scan = ScanSettings(files=(str(folder / "scan/*"),), energy_kev=38, distance_mm=(50,))
+    phase = PhaseSettings(method="paganin", delta_beta=140)
+    plan_projections(draft, scan, FlatsSettings(), rings, phase, ReconstructionSettings())
+    return {stage.title: stage for stage in draft.stages}
+
+
+def run_stage(stage: Stage) -> None:
+    for index in range(stage.begin()):
+        stage.run(index)
+
+
+class PaperScan:
+    def __init__(self, folder: Path) -> None:
+        self._rng = np.random.default_rng(0)
+        self._write_frames(folder)
+        for height, ring in np.ndindex(HEIGHTS, RINGS):
+            self._write_tile(folder, height, ring)
+        self.stages = plan_stitching(folder, RingsSettings())
+
+    def ready_tasks(self) -> Iterator[tuple[Stage, int]]:
+        """Each is a typical task, whose input is there once the one before it has been run."""
+        stripe: Stripe = self.stages["stitch"].stripe
+        yield self.stages["flats"], 0
+        self._share(self.stages["flats"], ("planes", "json"))
+        yield self.stages["matching"], 0
+        geometry = self._geometry()
+        storage.write_model(f"{stripe.geometry}/geometry.json", geometry)
+        yield self.stages["survey"], 0
+        self._write_means(geometry)
+        yield self.stages["rings"], 0
+        self._share(self.stages["rings"], ("planes",))
+        self.stages["stitch"].begin()
+        yield self.stages["stitch"], self.stages["stitch"].blocks.bands * 3 // 2
+
+    def _write_frames(self, folder: Path) -> None:
+        across = np.arange(SIDE, dtype=np.float32) / 9
+        for name, count in (("frames", REAL_FRAMES), ("flats", FLATS), ("darks", FLATS)):
+            with open(folder / name, "wb") as file:
+                for frame in range(count):
+                    mean = {"flats": 30_000.0, "darks": 100.0}.get(name) or (
+                        20_000 + 1000 * np.sin(across + frame) * np.cos(across[:, None] / 2)
+                    )
+                    noise = self._rng.standard_normal((SIDE, SIDE), np.float32)
+                    counts = (mean + np.sqrt(mean) * noise).astype(np.uint16)
+                    counts.flat[self._rng.integers(counts.size, size=8)] = 65535
+                    file.write(counts.tobytes())
+
+    def _write_tile(self, folder: Path, height: int, ring: int) -> None:
+        name = f"z{height}_x{ring}"
+        tile = folder / "scan" / name
+        tile.mkdir(parents=True)
+        for stem, dataset, source, count, repeats in (
+            (name, "flyscan_1/scan_data/orca_image", "frames", REAL_FRAMES, FRAMES // REAL_FRAMES),
+            ("pre_ref", "ref_0", "flats", FLATS, 1),
+            ("post_ref", "ref_0", "flats", FLATS, 1),
+            ("post_dark", "dark_0", "darks", FLATS, 1),
+        ):
+            with h5py.File(tile / f"{stem}.nxs", "w") as file:
+                parts = [(str(folder / source), 0, 2 * count * SIDE**2)] * repeats
+                file.create_dataset(dataset, (count * repeats, SIDE, SIDE), "<u2", external=parts)
+                if stem == name:
+                    file["flyscan_1/scan_data/tomo1Rz1"] = ANGLES_DEG
+        (tile / f"{name}.par").write_text(
+            f"IMAGE_PIXEL_SIZE_1 = 0.65\n"
+            f"#tomo1tx = {-0.6 - 1.2 * ring}\n#tomo1tz = {1.2 * height}\n"
+        )
+
+    def _geometry(self) -> Geometry:
+        motors = self.stages["matching"].motors
+        axes_px, tops_px = self._rng.uniform(-4, 4, (2, RINGS * HEIGHTS))
+        return Geometry(
+            shape=motors.shape,
+            axes_px=tuple(axes_px + motors.axes_px),
+            tops_px=tuple(tops_px + motors.heights_px),
+            tilt_rad=TILT_RAD,
+            folded=True,
+        ).from_reference()
+
+    def _write_means(self, geometry: Geometry) -> None:
+        stage, seams = self.stages["ring statistics"], find_seams(geometry, geometry.canvas().v)
+        mean = self._rng.normal(0.7, 0.003, (SIDE, SIDE)).astype(np.float32)
+        write_planes(f"{stage.folder}/0.planes", [mean, np.full_like(mean, 1e-4)])
+        self._share(stage, ("planes",))
+        for tile in range(RINGS * HEIGHTS):
+            order = np.argsort(ANGLES_DEG % 360, kind="stable")
+            storage.write_npz(
+                f"{stage.folder}/{tile}.npz",
+                frames=order,
+                angles_rad=np.radians(ANGLES_DEG[order]),
+                blocked=np.zeros(FRAMES, bool),
+                eigen_weights=np.zeros((FRAMES, 0)),
+                window_means=self._rng.normal(0.7, 0.003, (FRAMES, len(ends_in(seams, tile)))),
+            )
+
+    def _share(self, stage: Stage, suffixes: tuple[str, ...]) -> None:
+        """Let the first tile's output stand for every tile's."""
+        for tile in range(1, RINGS * HEIGHTS):
+            for suffix in suffixes:
+                Path(f"{stage.folder}/{tile}.{suffix}").hardlink_to(f"{stage.folder}/0.{suffix}")

@@ -1,0 +1,88 @@
+"""Ring removal takes the detector's errors, and leaves the specimen's own rings."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+from scipy import ndimage
+
+from teravox.simulation.acquisition import Faults, Setup
+from teravox.simulation.ellipsoids import Ellipsoid, Ellipsoids, body_of_cells
+from teravox.simulation.recording import write_scan
+from teravox.tomography.rings import detector_errors
+from tests.tomography.scan_jobs import (
+    NO_RINGS,
+    blob_counts,
+    error_and_scale,
+    reconstructed,
+    stitched,
+    write_dxchange,
+)
+
+SETUP = Setup(rings=2, columns=64, rows=14, frames=300, ring_overlap_px=20)
+
+
+def test_half_a_percent_of_error_per_pixel_is_cut_by_the_default(tmp_path):
+    body = body_of_cells(SETUP)
+    write_scan(tmp_path / "scan", body, SETUP, Faults(slip_px=2, rigid_rows=True, gain_error=0.005))
+    volumes = [
+        reconstructed(tmp_path / "out", tmp_path / "scan/*", rings=rings).volume
+        for rings in (NO_RINGS, {})
+    ]
+    true = body.volume(volumes[0].shape[-1], np.arange(14))
+    (before, _), (after, scale) = (error_and_scale(each, true) for each in volumes)
+    assert after < before / 4
+    assert scale == pytest.approx(1, abs=0.005)
+
+
+@pytest.mark.parametrize("setup", [SETUP, replace(SETUP, rings=1, columns=200, rotation_deg=180)])
+def test_a_tube_and_a_rod_on_the_axis_are_kept_where_the_papers_method_takes_them(tmp_path, setup):
+    shells = [(86, 1.0), (80, -1.0), (30, 0.3), (4, 0.5)]
+    tube = [Ellipsoid((0, 0, 7), (radius, radius, 3000), value) for radius, value in shells]
+    body = Ellipsoids([*body_of_cells(setup).parts, *tube])
+    write_scan(tmp_path / "scan", body, replace(setup, frames=96), Faults(photons=1e7))
+    plain, ours, papers = (
+        stitched(tmp_path / "out", tmp_path / "scan/*", rings=rings).sinograms
+        for rings in (NO_RINGS, {}, {"method": "mean-projection", "sigma_px": 4})
+    )
+    assert np.linalg.norm(ours - plain) < 0.1 * np.linalg.norm(papers - plain)
+
+
+def test_dust_and_a_bad_column_go_where_no_other_pixel_saw_the_same():
+    rng = np.random.default_rng(0)
+    down, across = np.indices((48, 200))
+    chords = [np.sqrt(np.maximum(radius**2 - across**2, 0)) for radius in (170, 160)]
+    errors = rng.normal(0, 0.002, (48, 200)) + 0.05 * (across == 60)
+    errors += 0.08 * np.exp(-((down - 20) ** 2 + (across - 110) ** 2) / 8)
+    log_mean = (errors - 0.004 * (chords[0] - chords[1])).astype(np.float32)
+    left = detector_errors(log_mean, np.zeros_like(log_mean), []) - errors
+    assert np.abs(left[:, :140]).max() < 0.015
+    assert np.abs(left[:, 140:].mean(axis=0)).max() < 0.005
+
+
+def test_the_papers_method_is_its_formula(tmp_path):
+    angles = np.arange(0, 180, 3.0)
+    frames, flats, darks = blob_counts(angles)
+    frames[:, 2, 30] *= 0.95
+    frames[:, 5, 70] *= 0.6
+    scan = write_dxchange(tmp_path / "scan.h5", frames, angles, flats, darks)
+    outcome = stitched(tmp_path / "out", scan, rings={"method": "mean-projection"})
+    seen = (frames - 100) / (flats[0] - 100)
+    rings = seen.mean(axis=0) - ndimage.gaussian_filter(seen.mean(axis=0), 50, mode="nearest")
+    expected = -np.log(seen - np.where(np.abs(rings) > 0.1, 0, rings))
+    assert np.abs(outcome.sinograms - expected.swapaxes(0, 1)).max() < 1e-4
+
+
+@pytest.mark.real_data
+def test_the_dendrite_loses_its_rings_at_least_as_well_as_with_algotom(tmp_path, real_data):
+    from algotom.prep.removal import remove_all_stripe
+
+    stored = scipy.io.loadmat(real_data / "tomography/dendrite_rings/RealDataDend.mat")
+    raw = stored["sinoRD"].T / 1000
+    scan = write_dxchange(tmp_path / "scan.h5", np.exp(-raw[:, None]), stored["anglesRad"].ravel())
+    ours = stitched(tmp_path / "out", scan, scan={"flats": "none"}).sinograms[0]
+    means = [each.mean(axis=0) for each in (ours, remove_all_stripe(raw, 3.0, 51, 21))]
+    for width_px in (1, 2, 5):
+        left = [np.std((m - ndimage.gaussian_filter1d(m, width_px))[250:1000]) for m in means]
+        assert left[0] < left[1]
