@@ -236,3 +236,22 @@ def test_no_flats_is_accepted_for_transmissions_and_otherwise_names_the_key(tmp_
     scan = describe(bare_dxchange(path, np.full((12, 10, 14), 0.9, "f4")))
     assert scan.tiles[0].flats == ()
     assert "transmissions" in scan.warnings[0]
+
+
+def test_flats_may_have_folders_of_their_own_but_never_come_from_another_scan(tmp_path):
+    folder = writers.series(tmp_path / "tomo", Raw())
+    for stem, place in (
+        ("flat_before", "Flats_pre"),
+        ("flat_after", "flats_post"),
+        ("dark", "dark"),
+    ):
+        (tmp_path / place).mkdir()
+        for number, path in enumerate(sorted(folder.glob(f"{stem}*"))):
+            path.rename(tmp_path / place / f"img_{number}.tif")
+    for files in (folder, tmp_path, tmp_path / "*"):
+        (tile,) = describe(files).tiles
+        assert_holds(tile, Raw())
+    shutil.rmtree(tmp_path / "flats_post")
+    (tmp_path / "Flats_pre").rename(tmp_path / "mouse_ref")
+    with pytest.raises(InputError, match="no flats were found"):
+        describe(folder)

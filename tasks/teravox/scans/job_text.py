@@ -43,11 +43,14 @@ _OFFERED: dict[str, tuple[tuple[str, Any, str], ...]] = {
     "reconstruction": (
         ("range", [-0.01, 0.10], "1/mm at grey 0 and 65535; absent: chosen from the data"),
         ("binning", 2, "detector pixels to a voxel"),
-        ("export_tiff", True, "also write the slices as a TIFF stack"),
     ),
+    "publish": (("formats", ["precomputed", "tiff"], "precomputed | ome-zarr | tiff"),),
     "atlas": (("name", "allen_mouse_25um", "or the files template, annotation and ontology"),),
 }
-_GO_WITH = {"scan": ("flats", "rings", "phase", "reconstruction", "atlas"), "volume": ("atlas",)}
+_GO_WITH = {
+    "scan": ("flats", "rings", "phase", "reconstruction", "publish", "atlas"),
+    "volume": ("publish", "atlas"),
+}
 
 
 @dataclass

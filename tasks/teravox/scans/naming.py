@@ -37,6 +37,12 @@ def role(name: str) -> Role | None:
     return _ROLES.get(words[-1]) if words else None
 
 
+def sole_role(name: str) -> Role | None:
+    """By a name that says nothing else: `flats_after` is one, `mouse_ref` may be another scan."""
+    words = {word for word in _words(name) if word not in _FILLERS | _BEFORE | _AFTER}
+    return role(name) if len(words) == 1 else None
+
+
 def possible_role(name: str) -> Role | None:
     """By any word that could hardly describe a specimen: `flat_scan7` is one."""
     plain = (word for word in _words(name) if word.startswith(("flat", "dark", "angle", "theta")))

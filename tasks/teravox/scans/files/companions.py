@@ -62,7 +62,12 @@ class Companions:
         for place in [folder, urls.parent(folder)][: 2 if tile.format in ("TIFF", "EDF") else 1]:
             entries = [each for each in self.search.folders.inside(place) if each.url not in own]
             for role_of in (naming.role, naming.possible_role)[: 2 if place == folder else 1]:
-                if named := [e for e in entries if role_of(naming.stem(urls.name(e.url))) == role]:
+                named = [
+                    each
+                    for each in entries
+                    if role == (naming.sole_role if each.is_folder else role_of)(_stem(each))
+                ]
+                if named:
                     return named
         return []
 
@@ -98,7 +103,7 @@ class Companions:
                 sets += [(image_stack(each), _esrf_position(each, last)) for each in series.apart()]
                 continue
             folder = urls.name(urls.parent(series.url))
-            name = f"{folder} {series.name}" if naming.role(folder) else series.name
+            name = f"{folder} {series.name}" if naming.sole_role(folder) else series.name
             is_second = len(found) == 2 and number == 1 and not naming.is_before(name)
             at_frame = last if naming.is_after(name) or is_second else 0
             sets += [(stack, at_frame) for stack in self._stacks(series, "flats")]
@@ -129,3 +134,7 @@ class Companions:
 
 def _esrf_position(series: Series, last: int) -> int:
     return min(int(naming.numbered(urls.name(series.url))[1]), last)
+
+
+def _stem(entry: Entry) -> str:
+    return naming.stem(urls.name(entry.url))

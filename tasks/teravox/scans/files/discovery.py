@@ -69,15 +69,16 @@ class Search:
         return [tile for tile in tiles if tile.projections.frames.count > 1] or tiles
 
     def _is_reference(self, url: str) -> bool:
-        return url in self._references or naming.role(urls.name(url)) is not None
+        return url in self._references or naming.sole_role(urls.name(url)) is not None
 
     def _in_files(self, entries: list[Entry]) -> list[FoundTile]:
         tiles = []
         found = series_among(entry for entry in entries if entry.url not in self._references)
         largest = max((series.size for series in found), default=0)
         for series in found:
-            role = naming.role if series.size == largest else naming.possible_role
-            is_reference = role(series.name) is not None
+            is_reference = naming.role(series.name) is not None or (
+                series.size < largest and naming.possible_role(series.name) is not None
+            )
             if series.kind == "hdf5":
                 tiles += self._in_hdf5(series.url, is_reference)
             elif not is_reference:

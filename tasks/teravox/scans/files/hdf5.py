@@ -67,6 +67,7 @@ class Hdf5Files(ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self._roots: dict[str, Node] = {}
+        self._datasets: dict[tuple[str, str], h5py.Dataset] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -85,6 +86,12 @@ class Hdf5Files(ExitStack):
                     file = h5py.File(self.enter_context(storage.open_file(url)), "r", rdcc_nbytes=0)
             self._roots[url] = Node(url, "/", self.enter_context(file))
         return self._roots[url]
+
+    def dataset(self, url: str, path: str) -> h5py.Dataset:
+        """One whose links are resolved already. It is kept, as opening it costs a frame's time."""
+        if (url, path) not in self._datasets:
+            self._datasets[url, path] = self.root(url).object[path]
+        return self._datasets[url, path]
 
     def find(self, start: Node, path: str, links: int = 0) -> Node | None:
         """What lies at `path` from the group `start`, if anything does."""

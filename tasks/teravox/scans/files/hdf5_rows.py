@@ -21,7 +21,7 @@ _REQUESTS_AT_ONCE = 4
 def row_blocks(files: Hdf5Files, run: Run, numbers: range, rows: slice) -> Iterator[NDArray[Any]]:
     """(frame, row, column) blocks that hold the frames `numbers` in order."""
     with blaming(run.file):
-        dataset = files.root(run.file).object[run.dataset]
+        dataset = files.dataset(run.file, run.dataset)
         if dataset.ndim == 2:
             blocks = iter([dataset[rows][None]])
         elif not urls.is_local(run.file) and not run.sinograms and _is_plain(dataset):
@@ -29,8 +29,8 @@ def row_blocks(files: Hdf5Files, run: Run, numbers: range, rows: slice) -> Itera
         else:
             blocks = _by_library(dataset, numbers, rows, run.sinograms)
         for block in blocks:
-            yield block
             collect_here()
+            yield block
 
 
 def _by_library(
@@ -43,7 +43,10 @@ def _by_library(
         part = numbers[: -(-(depth - numbers.start % depth) // numbers.step)]
         numbers = numbers[len(part) :]
         frames = slice(part.start, part[-1] + 1, part.step)
-        yield dataset[rows, frames].swapaxes(0, 1) if sinograms else dataset[frames, rows]
+        if sinograms:
+            yield np.ascontiguousarray(dataset[rows, frames].swapaxes(0, 1))
+        else:
+            yield dataset[frames, rows]
 
 
 def _is_plain(dataset: h5py.Dataset) -> bool:

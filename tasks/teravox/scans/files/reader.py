@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -54,7 +55,7 @@ class TileReader:
     def read(
         self, frames: Frames, indices: ArrayLike | None = None, rows: slice = _ALL
     ) -> NDArray[Any]:
-        """(frame, row, column) in the stored type, top row first. Indices come in any order."""
+        """(frame, row, column) in the stored type, top row first, perhaps as a flipped view."""
         start, stop, step = rows.indices(self.tile.rows)
         if step != 1:
             raise ValueError("rows must be consecutive")
@@ -63,20 +64,15 @@ class TileReader:
             start, stop = self.tile.rows - stop, self.tile.rows - start
         every = np.arange(frames.count)
         wanted = every if indices is None else every[np.asarray(indices, np.intp).ravel()]
-        pixels = np.empty((len(wanted), stop - start, self.tile.columns), self.tile.dtype)
-        if pixels.size == 0:
-            return pixels
+        shape = (len(wanted), stop - start, self.tile.columns)
+        if 0 in shape:
+            return np.empty(shape, self.tile.dtype)
         order = np.argsort(wanted, kind="stable")
-        done = 0
         with self._lock:
-            for run, numbers in _spans(frames, wanted[order].tolist()):
-                for block in self._blocks(run, numbers, start, stop):
-                    if not np.can_cast(block.dtype, pixels.dtype):  # a float flat of integer frames
-                        pixels = pixels.astype(np.result_type(block.dtype, pixels.dtype))
-                    upright = block[:, ::-1] if self.tile.bottom_row_first else block
-                    pixels[order[done : done + len(block)]] = upright
-                    done += len(block)
-        return pixels
+            spans = _spans(frames, wanted[order].tolist())
+            blocks = (block for span in spans for block in self._blocks(*span, start, stop))
+            row_step = -1 if self.tile.bottom_row_first else 1
+            return _gathered((block[:, ::row_step] for block in blocks), order, self.tile.dtype)
 
     def _blocks(self, run: Run, numbers: range, start: int, stop: int) -> Iterator[NDArray[Any]]:
         if run.format == "outline":
@@ -104,6 +100,21 @@ class TileReader:
         if self._image is not None:
             self._image[1].close()
             self._image = None
+
+
+def _gathered(blocks: Iterator[NDArray[Any]], order: NDArray[np.intp], dtype: str) -> NDArray[Any]:
+    """Frame i of the blocks goes to `order[i]`. A block that is all of that is not copied."""
+    first = next(blocks)
+    is_in_order = len(first) == len(order) and (np.diff(order) == 1).all()
+    if is_in_order and first.dtype == dtype and first.flags.writeable:
+        return first
+    pixels, done = np.empty((len(order), *first.shape[1:]), dtype), 0
+    for block in chain([first], blocks):
+        if not np.can_cast(block.dtype, pixels.dtype):  # as a float flat of integer frames
+            pixels = pixels.astype(np.result_type(block.dtype, pixels.dtype))
+        pixels[order[done : done + len(block)]] = block
+        done += len(block)
+    return pixels
 
 
 def _spans(frames: Frames, indices: Sequence[int]) -> Iterator[tuple[Run, range]]:
