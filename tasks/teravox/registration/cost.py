@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from teravox.errors import InputError
 from teravox.registration.elastix import Term
-from teravox.registration.images import Floats, Image, Mapping, Mask, distance_to
+from teravox.registration.images import Floats, Image, Mapping, Mask, distance_to, rank_bins
 from teravox.registration.pair import Pair
 from teravox.registration.recipe import Recipe
 
@@ -23,6 +23,7 @@ _STIFF_GRID_UNITS = 8.0
 """A finer grid is meant to bend more sharply, so its bending costs less."""
 _DILATION_UNITS = 2.5
 """Ten voxels of 25 µm in a mouse, which take in the brain's edge."""
+_SHADING_UNITS = 12.0
 _UNMATCHED_UNITS = 9.0
 """What lies this far from the other brain has no counterpart in it."""
 
@@ -83,7 +84,8 @@ class Comparison:
             return np.column_stack([grey.at(at), tissue.at(at), grey.contains(at)])
 
         seen = grid.filled(look).data
-        sample = Side.of(grid.holding(seen[..., 0]), seen[..., 1] > 0.5, unit_mm)
+        grey, mask = grid.holding(seen[..., 0]), seen[..., 1] > 0.5
+        sample = Side.of(_unshaded(grey, mask & (seen[..., 2] > 0), atlas, unit_mm), mask, unit_mm)
         voxel_units = voxel_mm / unit_mm
         near = np.minimum(atlas.distance_units, sample.distance_units) <= _reach_units(voxel_units)
         where = near & (seen[..., 2] > 0) & ~_unmatched(atlas, sample, voxel_units)
@@ -113,6 +115,23 @@ class Comparison:
                 Term("CorrespondingPointsEuclideanDistanceMetric", weight, *grey, everywhere)
             )
         return terms
+
+
+def _unshaded(grey: Image, mask: Mask, atlas: Side, unit_mm: float) -> Image:
+    """Less the slow drift, by cupping or a bias field, that the template does not explain."""
+    step = max(1, int(2 * unit_mm / grey.voxel_mm[0]))
+    thin = (slice(None, None, step),) * 3
+    both = ndimage.binary_erosion((mask & atlas.mask)[thin])
+    if not both.any():
+        return grey
+    values, bins = grey.data[thin][both], rank_bins(atlas.grey.data[thin][both], 16)
+    usual = np.bincount(bins, values) / np.maximum(np.bincount(bins), 1)
+    excess = Image(np.zeros(both.shape), grey.voxel_mm * step, grey.origin_mm)
+    excess.data[both] = values - usual[bins]
+    total, weight = (
+        i.smoothed(_SHADING_UNITS * unit_mm).data for i in (excess, excess.holding(both))
+    )
+    return grey.holding(grey.data - excess.holding(total / (weight + 1e-3)).onto(grey).data)
 
 
 def _reach_units(voxel_units: float) -> float:

@@ -61,7 +61,7 @@ class Verdict:
 
     def doubts(self) -> list[str]:
         found = []
-        if self.pose.overlap < 0.8:
+        if self.pose.overlap < 0.85:
             found.append(f"the outlines overlap by only {self.pose.overlap:.2f} (Dice)")
         if self.rival and self.rival.score * 1.25 > self.pose.score:
             angle = float(angle_deg(self.rival.turn, self.pose.turn))
@@ -104,7 +104,7 @@ def _outlines(sample: Image, mask: Image | None) -> list[tissue.Outline]:
                 "registration.mask is all but empty. Give a mask that covers the whole brain, or "
                 "leave it out to have the brain found."
             )
-        return [tissue.Outline(sample.holding(given))]
+        return [tissue.Outline(sample.holding(given), sample)]
     if found := tissue.outlines(sample):
         return found
     raise InputError(

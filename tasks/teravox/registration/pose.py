@@ -5,10 +5,12 @@ values choose among those. A brain is nearly symmetric, so its mirror image woul
 whether the sample is mirrored is given, and never searched.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -39,7 +41,7 @@ class Pose:
     @property
     def score(self) -> float:
         # The constant lets the outline decide for a brain with no contrast.
-        return self.overlap**4 * (self.information_bits + 0.05)
+        return self.overlap**6 * (self.information_bits + 0.05)
 
     @property
     def turn(self) -> Floats:
@@ -89,7 +91,10 @@ class PoseSearch:
         self._normals = [padded.holding(slope) for slope in slopes]
         self._probes_mm = padded.points_mm(self._distance.data < 0.15 * self._size_mm, 16000)
         self._inside = brain.nearest(self._probes_mm)
-        self._grey = template.at(self._probes_mm[self._inside])
+        arms = (self._probes_mm[self._inside] - self._centre_mm) / self._size_mm
+        pairs = itertools.combinations_with_replacement([np.ones(len(arms)), *arms.T], 2)
+        self._shadings = np.linalg.qr(np.column_stack([a * b for a, b in pairs]))[0]
+        self._grey = self._unshaded(template.at(self._probes_mm[self._inside]))
 
     def scale_for(self, outline: Outline) -> float:
         return float(np.cbrt(outline.mask.volume_mm3)) / self._size_mm
@@ -129,8 +134,12 @@ class PoseSearch:
         # Tissue beyond the probes counts against the outline too.
         expected_mm3 = self._brain.volume_mm3 * scale_of(affine) ** 3
         overlap = min(overlap, 2 * expected_mm3 / (expected_mm3 + outline.mask.volume_mm3))
-        information = mutual_information(self._grey, self._sample.at(probes[self._inside]))
-        return Pose(affine, outline, overlap, information)
+        grey = self._unshaded(self._sample.at(probes[self._inside]))
+        return Pose(affine, outline, overlap, mutual_information(self._grey, grey))
+
+    def _unshaded(self, grey: NDArray[np.float32]) -> Floats:
+        """Less its quadratic trend across the brain, which says more of the scanner than of it."""
+        return np.asarray(grey - self._shadings @ (grey @ self._shadings))
 
     def _centred(self, outline: Outline, turn: Floats) -> Affine:
         matrix = self.scale_for(outline) * turn

@@ -5,6 +5,7 @@ its liquid, darker, or both. So every even material is tried as the medium aroun
 the pose search keeps the outline that fits the atlas.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -24,28 +25,34 @@ _FEWEST_VOXELS = 200
 @dataclass(frozen=True, eq=False)
 class Outline:
     mask: Image
-    medium: tuple[float, float] = (0.0, 0.0)
-    """Grey values in this range are not tissue."""
+    medium: Image
+    """The grey level around it."""
 
     def sharpened(self, image: Image) -> Image:
-        """The mask on a finer image, whose grey values decide within a voxel of the surface."""
-        depth = -self.mask.distance_mm().onto(image).data / self.mask.voxel_mm.max()
-        grey = image.smoothed(image.voxel_mm * 0.5).data
-        tissue = (grey < self.medium[0]) | (grey > self.medium[1])
-        mask = (depth > 1) | (tissue & (depth > -0.75))
+        """The mask on a finer image, with its surface halfway up the step from medium to tissue.
+
+        The one threshold that found the body would swell bright parts and shave dim ones.
+        """
+        coarse_mm = float(self.mask.voxel_mm.max())
+        depth = -self.mask.distance_mm().onto(image).data / coarse_mm
+        contrast = np.abs(image.smoothed(image.voxel_mm * 0.5).data - self.medium.onto(image).data)
+        rind = (depth > 0.5) & (depth < 2)
+        weight, total = (image.holding(rind * v).smoothed(1.5 * coarse_mm) for v in (1.0, contrast))
+        halfway = 0.5 * total.data / np.maximum(weight.data, 1e-6)
+        mask = (depth > 1) | ((contrast > halfway) & (depth > -0.5))
         return image.holding(ndimage.gaussian_filter(mask, 0.8, output=np.float32) > 0.5)
 
 
 def outlines(image: Image) -> list[Outline]:
     """All the distinct bodies that stand out from some medium. The voxels must be cubes."""
     found: list[Outline] = []
-    for level, spread in _materials(image.data):
-        offset = image.data - level
+    for level, spread in itertools.chain(_materials(image.data), _shaded_materials(image)):
+        offset, medium = image.data - level, image.holding(np.full_like(image.data, level))
         for vessel in _vessels(np.abs(offset) <= spread):
             for low, high in _tolerances(offset[vessel], spread):
                 for body in _bodies(vessel & ((offset < low) | (offset > high))):
                     if all(dice(body, other.mask.data) < 0.985 for other in found):
-                        found.append(Outline(image.holding(body), (level + low, level + high)))
+                        found.append(Outline(image.holding(body), medium))
     return found
 
 
@@ -77,6 +84,24 @@ def _materials(data: NDArray[Any]) -> Iterator[tuple[float, float]]:
         level, spread = float(np.median(near)), 2.5 * half_width * step
         yield level, spread
         values = values[np.abs(values - level) > 1.5 * spread]
+
+
+def _shaded_materials(image: Image) -> Iterator[tuple[NDArray[Any], float]]:
+    """Stretches with no edges whose grey drifts, by cupping or a bias field, as quadratic fits."""
+    slope = ndimage.gaussian_gradient_magnitude(image.data, 0.8)
+    if not slope.any():
+        return
+    smooth = ndimage.binary_opening(slope < 2 * np.quantile(slope[slope > 0], 0.2))
+    axes = np.ix_(*(np.linspace(-1, 1, count, dtype=np.float32) for count in image.data.shape))
+    pairs = itertools.combinations_with_replacement([np.float32(1), *axes], 2)
+    terms = [np.broadcast_to(first * second, slope.shape) for first, second in pairs]
+    for part in _parts(smooth, most=3):
+        basis, values = np.column_stack([term[part] for term in terms]), image.data[part]
+        weights = np.linalg.lstsq(basis, values, rcond=1e-3)[0]
+        spread = 4.5 * float(np.median(np.abs(basis @ weights - values)))
+        if np.std(basis @ weights) > spread / 2:
+            level = np.sum([w * term for w, term in zip(weights, terms, strict=True)], axis=0)
+            yield level, max(spread, float(np.ptp(image.data)) / 200)
 
 
 def _vessels(material: Mask) -> Iterator[Mask]:

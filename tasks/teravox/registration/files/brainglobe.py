@@ -1,6 +1,8 @@
 """Atlases by BrainGlobe name, from its folder on this machine or else from its server."""
 
+import configparser
 import contextlib
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -59,15 +61,21 @@ def read_ontology(name: str) -> Ontology:
         return Ontology((region_from(fields, name) for fields in atlas.structures_list), name)
 
 
+def _folder() -> Path:
+    """From BrainGlobe's own configuration, without the seconds that importing it takes."""
+    configured = os.environ.get("BRAINGLOBE_CONFIG_DIR", Path.home() / ".config" / "brainglobe")
+    config = configparser.ConfigParser()
+    config.read(Path(configured, "bg_config.conf"))
+    return Path(config.get("default_dirs", "brainglobe_dir", fallback=Path.home() / ".brainglobe"))
+
+
 def _metadata_file(name: str) -> Path | None:
     """Of the newest copy, in the layout of BrainGlobe's version 3 or else of those before it."""
-    from brainglobe_atlasapi.config import get_brainglobe_dir
-
     for pattern in (
         f"brainglobe-atlasapi/atlases/{name}/*/manifest.json",
         f"{name}_v*/metadata.json",
     ):
-        if found := list(get_brainglobe_dir().glob(pattern)):
+        if found := list(_folder().glob(pattern)):
             return Path(max(map(str, found), key=urls.natural_order))
     return None
 
@@ -84,7 +92,7 @@ def _opened(name: str) -> Iterator[Any]:
     try:
         # It reports downloads on standard output, where commands print their results.
         with contextlib.redirect_stdout(sys.stderr):
-            yield BrainGlobeAtlas(name, check_latest=False)
+            yield BrainGlobeAtlas(name, brainglobe_dir=_folder(), check_latest=False)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"BrainGlobe could not give the atlas {name} ({error}). Check the name with "

@@ -70,7 +70,9 @@ class Meshes(Stage):
                 layer_path=f"file://{folder}",
                 mesh_dir="mesh",
                 object_ids=ids,
-                max_simplification_error=500 * min(voxel_size_um),  # nm: half a voxel
+                # More simplification than this shrinks small regions by a tenth or more.
+                simplification_factor=10,
+                max_simplification_error=10 * min(voxel_size_um),
                 fill_missing=True,
                 compress=None,
             ).execute()
