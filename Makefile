@@ -3,6 +3,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO ?= demo
+IMAGE ?= teravox-worker
+STACK ?= teravox
+ENGINE ?= $(if $(shell command -v docker),docker,podman)
+NEEDED_QUEUE = $(or $(QUEUE),$(error Give QUEUE=sqs://name or QUEUE=fq://folder))
 
 # uv has its own list of certificates; behind a proxy, trust what pip is told to.
 ifdef PIP_CERT
@@ -10,7 +14,7 @@ export SSL_CERT_FILE ?= $(PIP_CERT)
 endif
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c requirements.lock
 
-.PHONY: install demo test lint bench lock enqueue
+.PHONY: install demo test test-long test-containers lint bench lock enqueue image local workers deploy
 
 install: .venv/.product
 
@@ -34,7 +38,14 @@ demo: install
 	$(BIN)/teravox demo "$(DEMO)"
 
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not containers" $(ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		-m "not containers and not long" $(ARGS)
+
+test-long: .venv/.dev
+	$(BIN)/pytest -m long --timeout 3600 $(ARGS)
+
+test-containers: .venv/.dev
+	$(BIN)/pytest -m containers --timeout 3600 $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -50,5 +61,20 @@ lock: | $(BIN)/uv
 		--python-version 3.11 --no-header --no-annotate -o requirements.lock
 
 enqueue: install
-	$(BIN)/teravox enqueue "$(or $(JOB),$(error Give JOB=job.toml))" \
-		--queue "$(or $(QUEUE),$(error Give QUEUE=sqs://name or QUEUE=fq://folder))" $(ARGS)
+	$(BIN)/teravox enqueue "$(or $(JOB),$(error Give JOB=job.toml))" --queue "$(NEEDED_QUEUE)" $(ARGS)
+
+image:
+	$(ENGINE) build --platform linux/amd64 --file containers/Dockerfile --tag $(IMAGE) .
+
+local: .venv/.dev
+	$(BIN)/python containers/local.py "$(DEMO)-local" $(ARGS)
+
+.venv/.docker: .venv/.product
+	$(INSTALL) -e '.[docker]'
+	touch $@
+
+workers: .venv/.docker
+	$(BIN)/teravox scale --queue "$(NEEDED_QUEUE)" --image $(IMAGE) $(ARGS)
+
+deploy: install image
+	$(BIN)/python infra/deploy.py --stack $(STACK) --image $(IMAGE) --engine $(ENGINE) $(ARGS)

@@ -1,11 +1,13 @@
+import json
 import os
+import urllib.request
 import uuid
 from pathlib import Path
 
 import pytest
 
 from teravox_orchestrator.memory import ONE_THREAD
-from tests.support import services
+from tests.support import ceph, services
 
 # Before any client is imported, so that none goes looking for a real cloud.
 os.environ.update(services.NO_CLOUD | ONE_THREAD)
@@ -69,11 +71,66 @@ def ministack(tmp_path_factory):
         yield endpoint
 
 
-@pytest.fixture
-def s3_url(ministack, monkeypatch):
+@pytest.fixture(scope="session")
+def real_s3(tmp_path_factory):
+    with ceph.gateway(tmp_path_factory.mktemp("ceph")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture(scope="session")
+def gcs_emulator(tmp_path_factory):
+    with services.gcs_emulator(tmp_path_factory.mktemp("gcs")) as endpoint:
+        yield endpoint
+
+
+def _name():
+    return f"test-{uuid.uuid4().hex[:12]}"
+
+
+def _bucket_on(endpoint, monkeypatch):
     import boto3
 
-    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", ministack)
-    name = f"bucket-{uuid.uuid4().hex[:12]}"
-    boto3.Session().client("s3").create_bucket(Bucket=name)
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", endpoint)
+    boto3.Session().client("s3").create_bucket(Bucket=(name := _name()))
     return f"s3://{name}"
+
+
+@pytest.fixture
+def s3_url(ministack, monkeypatch):
+    return _bucket_on(ministack, monkeypatch)
+
+
+@pytest.fixture
+def real_s3_url(real_s3, monkeypatch):
+    return _bucket_on(real_s3, monkeypatch)
+
+
+@pytest.fixture
+def gs_url(gcs_emulator, monkeypatch):
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", gcs_emulator)
+    monkeypatch.setenv("TENSORSTORE_GCS_HTTP_URL", gcs_emulator)
+    body = json.dumps({"name": (name := _name())}).encode()
+    headers = {"Content-Type": "application/json"}
+    urllib.request.urlopen(
+        urllib.request.Request(f"{gcs_emulator}/storage/v1/b", body, headers)
+    ).close()
+    return f"gs://{name}"
+
+
+@pytest.fixture
+def sqs_url(ministack, monkeypatch):
+    """A queue with dead letters, as the stack makes it."""
+    import boto3
+
+    monkeypatch.setenv("AWS_ENDPOINT_URL_SQS", ministack)
+    sqs, name = boto3.Session().client("sqs"), _name()
+    dead = sqs.create_queue(QueueName=f"{name}-letters")["QueueUrl"]
+    found = sqs.get_queue_attributes(QueueUrl=dead, AttributeNames=["QueueArn"])["Attributes"]
+    policy = {"deadLetterTargetArn": found["QueueArn"], "maxReceiveCount": 25}
+    sqs.create_queue(QueueName=name, Attributes={"RedrivePolicy": json.dumps(policy)})
+    return f"sqs://{name}"
+
+
+@pytest.fixture
+def fq_url(tmp_path):
+    return f"fq://{tmp_path}/queue"

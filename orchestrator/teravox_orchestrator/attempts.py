@@ -22,8 +22,10 @@ Log = Callable[[dict[str, Any]], None]
 class TryLater(Exception):
     """The message goes back on the queue."""
 
-    def __init__(self, seconds: int) -> None:
+    def __init__(self, seconds: int, rest_seconds: float = 0) -> None:
         self.seconds = seconds
+        self.rest_seconds = rest_seconds
+        """How long this worker stands back, so that another takes the message."""
 
 
 class GaveUp(Exception):
@@ -71,8 +73,13 @@ class Trial:
                 self.log({"event": "task", **facts, **answer.receipt.model_dump()})
             return answer
         self.log({"event": "error", **facts, "error": answer.error, "trace": answer.trace})
-        now = now.model_copy(update={"errors": now.errors + 1, "last_error": answer.error})
+        errors = now.errors + (not answer.is_disk_full)  # that is this worker's fault
+        now = now.model_copy(update={"errors": errors, "last_error": answer.error})
         self.ledger.note_attempts(self.run, name, now)
+        if answer.is_disk_full:
+            if now.starts >= MOST_STARTS:
+                raise GaveUp(f"{where}: {answer.error}. Free some disk space, then retry.")
+            raise TryLater(0, rest_seconds=HEED_SECONDS)
         if answer.refused:
             raise GaveUp(answer.error, refused=True)
         if now.errors >= MOST_ERRORS:

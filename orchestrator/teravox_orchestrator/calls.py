@@ -1,6 +1,8 @@
 """A call of a stage's code, and its answer: what passes between a worker and its task process."""
 
+import errno
 import functools
+import os
 import time
 import traceback
 from collections.abc import Callable
@@ -15,6 +17,8 @@ from teravox.summary import Summary
 from teravox_orchestrator.memory import peak_bytes, reset_peak
 from teravox_orchestrator.plan import Plan
 from teravox_orchestrator.receipts import Receipt
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Call(Frozen):
@@ -31,13 +35,16 @@ class Answer(Frozen):
     error: str = ""
     trace: str = ""
     refused: bool = False
+    is_disk_full: bool = False
 
     @classmethod
     def of_error(cls, error: Exception) -> "Answer":
         if isinstance(error, InputError):
             return cls(error=str(error), refused=True)
         trace = "".join(traceback.format_exception(error))
-        return cls(error=f"{type(error).__name__}: {error}", trace=trace)
+        text = f"{type(error).__name__}: {error}"
+        is_disk_full = any(os.strerror(code) in text for code in _NO_ROOM)
+        return cls(error=text, trace=trace, is_disk_full=is_disk_full)
 
 
 class Runner(Protocol):

@@ -64,6 +64,8 @@ class Job(Settings):
                 raise ValueError(f"[{table}] has no effect without [{'] or ['.join(users)}]")
         if urls.scheme(self.output).startswith("http"):
             raise ValueError("output cannot be a web address. Give a folder, s3://… or gs://…")
+        if urls.is_in_public(self.output):
+            raise ValueError("anyone could read work/ under a folder called public. Rename it")
         return self
 
 

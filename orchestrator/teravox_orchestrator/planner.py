@@ -41,13 +41,17 @@ def make_plan(job: Job, memory_bytes: int) -> Plan:
         from teravox.sections.planning import plan_sections
 
         plan_sections(draft, job.sections, job.atlas)
+    return Plan.of(with_report(draft, job.publish.base_url))
+
+
+def with_report(draft: Draft, base_url: str | None = None) -> Draft:
     parts = tuple(
-        Part(folder=stage.folder, summary=Receipts(job.output, stage.key).summary_url)
+        Part(folder=stage.folder, summary=Receipts(draft.output, stage.key).summary_url)
         for stage in draft.stages
     )
-    address = public_address(job.output, job.publish.base_url)
-    draft.add(Finish(output=job.output, parts=parts, address=address))
-    return Plan.of(draft)
+    address = public_address(draft.output, base_url)
+    draft.add(Finish(output=draft.output, parts=parts, address=address))
+    return draft
 
 
 def _plan_volume_job(draft: Draft, job: Job) -> None:

@@ -1,6 +1,7 @@
 """A run's status on a terminal, or as plain lines in a log."""
 
 import itertools
+import sys
 import time
 from collections.abc import Callable
 
@@ -90,6 +91,9 @@ def print_outcome(status: Status, job: str) -> None:
         print(f"\nThe result is in {status.output}. To open these links: teravox view {job}")
 
 
-def print_links(links: dict[str, str]) -> None:
+def print_links(links: dict[str, str], whole: bool = False) -> None:
+    """A state with an atlas's colours fills a screen, so a terminal gets a short link to it."""
     for name, link in links.items():
+        if "#!" in link and sys.stdout.isatty() and not whole:
+            link = f"{links['report']}?open={name}"
         print(f"{name}: {link}", flush=True)

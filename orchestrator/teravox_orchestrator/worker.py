@@ -1,7 +1,7 @@
 """The worker loop: lease a message, keep the lease alive, do what it names, delete it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
@@ -13,6 +13,7 @@ from teravox_orchestrator.attempts import GaveUp, Log, Trial, TryLater
 from teravox_orchestrator.calls import Call, Runner, read_plan
 from teravox_orchestrator.messages import Message, Task, parse_message
 from teravox_orchestrator.plan import Plan
+from teravox_orchestrator.protection import ScaleInProtection
 from teravox_orchestrator.queues import Lease, Queue
 from teravox_orchestrator.receipts import Receipts
 from teravox_orchestrator.steps import take_step
@@ -39,6 +40,7 @@ class Worker:
     """A long poll cannot be cut short, so this is how soon an idle worker stops."""
     nap_seconds: float = 0.1
     """Between looks at a stage whose last tasks others hold."""
+    protection: ScaleInProtection = field(default_factory=ScaleInProtection)
     _idle_looks: int = 0
 
     def work(self, exit_when_idle: bool = False) -> None:
@@ -50,7 +52,9 @@ class Worker:
                 lease = self.queue.receive(self.lease_seconds, wait_seconds)
                 if lease is not None:
                     self.handle(lease)
-                elif exit_when_idle and self.queue.backlog().total == 0:
+                if lease is None or self._idle_looks > 1:
+                    self._try(self.protection.release)
+                if lease is None and exit_when_idle and self.queue.backlog().total == 0:
                     return
                 troubles = 0
             except OSError as error:
@@ -66,6 +70,7 @@ class Worker:
                 self._obey(*self._checked(lease.body))
         except TryLater as later:
             self.queue.renew(lease, later.seconds)
+            self.stop.wait(later.rest_seconds)
         except (_Unusable, InputError, PermissionError) as error:
             self.log({"event": "set aside", "reason": str(error), "body": lease.body[:1000]})
             self.queue.set_aside(lease, str(error))
@@ -107,6 +112,7 @@ class Worker:
         try:
             if isinstance(message, Task):
                 self._idle_looks = 0
+                self._try(self.protection.hold)
                 _do_task(message, trial)
             elif take_step(message, trial, self.queue):
                 self._idle_looks = 0
@@ -117,16 +123,21 @@ class Worker:
             self.log({"event": "failed", "output": plan.output, "error": failure.cause})
             trial.ledger.end(message.run, "failed", failure.cause.strip(), failure.refused)
 
+    def _try(self, precaution: Callable[[], None]) -> None:
+        """If it fails, at worst a task runs twice."""
+        try:
+            precaution()
+        except OSError as error:
+            self.log({"event": "trouble", "error": str(error)})
+
     @contextmanager
     def _renewing(self, lease: Lease) -> Iterator[None]:
         done = threading.Event()
 
         def renew() -> None:
             while not done.wait(self.lease_seconds / 3):
-                try:
-                    self.queue.renew(lease, self.lease_seconds)
-                except OSError as error:  # at worst the task runs twice
-                    self.log({"event": "trouble", "error": str(error)})
+                self._try(lambda: self.queue.renew(lease, self.lease_seconds))
+                self._try(self.protection.hold)
 
         thread = threading.Thread(target=renew, daemon=True)
         thread.start()

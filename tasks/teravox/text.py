@@ -150,9 +150,13 @@ def _fold(title: str) -> str:
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
     """CSV in which an apostrophe guards any text that a spreadsheet would run as a formula."""
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([_guarded(c) for c in row] for row in rows)
-    return buffer.getvalue()
+    return "".join(map(_csv_line, rows))
+
+
+def _csv_line(row: Iterable[object]) -> str:
+    # The writer quotes only the line ends that it uses itself, so it must use both.
+    csv.writer(buffer := io.StringIO(), lineterminator="\r\n").writerow(map(_guarded, row))
+    return buffer.getvalue()[:-2] + "\n"
 
 
 def _guarded(cell: object) -> object:

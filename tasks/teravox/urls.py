@@ -61,6 +61,11 @@ def is_within(url: str, folder: str) -> bool:
     return f"{absolute(url)}/".startswith(absolute(folder).rstrip("/") + "/")
 
 
+def is_in_public(url: str) -> bool:
+    """Whether it lies in a bucket under a folder called `public`, which strangers may read."""
+    return not is_local(url) and "public" in url.split("/")[3:]
+
+
 def natural_order(url: str) -> tuple[list[str | int], str]:
     """A sort key under which `img_2` comes before `IMG_10`."""
     runs = re.split(r"(\d+)", url.casefold())

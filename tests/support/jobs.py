@@ -87,3 +87,11 @@ def digests(folder):
     else:  # with the half-written files that the storage hides
         found = [str(path) for path in Path(folder).rglob("*") if path.is_file()]
     return {url[len(folder) + 1 :]: hashlib.sha256(storage.read(url)).hexdigest() for url in found}
+
+
+def voxel_in(precomputed, position):
+    """One voxel at (x, y, z), as tensorstore reads it."""
+    import tensorstore
+
+    spec = {"driver": "neuroglancer_precomputed", "kvstore": f"file://{precomputed}/"}
+    return tensorstore.open(spec).result()[(*position, 0)].read().result().item()

@@ -86,3 +86,11 @@ def ministack(folder):
     }
     with process([need("ministack")], folder / "ministack.log", port, **settings):
         yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def gcs_emulator(folder):
+    port = free_port()
+    command = [need("gcp-storage-emulator"), "start", "--host=127.0.0.1", f"--port={port}", "-qM"]
+    with process(command, folder / "gcs.log", port):
+        yield f"http://127.0.0.1:{port}"

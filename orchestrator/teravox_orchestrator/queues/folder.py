@@ -18,6 +18,7 @@ from teravox_orchestrator.queues.protocol import Backlog, Lease
 
 _FILE_NAME = re.compile(r"(\d+)--([0-9a-f-]{36})\.json")
 _POLL_SECONDS = 0.05
+_SWEEP_SECONDS = 60
 
 
 class FolderQueue:
@@ -31,6 +32,7 @@ class FolderQueue:
             ) from None
         self._queue = Path(self._files.queue_path)
         self._dead = Path(folder, "dead")
+        self._next_sweep = 0.0
 
     def send(self, messages: Iterable[Message], delay_seconds: int = 0) -> None:
         # The library's `insert` writes in place, where a worker can lease half a file.
@@ -61,10 +63,14 @@ class FolderQueue:
                 self._set_aside_strays()
         except (ValueError, TypeError, KeyError, AttributeError):
             self._set_aside_strays()
+        # A file that is not JSON raises nothing: the library leases it for ever, in silence.
+        if time.monotonic() > self._next_sweep:
+            self._set_aside_strays()
         return None
 
     def _set_aside_strays(self) -> None:
         """The library stops at any file that is not one of its own."""
+        self._next_sweep = time.monotonic() + _SWEEP_SECONDS
         self._dead.mkdir(exist_ok=True)
         for path in self._queue.iterdir():
             with suppress(FileNotFoundError):

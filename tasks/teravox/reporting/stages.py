@@ -76,7 +76,7 @@ class Finish(Stage):
             for name, path in viewer.client_files().items():
                 storage.copy(str(path), self.public(f"{viewer.CLIENT}/{name}"))
             storage.write(self.public(f"{viewer.CLIENT}/index.html"), viewer.client_page().encode())
-        shown = summary.model_copy(update={"warnings": tuple(map(_no_paths, summary.warnings))})
+        shown = summary.model_copy(update={"warnings": tuple(map(without_paths, summary.warnings))})
         storage.write(self.public("index.html"), report.page(shown).encode())
         outcome = Outcome(summary=summary, address=self.address)
         storage.write_model(f"{self.output}/work/outcome.json", outcome)
@@ -101,6 +101,7 @@ class Finish(Stage):
         return Section(title=section.title, parts=parts)
 
 
-def _no_paths(text: str) -> str:
+def without_paths(text: str) -> str:
     """A warning may name a file, but the public page gives only the last part of its path."""
-    return re.sub(r"(?<![^\s(\"'])(?:s3://|gs://|/)(?:[^/\n:,;]+/)+(?=\S)", "", text)
+    folder = r"(?:(?!\.\w{1,5}[\s),;])[^/\n:])+/"  # with spaces, but no end of a file's name
+    return re.sub(rf"(?<![^\s(\"'])(?:s3://|gs://|/(?!\s))(?:{folder})+(?=\S)", "", text)

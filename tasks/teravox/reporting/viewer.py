@@ -2,12 +2,12 @@
 
 import importlib.metadata
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from teravox.summary import Layer, View
+from teravox.summary import Layer, Summary, View
 
 PUBLIC = "{public}"
 """Stands for the address of `public/`, which the client fills in from its own."""
@@ -49,6 +49,19 @@ def view_state(view: View, layers: Iterable[Layer], public: str = PUBLIC) -> dic
         **view.state,
     }
     return dict(json.loads(json.dumps(state).replace(PUBLIC, json.dumps(public)[1:-1])))
+
+
+def focused(summary: Summary, path: str, ids: Sequence[int], point_um: Sequence[float]) -> Summary:
+    """Only the view with the segmentation at `path`, at a point, with these segments chosen."""
+    layer = next(one for one in summary.layers if one.path == path)
+    view = next(one for one in summary.views if one.name == layer.view)
+    position = tuple(at / size for at, size in zip(point_um, view.voxel_size_um, strict=True))
+    options = layer.options | {"segments": [str(number) for number in ids]}
+    chosen = layer.model_copy(update={"options": options})
+    return Summary(
+        views=(view.model_copy(update={"position": position}),),
+        layers=tuple(chosen if one is layer else one for one in summary.layers),
+    )
 
 
 def view_link(state: dict[str, Any], client: str) -> str:

@@ -64,6 +64,10 @@ class RemoteStore:
                 ) from None
             raise OSError(getattr(error, "errno", None) or errno.EIO, str(error), url) from error
 
+    def call(self, url: str, method: str, *arguments: Any, **options: Any) -> Any:
+        """Any method of the client, with the same retries and errors as the rest."""
+        return self._ask(url, lambda _: getattr(self._files, method)(*arguments, **options))
+
     def _upload_options(self, url: str) -> dict[str, str]:
         if self._scheme.startswith("http"):
             raise InputError(f"{url} cannot be written. Give a folder, s3://… or gs://….")
