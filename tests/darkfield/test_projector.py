@@ -74,9 +74,14 @@ def test_slabs_add_up_to_the_whole(distance):
     np.testing.assert_allclose(back, adjoint(projector, images), atol=1e-5)
 
 
-def test_threads_change_no_bit(monkeypatch):
-    projector, volume = projector_of(90), noise(15, 13, 18, 21)
+@BEAMS
+def test_strips_and_batches_change_only_rounding_and_threads_no_bit(monkeypatch, distance):
+    projector, volume = projector_of(distance), noise(15, 13, 18, 21)
+    whole = adjoint(projector, projector.forward(volume))
+    monkeypatch.setattr("teravox.darkfield.projector._STRIP_VOXELS", 100)
+    monkeypatch.setattr("teravox.darkfield.projector.BATCH", 5)
     alone = adjoint(projector, projector.forward(volume))
+    np.testing.assert_allclose(alone, whole, atol=1e-5)
     monkeypatch.setenv("TERAVOX_THREADS", "3")
     assert np.array_equal(adjoint(projector, projector.forward(volume)), alone)
 

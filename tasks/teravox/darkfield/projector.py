@@ -4,6 +4,7 @@ Channels are mixed first, by one matrix product for a plane and many views, so e
 a single volume. Both directions work on any slab of z, and slabs add up to the whole.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -16,10 +17,12 @@ from teravox.darkfield.layout import BATCH
 from teravox.darkfield.poses import Poses
 from teravox.darkfield.shear_warp import Doubles, Floats, shear, shear_transposed, warp
 from teravox.darkfield.weighting import Weighting
-from teravox.parallel import in_threads, thread_count
+from teravox.parallel import in_threads
 
 _MARGIN = 4
 """Base pixels around a slab's shadow, for the reach of the cubic."""
+_STRIP_VOXELS = 3000
+"""Of a plane at a time, so that a batch's mixtures and base images stay in a core's cache."""
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 """z, y and x as (plane, row, column), for a beam that runs most nearly along each."""
 
@@ -35,6 +38,9 @@ class _Batch:
     rays: Doubles
     """For `warp`, by term."""
     base_shape: tuple[int, ...]
+
+    def maps_from(self, row: int) -> Doubles:
+        return np.subtract(self.maps, [0, row, 0], dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -77,11 +83,8 @@ class Projector:
 
     def _project(self, planes: Floats, batch: _Batch) -> tuple[NDArray[np.intp], Floats]:
         bases = np.zeros(batch.base_shape, np.float32)
-        mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
-        for plane, maps in zip(planes, batch.maps, strict=True):
-            if batch.mixtures is not None:
-                np.matmul(batch.mixtures, _flat(plane), out=_flat(mixed))
-            shear(plane if batch.mixtures is None else mixed, maps, bases)
+        for rows in _strips(planes):
+            _shear_strip(planes[:, :, rows], batch.mixtures, batch.maps_from(rows.start), bases)
         images = np.zeros((len(bases), *self.geometry.detector), np.float32)
         for term, base, rays, image in zip(batch.terms, bases, batch.rays, images, strict=True):
             warp(base, rays, image, False)
@@ -94,19 +97,10 @@ class Projector:
             gain = self.weighting.gain(term, self.geometry.detector)
             warp(base, rays, images[self.weighting.views[term]] * gain, True)
 
-        def add_to(indices: NDArray[np.intp]) -> None:
-            mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
-            unmixed = np.empty_like(planes[0])
-            for index in indices:
-                if batch.mixtures is None:
-                    shear_transposed(bases, batch.maps[index], planes[index])
-                    continue
-                mixed.fill(0)
-                shear_transposed(bases, batch.maps[index], mixed)
-                np.matmul(batch.mixtures.T, _flat(mixed), out=_flat(unmixed))
-                planes[index] += unmixed
+        def add_to(rows: slice) -> None:
+            _unshear_strip(bases, batch.maps_from(rows.start), batch.mixtures, planes[:, :, rows])
 
-        list(in_threads(add_to, np.array_split(np.arange(len(planes)), thread_count())))
+        list(in_threads(add_to, _strips(planes)))
 
     def _batch(self, axes: list[int], first_z: int, depth: int, terms: NDArray[np.intp]) -> _Batch:
         whole = np.array(self.geometry.shape)
@@ -139,6 +133,31 @@ class Projector:
         place = point[:, 1:] * beam[:, :1, None] - point[:, :1] * beam[:, 1:, None]
         place -= origin[..., None] * direction[:, :1]
         return np.concatenate([direction, place], axis=1).copy(order="C")
+
+
+def _strips(planes: Floats) -> list[slice]:
+    rows, columns = planes.shape[2:]
+    height = math.ceil(rows / math.ceil(rows * columns / _STRIP_VOXELS))
+    return [slice(first, first + height) for first in range(0, rows, height)]
+
+
+def _shear_strip(planes: Floats, mixtures: Floats | None, maps: Doubles, bases: Floats) -> None:
+    mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
+    for plane, plane_maps in zip(planes, maps, strict=True):
+        if mixtures is not None:
+            np.matmul(mixtures, _flat(plane), out=_flat(mixed))
+        shear(plane if mixtures is None else mixed, plane_maps, bases)
+
+
+def _unshear_strip(bases: Floats, maps: Doubles, mixtures: Floats | None, planes: Floats) -> None:
+    mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
+    for plane, plane_maps in zip(planes, maps, strict=True):
+        if mixtures is None:
+            shear_transposed(bases, plane_maps, plane)
+        else:
+            mixed.fill(0)
+            shear_transposed(bases, plane_maps, mixed)
+            plane += (mixtures.T @ _flat(mixed)).reshape(plane.shape)
 
 
 def _flat(planes: Floats) -> Floats:

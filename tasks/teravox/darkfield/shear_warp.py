@@ -21,15 +21,25 @@ ONE = np.uint64(1)
 
 
 @kernel()
+def _shadow(scale: float, shift: float, size: int, base_size: int) -> tuple[int, int]:
+    """A range of base rows or columns that holds all which touch `size` voxels."""
+    return max(0, int((-1 - shift) / scale)), min(base_size, int((size - shift) / scale) + 2)
+
+
+@kernel()
 def _runs(scale: float, shift: float, size: int, runs: Indices, fractions: Floats) -> int:
     """Where base column c lies in a row of `size` voxels with a zero added at both ends.
 
     Fills `runs` with (first column, its left voxel, length) for each stretch in which the voxel
     advances with the column, and counts them.
     """
+    if scale == 1:  # a parallel beam: one run, which the margin of the base image has room for
+        whole = np.floor(shift)
+        fractions[:] = shift - whole
+        runs[0, 0], runs[0, 1], runs[0, 2] = -1 - whole, 0, size + 1
+        return 1
     count, expected = 0, -1
-    first = max(0, int((-1 - shift) / scale))
-    for column in range(first, min(len(fractions), int((size - shift) / scale) + 2)):
+    for column in range(*_shadow(scale, shift, size, len(fractions))):
         position = column * scale + shift + 1
         if 0 <= position < size + 1:
             left = int(position)
@@ -64,7 +74,7 @@ def shear(planes: Floats, maps: Doubles, bases: Floats) -> None:
     for n in range(len(bases)):
         scale, own = maps[n, 0], n % len(planes)
         count = _runs(scale, maps[n, 2], columns, runs, fractions)
-        for row in range(bases.shape[1]):
+        for row in range(*_shadow(scale, maps[n, 1], rows, bases.shape[1])):
             position = row * scale + maps[n, 1]
             if not -1 < position < rows:
                 continue
@@ -87,7 +97,7 @@ def shear_transposed(bases: Floats, maps: Doubles, planes: Floats) -> None:
     for n in range(len(bases)):
         scale, own = maps[n, 0], n % len(planes)
         count = _runs(scale, maps[n, 2], columns, runs, fractions)
-        for row in range(bases.shape[1]):
+        for row in range(*_shadow(scale, maps[n, 1], rows, bases.shape[1])):
             position = row * scale + maps[n, 1]
             if not -1 < position < rows:
                 continue
