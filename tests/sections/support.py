@@ -68,3 +68,8 @@ def write_job(folder, **tables):
         lines += [f"[{name}]", *(f"{key} = {toml(value)}" for key, value in table.items())]
     (folder / "job.toml").write_text("\n".join(lines))
     return folder / "job.toml"
+
+
+def ramp(x, y, z):
+    """The value of a volume in which each voxel (RAS, from 0) tells where it is."""
+    return 100 + 3 * x + 150 * y + 1000 * z

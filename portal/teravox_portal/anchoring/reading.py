@@ -166,6 +166,6 @@ def read_virtual_section(db: Db, series_id: int, volume_id: int, plane: GivenPla
         raise HTTPException(404, f"No volume {volume_id} is registered to this series' atlas.")
     if plane is None:
         raise InputError("Give the plane, as anchoring=ox,oy,oz,ux,uy,uz,vx,vy,vz.")
-    url = f"{volume.row.dataset.location}/{volume.row.path}"
+    url = f"{volume.row.dataset.location}/{volume.view.name}"
     image = virtual_section(url, volume.orientation, rows.target_of(row), plane)
     return Response(png(grey(image)), media_type="image/png")

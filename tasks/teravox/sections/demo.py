@@ -59,7 +59,7 @@ def write_demo(folder: Path) -> None:
     nrrd.write(
         str(folder / "brain.nrrd"), scanned.astype(np.uint16), compression_level=1, index_order="C"
     )
-    (folder / "identity.txt").write_text(_identity(labels.shape[::-1]))
+    (folder / "identity.txt").write_text(identity_transform(labels.shape[::-1], _VOXEL_UM))
     (folder / "sections").mkdir(exist_ok=True)
     densities = regions.contrast(labels, "cells"), (labels > 0).astype(np.float32)
     cells: list[tuple[object, ...]] = [("section", "x", "y")]
@@ -93,7 +93,7 @@ def _stained(somata: NDArray[np.bool_], tissue: NDArray[np.float32]) -> Image.Im
     return Image.fromarray(light.astype(np.uint8))
 
 
-def _identity(size: tuple[int, ...]) -> str:
+def identity_transform(size: tuple[int, ...], voxel_size_um: float) -> str:
     """An elastix transform that leaves everything where it is, on the atlas's grid."""
     parameters = {
         "Transform": '"TranslationTransform"',
@@ -104,7 +104,7 @@ def _identity(size: tuple[int, ...]) -> str:
         "MovingImageDimension": "3",
         "Size": " ".join(map(str, size)),
         "Index": "0 0 0",
-        "Spacing": " ".join([f"{_VOXEL_UM / 1000:g}"] * 3),
+        "Spacing": " ".join([f"{voxel_size_um / 1000:g}"] * 3),
         "Origin": "0 0 0",
         "Direction": "1 0 0 0 1 0 0 0 1",
     }

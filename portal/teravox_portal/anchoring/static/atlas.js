@@ -48,12 +48,14 @@ export class Atlas {
     const [finerX, finerY, finerZ] = stored.size.map((count, axis) => count / this.target.size[axis]);
     const [width, height] = vectorsOf(anchoring).slice(1).map((edge) => Math.floor(length(edge)) + 1);
     const pixels = new voxels.constructor(width * height);
+    const along = (o, u) => Float64Array.from({ length: width }, (_, column) => o + (u * column) / width);
+    const [topX, topY, topZ] = [along(ox, ux), along(oy, uy), along(oz, uz)];
     for (let row = 0; row < height; row++) {
       const [downX, downY, downZ] = [(vx * row) / height, (vy * row) / height, (vz * row) / height];
       for (let column = 0; column < width; column++) {
-        const x = ((ox + (ux * column) / width + downX) * finerX) | 0;
-        const y = ((oy + (uy * column) / width + downY) * finerY) | 0;
-        const z = ((oz + (uz * column) / width + downZ) * finerZ) | 0;
+        const x = ((topX[column] + downX) * finerX) | 0;
+        const y = ((topY[column] + downY) * finerY) | 0;
+        const z = ((topZ[column] + downZ) * finerZ) | 0;
         if (x >= 0 && x < wide && y >= 0 && y < deep && z >= 0 && z < high) {
           pixels[row * width + column] = voxels[(z * deep + y) * wide + x];
         }

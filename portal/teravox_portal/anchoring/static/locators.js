@@ -61,7 +61,10 @@ class Locator {
     const { atlas, workspace, centre } = this;
     const volume = atlas.templates[0] ?? atlas.labels;
     const context = freshContext(this.canvas);
-    context.drawImage(this.picture.shade(atlas.cut(volume, this.anchoring), atlas.shades(volume)), ...this.frame);
+    const depth = Math.floor(centre[this.axis]);
+    if (depth !== this.depth) this.picture.shade(atlas.cut(volume, this.anchoring), atlas.shades(volume));
+    this.depth = depth;
+    context.drawImage(this.picture.canvas, ...this.frame);
     const { sections, plane } = workspace.series;
     if (plane === this.canvas.dataset.plane) {
       this.#line(context, CORNERS.map((corner) => toAtlas(workspace.pose.anchoring, corner)), "#ffb020", 1.5);

@@ -14,6 +14,7 @@ export class Stage {
   virtual = null;
   /** In fractions of the image. */
   spot = null;
+  #backdrops = new Map();
   #zoom = 1;
   #shift = [0, 0];
 
@@ -78,14 +79,29 @@ export class Stage {
     if (this.beside.clientWidth) this.#layers(this.beside, this.virtual, 0);
   }
 
+  /** Scaling a picture well is the dearest part of a redraw, so it is kept while the atlas moves. */
+  #backdrop(canvas, picture) {
+    const view = String([canvas.width, canvas.height, this.frame]);
+    const kept = this.#backdrops.get(canvas);
+    if (kept?.view === view && kept.picture === picture) return kept.scaled;
+    const scaled = new OffscreenCanvas(canvas.width || 1, canvas.height || 1);
+    const context = Object.assign(scaled.getContext("2d"), { imageSmoothingQuality: "medium" });
+    context.scale(devicePixelRatio, devicePixelRatio);
+    context.fillRect(...this.frame);
+    if (picture) context.drawImage(picture, ...this.frame);
+    this.#backdrops.set(canvas, { view, picture, scaled });
+    return scaled;
+  }
+
   #layers(canvas, picture, opacity) {
     const context = freshContext(canvas);
     const { frame } = this;
-    context.fillRect(...frame);
-    if (picture) context.drawImage(picture, ...frame);
+    context.imageSmoothingEnabled = false;
+    context.drawImage(this.#backdrop(canvas, picture), 0, 0, canvas.width / devicePixelRatio, canvas.height / devicePixelRatio);
+    context.imageSmoothingEnabled = this.look.modality !== this.overlay.atlas.labels;
     context.globalAlpha = opacity;
     if (opacity) context.drawImage(this.overlay.fill, ...frame);
-    context.globalAlpha = 1;
+    Object.assign(context, { globalAlpha: 1, imageSmoothingEnabled: true });
     if (this.look.outlines && this.overlay.lines) context.drawImage(this.overlay.lines, ...frame);
     if (this.spot) ring(context, toPixels(frame, this.spot), 8, "#ff4d8d");
     return context;

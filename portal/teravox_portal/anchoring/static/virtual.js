@@ -17,12 +17,11 @@ async function fetchPixels(address, signal) {
 export function addVirtualSection(workspace, stage) {
   const choice = document.getElementById("beside");
   const notice = document.getElementById("virtual-notice");
-  const picture = new Picture();
   let wanted, flat, timer, request;
 
   function show() {
     const bent = flat && workspace.bending.bend(flat);
-    stage.virtual = bent && picture.paint(bent.width, bent.height, (out) => out.set(bent.pixels));
+    stage.virtual = bent && new Picture().paint(bent.width, bent.height, (out) => out.set(bent.pixels));
     stage.redraw();
   }
 

@@ -40,9 +40,11 @@ class Refinement:
         self.poses = self.start.poses.copy()
         for turn, (tilt_deg, reach, step) in enumerate(_ROUNDS):
             matches = self._matches(self._channels(stained=turn > 0))
+            if turn in (1, 2):
+                self._borrow(matches)
             if not self.known.planes:
                 self._retilt(matches, np.tan(np.radians(tilt_deg)))
-            self._deepen(matches, np.arange(-reach, reach + step / 2, step), restart=turn < 2)
+            self._deepen(matches, np.arange(-reach, reach + step / 2, step), restart=turn == 0)
 
     def _channels(self, stained: bool) -> Channels:
         further = [self._stain()] if stained and self.reference.labels is not None else []
@@ -84,6 +86,23 @@ class Refinement:
 
     def _centred(self, poses: Floats) -> Floats:
         return centred_poses(self.reference, self.start.posture, poses[:, 6], poses[0, 7:])
+
+    def _borrow(self, matches: Sequence[Match]) -> None:
+        """A faint or torn section has a misleading outline, but may lie as its neighbours do."""
+        placed = zip(self.poses, self.subjects, strict=True)
+        frames = [self.reference.anchoring(pose, subject.tissue) for pose, subject in placed]
+
+        def best_start(index: int) -> Floats:
+            own, tissue = self.poses[index : index + 1], self.subjects[index].tissue
+            near = frames[max(0, index - 2) : index + 3]
+            starts = np.vstack(
+                [self._centred(own), *(self.reference.pose(one, tissue) for one in near)]
+            )
+            starts[:, 6:] = own[:, 6:]
+            fits = fit(matches[index], starts, steps=8)
+            return np.asarray(fits.poses[fits.merits.argmax()])
+
+        self.poses = np.array(list(in_threads(best_start, range(len(matches)))))
 
     def _tilted(self, poses: Floats, changes: Floats) -> Floats:
         """Turn about the middle of the tissue."""
