@@ -53,6 +53,7 @@ COLOUR = {
     "jpeg2000.tif": tiff(tile=(240, 240), compression="jpeg2000"),
     "zstd.tif": tiff(TWELVE_BITS.transpose(2, 0, 1), compression="zstd", rowsperstrip=50, **PLANES),
     "a.svs": aperio,
+    "lzw.svs": tiff(tile=(240, 240), compression="lzw", description=APERIO, metadata=None),
 }
 
 
@@ -115,15 +116,28 @@ def test_an_aperio_label_is_never_published(tmp_path):
         assert b"Aperio" not in path.read_bytes()
 
 
-@pytest.mark.parametrize("share", [0, 0.01, 0.6])
+@pytest.mark.parametrize("share", [0, 0.01, 0.6, 0.97])
 @pytest.mark.parametrize(
     "name", ["a.png", "a.jpg", "strips.tif", "cmyk.tif", "jpeg2000.tif", "a.svs"]
 )
 def test_a_file_that_is_cut_off_is_refused_by_name(tmp_path, name, share):
     COLOUR[name](path := tmp_path / name)
     whole = path.read_bytes()
-    if name == "a.svs":  # within the scan, which the label follows
-        whole = whole[: tifffile.TiffFile(path).pages[1].offset]
     path.write_bytes(whole[: int(share * len(whole))])
     with pytest.raises(InputError, match=f"{name} is cut off"):
         converted(path)
+
+
+@pytest.mark.real_data
+@pytest.mark.parametrize("kind", ["aperio_cmu1", "aperio_tcga", "hamamatsu"])
+def test_real_slides_read_as_in_openslide_and_not_at_all_when_cut_off(tmp_path, real_data, kind):
+    (path,) = (one for one in real_data.glob(f"slides/{kind}*/*") if one.suffix != ".txt")
+    expected = openslide.OpenSlide(path).read_region((900, 1000), 0, (500, 300)).convert("RGB")
+    with open_slide(str(path)) as source:
+        assert np.array_equal(source.pixels(900, 1000, 500, 300), expected)
+    for share in (0.3, 0.7, 0.95):
+        (cut := tmp_path / path.name).write_bytes(
+            path.read_bytes()[: int(share * path.stat().st_size)]
+        )
+        with pytest.raises(InputError, match="is cut off"):
+            converted(cut)

@@ -1,4 +1,4 @@
-import weakref
+import tracemalloc
 from collections import Counter
 
 import numpy as np
@@ -8,15 +8,15 @@ from PIL import Image
 
 from teravox.slides.files.writing import PyramidWriter
 from teravox.slides.pyramid import Pyramid, Tile
-from teravox.slides.tiling import Source, finest_tiles, with_coarser_tiles
+from teravox.slides.tiling import BAND_PX, Source, finest_tiles, halved, with_coarser_tiles
 from tests.slides.support import names_in
 
 
-def source_of(picture, top_down=False):
-    def read(x, y, width, height):
-        return picture.crop((x, y, x + width, y + height))
+def source_of(grey, band_px=BAND_PX):
+    def box(x, y, width, height):
+        return grey[y : y + height, x : x + width, None].copy()
 
-    return Source(*picture.size, read, top_down=top_down)
+    return Source(*grey.shape[::-1], box, band_px=band_px)
 
 
 def test_the_papers_worked_example_holds():
@@ -33,7 +33,7 @@ def test_the_papers_worked_example_holds():
 @pytest.mark.parametrize("size", [(1, 1), (256, 256), (257, 3), (513, 1025), (4100, 3000)])
 def test_tiles_have_libvips_names_and_sizes(tmp_path, size):
     ours = tmp_path / "ours"
-    PyramidWriter(str(ours), 85, deep_zoom=True).convert(source_of(Image.new("L", size)))
+    PyramidWriter(str(ours), 85, deep_zoom=True).convert(source_of(np.zeros(size[::-1], np.uint8)))
     peer = pyvips.Image.black(*size)
     peer.dzsave(str(tmp_path / "peer"), layout="zoomify")
     peer.dzsave(str(tmp_path / "peer/slide"), tile_size=256, overlap=0)
@@ -44,36 +44,36 @@ def test_tiles_have_libvips_names_and_sizes(tmp_path, size):
                 assert one.size == other.size, name
 
 
-@pytest.mark.parametrize("top_down", [False, True])
-def test_each_tier_is_the_two_by_two_mean_of_the_next(top_down):
+@pytest.mark.parametrize("band_px", [BAND_PX, 4611])
+def test_each_tier_is_the_two_by_two_mean_of_the_next(band_px):
     pixels = np.random.default_rng(0).integers(0, 256, (601, 4611), np.uint8)
-    source, pyramid = source_of(Image.fromarray(pixels), top_down), Pyramid(4611, 601)
+    source, pyramid = source_of(pixels, band_px), Pyramid(4611, 601)
     tiles = list(with_coarser_tiles(finest_tiles(source, pyramid), pyramid))
     assert sorted(tile for tile, _ in tiles) == sorted(pyramid.tiles())
     pictures = dict(tiles)
     for tier, (columns, rows) in reversed(list(enumerate(pyramid.grids))):
         found = np.block(
-            [[np.asarray(pictures[tier, c, r]) for c in range(columns)] for r in range(rows)]
+            [[pictures[tier, c, r][..., 0] for c in range(columns)] for r in range(rows)]
         )
         assert np.abs(found - pixels).max() <= 0.5
         even = np.pad(found, [(0, side % 2) for side in found.shape], "edge")
         pixels = even.reshape(len(even) // 2, 2, -1, 2).mean(axis=(1, 3))
 
 
-@pytest.mark.parametrize(("top_down", "most_tiles"), [(False, 40), (True, 170)])
-def test_only_a_row_of_tiles_is_held_at_once(top_down, most_tiles):
-    pyramid = Pyramid(157 * 256, 16 * 256)
-    source = Source(157 * 256, 16 * 256, lambda x, y, w, h: Image.new("L", (w, h)), None, top_down)
-    made, new, peak = [], Image.new, 0
+def test_halving_keeps_colours_apart():
+    pixels = np.random.default_rng(0).integers(0, 256, (10, 14, 3), np.uint8)
+    assert np.array_equal(
+        halved(pixels), np.floor(pixels.reshape(5, 2, 7, 2, 3).mean((1, 3)) + 0.5)
+    )
 
-    def counted(mode, size):
-        picture = new(mode, size)
-        made.append(weakref.ref(picture))
-        return picture
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Image, "new", counted)
-        for _ in with_coarser_tiles(finest_tiles(source, pyramid), pyramid):
-            made = [held for held in made if held() is not None]
-            peak = max(peak, len(made))
-    assert 8 < peak <= most_tiles < pyramid.tile_count / 15
+@pytest.mark.parametrize(("band_px", "most_rows"), [(BAND_PX, 256), (20_000, 900)])
+def test_only_a_few_rows_of_tiles_are_held_at_once(band_px, most_rows):
+    pyramid = Pyramid(20_000, 4096)
+    source = source_of(np.broadcast_to(np.uint8(7), (4096, 20_000)), band_px)
+    tracemalloc.start()
+    count = sum(1 for _ in with_coarser_tiles(finest_tiles(source, pyramid), pyramid))
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert count == pyramid.tile_count
+    assert peak_bytes < most_rows * 20_000

@@ -35,7 +35,7 @@ def to_eight_bits(load: Callable[[], pyvips.Image]) -> tuple[pyvips.Image, tuple
     """Deep pictures are loaded twice: once for their range. What is clear becomes white."""
     image = load()
     colours = 3 if image.bands >= 3 else 1
-    shown, notes = image[:colours], []
+    shown, notes = image if image.bands == colours else image[:colours], []
     if image.format != "uchar":
         scanned = load()[:colours]
         region, dtype = pyvips.Region.new(scanned), pyvips.vimage.FORMAT_TO_TYPESTR[image.format]

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import openslide
 import pyvips
 import tifffile
@@ -16,8 +17,10 @@ from teravox.errors import InputError
 from teravox.slides.files import tiff
 from teravox.slides.files.depth import to_eight_bits
 from teravox.slides.files.finding import companions
-from teravox.slides.tiling import Source
+from teravox.slides.tiling import BAND_PX, Pixels, Source
 
+_ROWS_AT_ONCE = 16
+"""libvips keeps several times what is asked for, at each step of its pipeline."""
 _COARSEST_SCAN_UM = 60
 """Coarser than 420 dpi is a drawing program's default (72, 96, 300), not a measurement."""
 
@@ -55,7 +58,7 @@ def _on_disk(url: str) -> Iterator[Path]:
 
 def _opened(path: Path, stack: ExitStack) -> Source:
     vendor = openslide.OpenSlide.detect_format(path)
-    if vendor not in (None, "generic-tiff"):
+    if vendor not in (None, "generic-tiff", "aperio"):
         return _through_openslide(stack.enter_context(openslide.OpenSlide(path)))
     if not tiff.is_tiff(path):
         return _through_vips(path, top_down=True)
@@ -63,7 +66,9 @@ def _opened(path: Path, stack: ExitStack) -> Source:
         file = stack.enter_context(tifffile.TiffFile(path))
         page = tiff.whole_first_page(file)
         pixel_size_um, notes = tiff.pixel_size_um(file), tiff.notes(file)
-    if tiff.needs_own_decoder(page):
+    if vendor == "aperio" and not tiff.has_jpeg_tiles(page):
+        return _through_openslide(stack.enter_context(openslide.OpenSlide(path)))
+    if tiff.has_jpeg_tiles(page) or tiff.is_beyond_libvips(page):
         source = tiff.decoded(page)
     else:
         source = _through_vips(path, top_down=not page.is_tiled)
@@ -80,11 +85,11 @@ def _through_openslide(slide: openslide.OpenSlide) -> Source:
     width_px = int(facts.get("openslide.bounds-width", slide.dimensions[0]))
     height_px = int(facts.get("openslide.bounds-height", slide.dimensions[1]))
 
-    def read(x: int, y: int, width: int, height: int) -> Image.Image:
+    def read(x: int, y: int, width: int, height: int) -> Pixels:
         scanned = slide.read_region((left + x, top + y), 0, (width, height))
         picture = Image.new("RGB", scanned.size, ground)
         picture.paste(scanned, mask=scanned)
-        return picture
+        return np.asarray(picture)
 
     pixel_size_um = text.to_number(facts.get("openslide.mpp-x", "")) or 0
     return Source(width_px, height_px, read, pixel_size_um if 0 < pixel_size_um < 1000 else None)
@@ -105,10 +110,14 @@ def _through_vips(path: Path, top_down: bool) -> Source:
 
     image, notes = to_eight_bits(load)
     region = pyvips.Region.new(image)
-    mode = "L" if image.bands == 1 else "RGB"
 
-    def read(x: int, y: int, width: int, height: int) -> Image.Image:
-        return Image.frombytes(mode, (width, height), region.fetch(x, y, width, height))
+    def read(x: int, y: int, width: int, height: int) -> Pixels:
+        box = np.empty((height, width, image.bands), np.uint8)
+        for top in range(0, height, _ROWS_AT_ONCE):
+            rows = box[top : top + _ROWS_AT_ONCE]
+            rows.data.cast("B")[:] = region.fetch(x, y + top, width, len(rows))
+        return box
 
     pixel_size_um = round(1000 / image.xres, 6) if image.xres * _COARSEST_SCAN_UM > 1000 else None
-    return Source(image.width, image.height, read, pixel_size_um, top_down, notes)
+    band_px = image.width if top_down else BAND_PX
+    return Source(image.width, image.height, read, pixel_size_um, band_px, notes)

@@ -1,4 +1,4 @@
-"""What libvips leaves out of TIFF: microscopes' pixel sizes, and codecs such as JPEG 2000."""
+"""TIFF through tifffile: microscopes' pixel sizes, JPEG tiles, and the codecs libvips lacks."""
 
 import html
 import re
@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
-from PIL import Image
 
 from teravox import figures, text
 from teravox.slides.files.depth import window_note, window_of
-from teravox.slides.tiling import BAND_PX, Source
+from teravox.slides.tiling import BAND_PX, Pixels, Source
 
 _MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # None, the three fax codes, LZW, both JPEGs, both deflates, and PackBits.
 _LIBVIPS_CODECS = (1, 2, 3, 4, 5, 6, 7, 8, 32946, 32773)
+_GREY_RGB_OR_YCBCR = (1, 2, 6)
 _UM_IN = {
     "nm": 1e-3,
     "um": 1,
@@ -52,13 +52,17 @@ def is_tiff(path: Path) -> bool:
 
 
 def whole_first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
-    if not file.pages:
-        raise DamagedError("its table of contents lies beyond its end")
-    page = file.pages.first
-    needed = max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True)))
-    if needed > file.filehandle.size:
-        raise DamagedError(f"it has {file.filehandle.size:,} bytes of at least {needed:,}")
-    return page
+    """Every page is checked: a file that has lost its end is a failed copy, whatever is left."""
+    handle, layout = file.filehandle, file.tiff
+    for page in file.pages:
+        needed = max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True)))
+        if needed > handle.size:
+            raise DamagedError(f"it has {handle.size:,} bytes of at least {needed:,}")
+    handle.seek(file.pages.next_page_offset or 0)
+    (next_page,) = struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))
+    if not file.pages or next_page >= handle.size:
+        raise DamagedError("a table of its contents lies beyond its end")
+    return file.pages.first
 
 
 def pixel_size_um(file: tifffile.TiffFile) -> float | None:
@@ -81,7 +85,12 @@ def notes(file: tifffile.TiffFile) -> tuple[str, ...]:
     return ()
 
 
-def needs_own_decoder(page: tifffile.TiffPage) -> bool:
+def has_jpeg_tiles(page: tifffile.TiffPage) -> bool:
+    """The commonest slide of all, which decodes here in half the time that OpenSlide takes."""
+    return page.is_tiled and page.compression == 7 and page.photometric in _GREY_RGB_OR_YCBCR
+
+
+def is_beyond_libvips(page: tifffile.TiffPage) -> bool:
     return page.compression not in _LIBVIPS_CODECS
 
 
@@ -97,27 +106,33 @@ def decoded(page: tifffile.TiffPage) -> Source:
         page.parent.filehandle.seek(page.dataoffsets[index])
         data = page.parent.filehandle.read(page.databytecounts[index]) or None
         with reporting_damage():
-            pixels, _, shape = page.decode(data, index)
-        return (np.zeros(shape, page.dtype) if pixels is None else pixels)[0]
+            pixels, _, shape = page.decode(data, index, jpegtables=page.jpegtables)
+        # A scanner leaves out tiles of bare glass, which is white in a colour picture.
+        glass = 255 if colours == 3 and page.dtype == np.uint8 else 0
+        return (np.full(shape, glass, page.dtype) if pixels is None else pixels)[0]
 
     def piece(row: int, column: int) -> NDArray[Any]:
         parts = [segment((p * rows + row) * columns + column) for p in range(min(planes, colours))]
-        return np.dstack(parts)[: height_px - row * tall, : width_px - column * wide, :colours]
+        pixels = parts[0] if len(parts) == 1 else np.dstack(parts)
+        return pixels[: height_px - row * tall, : width_px - column * wide, :colours]
 
     every = (piece(row, column) for row in range(rows) for column in range(columns))
     window = None if page.dtype == np.uint8 else window_of(every)
 
-    @lru_cache(maxsize=BAND_PX // wide + 2)
-    def picture(row: int, column: int) -> Image.Image:
-        pixels = figures.grey(piece(row, column), window) if window else piece(row, column)
-        return Image.fromarray(pixels if colours == 3 else pixels[..., 0])
+    band_px = BAND_PX if page.is_tiled else width_px
 
-    def read(x: int, y: int, width: int, height: int) -> Image.Image:
-        canvas = Image.new("RGB" if colours == 3 else "L", (width, height))
+    @lru_cache(maxsize=band_px // wide + 2)
+    def shown(row: int, column: int) -> Pixels:
+        return figures.grey(piece(row, column), window) if window else piece(row, column)
+
+    def read(x: int, y: int, width: int, height: int) -> Pixels:
+        box = np.empty((height, width, colours), np.uint8)
         for row in range(y // tall, (y + height - 1) // tall + 1):
             for column in range(x // wide, (x + width - 1) // wide + 1):
-                canvas.paste(picture(row, column), (column * wide - x, row * tall - y))
-        return canvas
+                top, left = row * tall - y, column * wide - x
+                part = shown(row, column)[max(-top, 0) : height - top, max(-left, 0) : width - left]
+                box[max(top, 0) : top + tall, max(left, 0) : left + wide] = part
+        return box
 
     noted = (window_note(window),) if window else ()
-    return Source(width_px, height_px, read, top_down=not page.is_tiled, notes=noted)
+    return Source(width_px, height_px, read, band_px=band_px, notes=noted)

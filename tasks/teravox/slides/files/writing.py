@@ -1,20 +1,19 @@
 """Writing a slide's tiles. The file that describes a pyramid comes after all its tiles."""
 
-import io
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
-from PIL import Image
+import imagecodecs
+import numpy as np
 
 from teravox import storage, urls
 from teravox.parallel import in_threads
 from teravox.slides.files.zoomify import TileFolder, transfer_threads
 from teravox.slides.pyramid import Pyramid, Tile
 from teravox.slides.records import PROPERTIES, THUMBNAIL
-from teravox.slides.tiling import Pictured, Source, finest_tiles, with_coarser_tiles
+from teravox.slides.tiling import Pictured, Pixels, Source, finest_tiles, halved, with_coarser_tiles
 
 T = TypeVar("T")
 
@@ -43,23 +42,23 @@ class PyramidWriter:
         _for_each(copy, pyramid.tiles(), transfer_threads(existing.url, self.folder))
         if self.deep_zoom:  # It always rounds up, so the old coarser tiles may not fit.
             size_px = pyramid.width_px, pyramid.height_px
-            source = Source(*size_px, partial(existing.read, pyramid.finest))
+            source = Source(*size_px, lambda *box: np.asarray(existing.read(pyramid.finest, *box)))
             self._tile(source, Pyramid(*size_px), zoomify=False)
         self._describe(pyramid, storage.read(urls.join(existing.url, PROPERTIES)))
         return pyramid
 
     def _tile(self, source: Source, pyramid: Pyramid, zoomify: bool) -> None:
         def save(pictured: Pictured) -> None:
-            tile, picture = pictured
-            data = self._jpeg(picture)
+            tile, pixels = pictured
+            data = self._jpeg(pixels)
             if zoomify:
                 self._write(pyramid.zoomify_path(tile), data)
             if self.deep_zoom:
                 self._write(pyramid.deep_zoom_path(tile), data)
             if self.deep_zoom and tile.tier == 0:
                 for tier in range(-1, -1 - pyramid.levels_below_tier_0, -1):
-                    picture = picture.reduce(2)
-                    self._write(pyramid.deep_zoom_path(Tile(tier, 0, 0)), self._jpeg(picture))
+                    pixels = halved(pixels)
+                    self._write(pyramid.deep_zoom_path(Tile(tier, 0, 0)), self._jpeg(pixels))
 
         tiles = with_coarser_tiles(finest_tiles(source, pyramid), pyramid)
         _for_each(save, tiles, transfer_threads(self.folder))
@@ -67,15 +66,14 @@ class PyramidWriter:
             self._write("slide.dzi", pyramid.deep_zoom_xml().encode())
 
     def _describe(self, pyramid: Pyramid, properties: bytes) -> None:
-        self._write(THUMBNAIL, self._jpeg(TileFolder(self.folder, pyramid).overview(THUMBNAIL_PX)))
+        thumbnail = TileFolder(self.folder, pyramid).overview(THUMBNAIL_PX)
+        self._write(THUMBNAIL, self._jpeg(np.asarray(thumbnail)))
         self._write(PROPERTIES, properties)
 
-    def _jpeg(self, picture: Image.Image) -> bytes:
-        buffer = io.BytesIO()
+    def _jpeg(self, pixels: Pixels) -> bytes:
         # As libvips does: from quality 90 on, colour keeps its full resolution.
-        subsampling = "4:4:4" if self.quality >= 90 else "4:2:0"
-        picture.save(buffer, "JPEG", quality=self.quality, subsampling=subsampling)
-        return buffer.getvalue()
+        subsampling = "444" if self.quality >= 90 or pixels.shape[2] == 1 else "420"
+        return bytes(imagecodecs.jpeg8_encode(pixels, self.quality, subsampling=subsampling))
 
     def _write(self, path: str, data: bytes) -> None:
         storage.write(f"{self.folder}/{path}", data)

@@ -12,7 +12,7 @@ from teravox.slides.stages.shelf import Receipt, Shelf, recipe_of
 from teravox.stage import Estimate, Stage
 from teravox.summary import Figure, Section, Summary, Table
 
-_PIXELS_PER_CPU_SECOND = 25e6
+_PIXELS_PER_CPU_SECOND = 50e6
 _BYTES_PER_TILE = 8000
 _PICTURES_IN_REPORT = 6
 _TILES_PER_PIXEL = 4 / 3 / 256**2
@@ -78,7 +78,7 @@ class ConvertSlides(Stage):
     def estimate(self) -> Estimate:
         pixels = sum(given.pixels for given in self.slides)
         writes = math.ceil(pixels * _TILES_PER_PIXEL) * (1 + self.deep_zoom) + 5 * len(self.slides)
-        # At worst a strip in the decoder, in libvips, as bytes and as a picture, and coarser tiers.
+        # At worst whole rows: two strips, libvips' own lines, and the coarser tiers.
         strips_bytes = max(given.width_px for given in self.slides) * 256 * 17
         return Estimate(
             tasks=len(self.slides),
