@@ -1,6 +1,7 @@
 """Warping and publishing as a whole job, beside transformix and Igneous."""
 
 import multiprocessing
+import shutil
 import tempfile
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -30,14 +31,22 @@ def run(full: bool) -> Iterable[Row]:
             yield from pool.submit(part.rows, scratch).result()
 
 
+def _job_seconds(folder: Path) -> float:
+    """The least of three runs from nothing, since the first also compiles kernels."""
+    times = []
+    for _ in range(3):
+        shutil.rmtree(folder / "out", ignore_errors=True)
+        times.append(cpu_seconds(partial(run_job, folder / "job.toml", "4GB")))
+    return min(times)
+
+
 def _beside_peers(folder: Path, shape: tuple[int, int, int]) -> Iterable[Row]:
     voxels = tissue(shape)
     chain = write_job(folder / "job", voxels)
-    # Start-up is what the same job takes for next to no voxels, once its code has been loaded.
-    for name in ("loading", "start-up"):
-        write_job(folder / name, tissue((16, 16, 272)))
-        start_up = cpu_seconds(partial(run_job, folder / name / "job.toml", "4GB"))
-    seconds = cpu_seconds(partial(run_job, folder / "job/job.toml", "4GB")) - start_up
+    # Start-up is what the same job takes for a few thousandths of the voxels.
+    write_job(folder / "start-up", tissue((32, 32, 272)))
+    start_up = _job_seconds(folder / "start-up")
+    seconds = _job_seconds(folder / "job") - start_up
     published = open_precomputed(f"{folder}/job/out/public/registered")
     ours = published.read()
 

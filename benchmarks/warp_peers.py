@@ -1,6 +1,8 @@
 """The tools that the paper warps and shards with: transformix and Igneous."""
 
 from collections.abc import Sequence
+from contextlib import redirect_stdout
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +48,8 @@ def publish(voxels: NDArray[Any], folder: Path, levels: int) -> float:
             ):
                 task()
 
-    return cpu_seconds(work)
+    with redirect_stdout(StringIO()):
+        return cpu_seconds(work)
 
 
 def shard_bytes(folder: Path) -> int:

@@ -1,9 +1,11 @@
 """One real task of the paper's warp: 0.65 µm over the whole Allen atlas, in a 16 GB worker."""
 
+from pathlib import Path
+
 import numpy as np
 
 from benchmarks.harness import Row, measured
-from benchmarks.warp_inputs import TURN, VOXEL_MM, tissue
+from benchmarks.warp_inputs import TURN, VOXEL_MM, tissue, write_job
 from teravox import storage
 from teravox.boxes import Box
 from teravox.publishing.settings import PublishSettings
@@ -17,6 +19,7 @@ from teravox.warping.lattice import sample_lattice
 from teravox.warping.planning import Warp, plan_warp
 from teravox.warping.stages import WarpVolume
 from teravox.warping.transforms import Affine, BSpline, Transform
+from tests.support.jobs import run_job
 
 SOURCE = VoxelGrid(shape=(14800, 14982, 14982), voxel_size_um=(1000 * VOXEL_MM,) * 3)
 ATLAS = VoxelGrid(shape=(456, 320, 528), voxel_size_um=(25, 25, 25))
@@ -38,7 +41,8 @@ def rows(folder: str) -> list[Row]:
         volume.write(
             piece, block[Box.of(_PIECE, np.mod(piece.start, (112, 130, 130))).slices].copy()
         )
-    stage.run(0)  # a corner outside the source, which loads the kernels
+    write_job(Path(folder, "warm-up"), tissue((64, 64, 272)))
+    run_job(Path(folder, "warm-up/job.toml"))
 
     with measured() as usage:
         stage.run(index)

@@ -10,6 +10,7 @@ from cloudvolume import CloudVolume
 
 from teravox import storage
 from teravox.errors import InputError
+from teravox.stage import WORKER_BYTES
 from teravox.volumes.files import inspect_volume, open_volume, read_volume
 from teravox.volumes.planning import plan_volume
 from teravox.volumes.settings import VolumeSettings
@@ -139,7 +140,7 @@ def test_a_volume_is_read_in_pieces_when_memory_is_short(tmp_path, inputs, kind)
         else write_zarr(inputs, voxels[:, :, :20], "zarr3")
     )
     voxels = voxels[:, :, :20] if kind == "zarr 3" else voxels
-    memory_bytes = 400 * 10**6 + 2**25 + voxels.nbytes * 2
+    memory_bytes = WORKER_BYTES + 2**25 + voxels.nbytes * (2 if kind == "zarr 3" else 0.3)
     planned, draft, _ = imported(tmp_path, source, memory_bytes, voxel_size_um=1)
     assert np.prod(np.minimum(draft.stages[0].piece, voxels.shape)) < voxels.size / 2
     np.testing.assert_array_equal(open_volume(planned.url).read(), voxels)
@@ -190,6 +191,32 @@ def test_what_is_missing_or_no_volume_is_refused_with_the_cure(tmp_path, inputs)
         inspect_volume(str(write_nifti(inputs, noise((2, 5, 5, 5)))))
     with pytest.raises(InputError, match=r"volume\.voxel_size_um"):
         imported(tmp_path, write_pages(inputs, noise((5, 8, 8))))
+
+
+def test_an_absent_chunk_is_reported_and_an_empty_or_cut_off_one_refused(tmp_path, inputs):
+    source = write_zarr(inputs, noise((10, 10, 10)))
+    (source / "1.0.1").unlink()
+    assert "lacks 1 of its" in imported(tmp_path, source, voxel_size_um=1)[2].warnings[0]
+    (source / "0.0.1").write_bytes((source / "0.0.1").read_bytes()[:30])
+    with pytest.raises(InputError, match="cut off"):
+        imported(tmp_path, source, voxel_size_um=1)
+    (source / "0.0.1").write_bytes(b"")
+    with pytest.raises(InputError, match=r"0\.0\.1: the file is cut off"):
+        inspect_volume(str(source))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_typed_header_reads_in_any_encoding_and_keeps_its_micrometres(inputs, encoding):
+    voxels = noise((2, 3, 4))
+    voxels.tofile(inputs / "Größe.raw")
+    header = (
+        "NRRD0004\r\nType: UINT16\r\ndimension: 3\r\nsizes: 4 3 2\r\nspacings: 2 2 3\r\n"
+        'units: "µm" "µm" "µm"\r\nendian: little\r\nencoding: RAW\r\ndata file: Größe.raw\r\n'
+    )
+    (inputs / "a.nhdr").write_bytes(header.encode(encoding))
+    found, file = read_volume(str(inputs / "a.nhdr"))
+    assert np.array_equal(found, voxels)
+    assert file.voxel_size_um == (2, 2, 3)
 
 
 def test_gzip_of_several_members_is_whole(inputs):

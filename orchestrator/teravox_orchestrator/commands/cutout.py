@@ -112,9 +112,9 @@ def _places_um(level: "Level", flag: str, text: str, in_mm: bool) -> "Floats":
 
     places = np.reshape(_numbers(flag, text, 6 if flag == "--box" else 3), (-1, 3))
     size_um = np.array(level.volume.grids[0].voxel_size_um)
-    if in_mm:
-        return 1000 * places + size_um / 2
-    return (places + 0.5 * (flag == "--point")) * size_um
+    voxels = 1000 * places / size_um if in_mm else places
+    places_um: Floats = (voxels + 0.5 * (in_mm or flag == "--point")) * size_um
+    return places_um
 
 
 def _save(cutout: "Cutout", file: str, large: bool) -> None:

@@ -155,7 +155,7 @@ def deflate(data: Array, lengths: Array) -> Array:
                 shift = sizes[a] + sizes[b]
                 state = _put(out, state, first | second << shift, shift + sizes[c] + sizes[d])
         group += max(run, 1)
-    for n in range(group * _GROUP, len(data)):
-        state = _put(out, state, codes[data[n]], sizes[data[n]])
+    for last in range(group * _GROUP, len(data)):
+        state = _put(out, state, codes[data[last]], sizes[data[last]])
     state = _put(out, state, codes[_END], sizes[_END] + u64(7))
     return out[: state[0]]

@@ -32,6 +32,12 @@ def plan_volume(draft: Draft, volume: VolumeSettings) -> PlannedVolume:
             f"{' × '.join(f'{size:g}' for size in voxel_size_um)} µm. If they are not, set "
             "volume.voxel_size_um."
         )
+    if file.absent_chunks:
+        warnings.append(
+            f"The volume lacks {file.absent_chunks:,} of its chunk files. Its format leaves out "
+            "those that are all background, so they were taken for that. If they are not, copy it "
+            "again."
+        )
     for piece in _pieces(file):
         stage = ImportVolume(
             output=draft.output,

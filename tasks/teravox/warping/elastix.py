@@ -174,7 +174,7 @@ def _euler(values: Floats, file: Parameters) -> Floats:
 
 def _similarity(values: Floats, _: Parameters) -> Floats:
     vector = values[:3] / max(1.0, float(np.linalg.norm(values[:3])))
-    return float(values[6]) * _versor(vector, np.sqrt(max(0, 1 - vector @ vector)))
+    return float(values[6]) * _versor(vector, np.sqrt(max(0.0, 1 - float(vector @ vector))))
 
 
 def _versor(vector: Floats, scalar: float) -> Floats:

@@ -48,7 +48,9 @@ class Resampler:
         touches = ((highest >= -0.5) & (lowest < np.subtract(self.extent, 0.5))).all(axis=-1)
         reach = REACH[self.interpolation]
         bounds = np.floor(np.stack([lowest - reach, highest + reach + 2], axis=-2))
-        return bounds.clip(-reach, np.add(self.whole.stop, reach)).astype(np.int64), touches
+        return bounds.clip(-reach, np.add(self.whole.stop, reach)).astype(np.int64), np.asarray(
+            touches
+        )
 
     def load(self, bounds: NDArray[np.int64], memory: Voxels | None = None) -> "Window | None":
         """The window around some tiles' bounds, or `None` if that is too large."""

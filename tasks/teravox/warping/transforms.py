@@ -1,6 +1,7 @@
 """Maps from fixed to moving millimetres. Points are arrays (..., 3) of x, y, z."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -55,7 +56,8 @@ class BSpline:
 
     def __call__(self, points: ArrayLike) -> Floats:
         moved, _ = self._displacement(points, with_slopes=False)
-        return np.asarray(points, float) + moved.reshape(np.shape(points))
+        moved += np.reshape(points, (-1, 3))
+        return moved.reshape(np.shape(points))
 
     def jacobian(self, points: ArrayLike) -> Floats:
         _, slopes = self._displacement(points, with_slopes=True)
@@ -103,7 +105,8 @@ class Sum:
     second: "Transform"
 
     def __call__(self, points: ArrayLike) -> Floats:
-        return self.first(points) + self.second(points) - np.asarray(points, float)
+        mapped: Floats = self.first(points) + self.second(points) - np.asarray(points, float)
+        return mapped
 
     def jacobian(self, points: ArrayLike) -> Floats:
         return self.first.jacobian(points) + self.second.jacobian(points) - np.eye(3)
@@ -156,8 +159,8 @@ class Transform:
 
     def inverse(self, moving: VoxelGrid, spacing_um: float) -> "Transform":
         """The map from moving to fixed, as a field over `moving` with knots `spacing_um` apart."""
-        affine = Transform().then(Affine(), *(s for s in self.steps if isinstance(s, Affine)))
-        back = affine.steps[0].inverse()  # type: ignore[union-attr]
+        affine = reduce(Affine.then, (s for s in self.steps if isinstance(s, Affine)), Affine())
+        back = affine.inverse()
         if all(isinstance(step, Affine) for step in self.steps):
             return Transform((back,))
         spacing_mm = spacing_um / 1000
@@ -171,7 +174,7 @@ class Transform:
 
 def voxel_indices(shape: tuple[int, ...]) -> Floats:
     """(z, y, x, 3): the x, y and z of every voxel of an array."""
-    return np.stack(np.indices(shape, float)[::-1], axis=-1)
+    return np.stack([*np.indices(shape, float)[::-1]], axis=-1)
 
 
 def _solve(step: Step, targets: Floats, tolerance: float) -> Floats:

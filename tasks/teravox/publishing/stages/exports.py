@@ -145,10 +145,11 @@ class TiffStack(Export):
         source = self._source()
         grid = source.grids[0]
         box: Box = self._slabs(grid)[index]
-        heading = Heading(grid.model_copy(update={"shape": (1, *grid.shape[1:])}), source.dtype)
+        one = grid.model_copy(update={"shape": (1, *grid.shape[1:])})
         digits = max(5, len(str(grid.shape[0])))
         for z, plane in enumerate(source.read(box), box.start[0]):
             url = self.public(f"{self.publishes[0]}/slice_{z:0{digits}}.tif")
+            heading = Heading(one, source.dtype, (0, 0, z * grid.voxel_size_um[2] / 1000))
             write_volume(url, heading, [plane[np.newaxis]])
 
     def finish(self) -> Summary:

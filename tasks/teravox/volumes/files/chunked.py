@@ -1,6 +1,7 @@
 """Zarr 2 and 3, OME-Zarr and Neuroglancer precomputed, through tensorstore."""
 
 import gzip
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ from teravox.errors import InputError
 from teravox.storage.arrays import context, kvstore
 from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
 from teravox.volumes.headers import lengths_um, unit_um
-from teravox.volumes.pyramid import Voxels, binned_box, cut, unbinned_box
+from teravox.volumes.pyramid import Voxels, binned_box, binned_shape, cut, unbinned_box
 
 _MARKS = ("info", "zarr.json", ".zarray", ".zattrs")
 
@@ -55,9 +56,8 @@ def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> Volum
             for step in part.get("coordinateTransformations", ()):
                 sizes *= step.get("scale", 1)
         voxel_size_um = lengths_um(sizes[axes[::-1]], 1.0)
-    return _described(url, kind, array_url, store, axes).model_copy(
-        update={"voxel_size_um": voxel_size_um}
-    )
+    found = {"voxel_size_um": voxel_size_um, "absent_chunks": _absent_chunks(array_url, store)}
+    return _described(url, kind, array_url, store, axes).model_copy(update=found)
 
 
 def _inspect_precomputed(url: str, info: dict[str, Any]) -> VolumeFile:
@@ -75,7 +75,26 @@ def _inspect_precomputed(url: str, info: dict[str, Any]) -> VolumeFile:
             raise InputError(f"{url}: its chunks end in {suffix}. Unpack them, or shard them.")
         if suffix == ".gz":
             file = file.model_copy(update={"files": (url, f"{url}/{scale['key']}")})
-    return file.model_copy(update={"voxel_size_um": lengths_um(scale["resolution"], 1e-3)})
+    absent = _absent_chunks(f"{url}/{scale['key']}", store)
+    found = {"voxel_size_um": lengths_um(scale["resolution"], 1e-3), "absent_chunks": absent}
+    return file.model_copy(update=found)
+
+
+def _absent_chunks(folder: str, store: Any) -> int:
+    """From a listing, which also shows what a broken copy left empty."""
+    if folder.startswith(("http://", "https://")):
+        return 0
+    files = [
+        entry
+        for entry in storage.walk(folder)
+        if not urls.name(entry.url).startswith(".") and urls.name(entry.url) != "zarr.json"
+    ]
+    if not files:
+        raise InputError(f"{folder}: it holds no chunks. Copy the whole volume.")
+    if empty := next((entry for entry in files if not entry.size), None):
+        raise cut_off(empty.url, "it is empty")
+    sides = [side or 2**62 for side in store.chunk_layout.write_chunk.shape]
+    return max(0, math.prod(binned_shape(store.shape, tuple(sides))) - len(files))
 
 
 def _described(url: str, kind: Any, array_url: str, store: Any, axes: list[int]) -> VolumeFile:

@@ -3,6 +3,7 @@
 import bz2
 import io
 import math
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from isal import igzip, isal_zlib
 
-from teravox import storage, urls
+from teravox import storage, text, urls
 from teravox.boxes import Box
 from teravox.errors import InputError
 from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
@@ -22,7 +23,8 @@ GZIP_MAGIC = b"\x1f\x8b"
 _READ_BYTES = 2**23
 _HEADER_BYTES = 2**20
 _GZIP_BEST_RATIO = 1032
-_DAMAGE = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
+_DAMAGE: tuple[Any, ...] = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
+_UNPACKERS: dict[str, Any] = {"gzip": igzip.open, "bzip2": bz2.open}
 _ENCODINGS = {
     "raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2",
     "ascii": "text", "text": "text", "txt": "text",
@@ -32,9 +34,11 @@ _ENCODINGS = {
 def inspect_nrrd(url: str) -> VolumeFile:
     import nrrd
 
-    start = io.BytesIO(storage.read(url, 0, _HEADER_BYTES))
+    start = storage.read(url, 0, _HEADER_BYTES)
+    blank_line = re.search(rb"\n\r?\n", start)
+    offset = blank_line.end() if blank_line else len(start)
     try:
-        header = nrrd.read_header(start)
+        header = nrrd.read_header(_header_lines(text.decode(start[:offset], url)))
         dtype = nrrd.reader._determine_datatype(header)
         kind = _ENCODINGS[header["encoding"].lower()]
         shape = three_axes(url, tuple(header["sizes"][::-1]))
@@ -42,7 +46,7 @@ def inspect_nrrd(url: str) -> VolumeFile:
         raise
     except (nrrd.NRRDError, KeyError, ValueError) as error:
         raise cut_off(url, f"its NRRD header fails at {error}") from None
-    data, offset = url, start.tell()
+    data = url
     if detached := header.get("data file", header.get("datafile")):
         data, offset = urls.absolute(detached, urls.parent(url)), 0
         if not storage.exists(data):
@@ -59,6 +63,16 @@ def inspect_nrrd(url: str) -> VolumeFile:
         url=url, kind=kind, shape=shape, stored_dtype=numeric(url, dtype),
         files=(data,), offset=offset, skip=skip,
     )  # fmt: skip
+
+
+def _header_lines(header: str) -> list[str]:
+    """As text, since pynrrd drops what is not ASCII from bytes, which turns µm into metres."""
+    magic, *fields = (line.strip() for line in header.splitlines() if line.strip())
+    parts = (field.partition(":") for field in fields)
+    return [magic.upper()] + [
+        key.lower() + colon + (value if key.lower().endswith("file") else value.lower())
+        for key, colon, value in parts
+    ]
 
 
 def inspect_nifti(url: str, compressed: bool) -> VolumeFile | None:
@@ -119,7 +133,7 @@ def _stream(url: str, kind: str, offset: int) -> Iterator[Any]:
             return
         source = file if urls.is_local(url) else io.BufferedReader(file, _READ_BYTES)  # type: ignore[type-var]
         try:
-            with igzip.open(source) if kind == "gzip" else bz2.open(source) as stream:
+            with _UNPACKERS[kind](source) as stream:
                 yield stream
         except _DAMAGE as error:
             raise cut_off(url, str(error)) from None

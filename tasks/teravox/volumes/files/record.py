@@ -31,6 +31,7 @@ class VolumeFile(Geometry):
     """The block that a chunked array is stored in."""
     axes: tuple[int, int, int] = (0, 1, 2)
     """Where z, y and x are among that array's axes."""
+    absent_chunks: int = 0
     slope: float = 1.0
     intercept: float = 0.0
     fingerprint: str = ""

@@ -29,9 +29,7 @@ def inspect_volume(url: str) -> VolumeFile:
     if file.kind in ("raw", "gzip", "bzip2", "text"):
         flat.check_length(file)
     read = file.files if file.kind == "tiff" else dict.fromkeys((file.url, *file.files[:1]))
-    return file.model_copy(
-        update={"fingerprint": storage.fingerprint(filter(storage.exists, read))}
-    )
+    return file.model_copy(update={"fingerprint": storage.fingerprint(read)})
 
 
 def _inspect_folder(url: str) -> VolumeFile:
@@ -48,10 +46,10 @@ def _inspect_folder(url: str) -> VolumeFile:
 
 
 def _inspect_file(url: str) -> VolumeFile:
-    start = storage.read(url, 0, 8)
+    start = storage.read(url, 0, 12)
     if start.startswith(_TIFF_MAGIC):
         return tiffs.inspect_tiffs(url, [url])
-    if start.removeprefix(b"\xef\xbb\xbf").startswith(b"NRRD"):
+    if b"NRRD" in start.replace(b"\0", b"").upper():  # after any byte-order mark
         return flat.inspect_nrrd(url)
     if file := flat.inspect_nifti(url, compressed=start.startswith(flat.GZIP_MAGIC)):
         return file

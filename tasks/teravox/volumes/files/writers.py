@@ -1,6 +1,6 @@
 """Writing one TIFF, NIfTI or NRRD file slab by slab, so that it may be larger than memory."""
 
-import math
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -71,7 +71,7 @@ def _packed(file: BinaryIO, compress: bool) -> Iterator[Any]:
     if not compress:
         yield file
         return
-    with igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:
+    with igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:  # type: ignore[no-untyped-call]
         yield stream
 
 
@@ -82,8 +82,9 @@ def _write_tiff(file: BinaryIO, heading: Heading, slabs: Iterable[Voxels]) -> No
     options: dict[str, Any] = {"imagej": True, "metadata": {"spacing": z, "unit": "um"}}
     if large or heading.dtype.name not in _IMAGEJ_TYPES:
         sizes = {"PhysicalSizeX": x, "PhysicalSizeY": y, "PhysicalSizeZ": z}
-        # Left out, the identifier would be random, and the bytes with it.
-        options = {"ome": True, "bigtiff": large, "metadata": sizes | {"UUID": ""}}
+        # Left to tifffile, the identifier would hold the time and this machine's address.
+        identifier = str(uuid.uuid5(uuid.NAMESPACE_OID, repr(heading)))
+        options = {"ome": True, "bigtiff": large, "metadata": sizes | {"UUID": identifier}}
     options["metadata"]["axes"] = "ZYX"
     tifffile.imwrite(
         file, (plane for slab in slabs for plane in slab), shape=heading.grid.shape,
@@ -114,9 +115,8 @@ def _nifti_header(heading: Heading) -> bytes:
     from nibabel import Nifti1Header, Nifti2Header
 
     # NIfTI-1 counts voxels in 16 bits.
-    header: Any = (Nifti1Header if math.log2(max(heading.grid.shape)) < 15 else Nifti2Header)(
-        endianness="<"
-    )
+    kind: Any = Nifti1Header if max(heading.grid.shape) < 2**15 else Nifti2Header
+    header = kind(endianness="<")
     header.set_data_dtype(heading.dtype.name)
     header.set_data_shape(heading.grid.size)
     header.set_xyzt_units("mm")
