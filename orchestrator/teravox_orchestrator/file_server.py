@@ -6,6 +6,7 @@ import socket
 
 import uvicorn
 from starlette.middleware.cors import CORSMiddleware
+from starlette.middleware.exceptions import ExceptionMiddleware
 from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.responses import Response
 from starlette.staticfiles import StaticFiles
@@ -26,6 +27,7 @@ class _Files(StaticFiles):
 def folder_app(folder: str, host: str = LOOPBACK, origins: tuple[str, ...] = ()) -> ASGIApp:
     """Only pages from `origins` may read it, so a website cannot look at unpublished data."""
     app: ASGIApp = _Files(directory=os.path.realpath(folder), html=True)
+    app = ExceptionMiddleware(app)
     app = CORSMiddleware(
         app, allow_origins=origins, allow_headers=["Range"], expose_headers=["Content-Range"]
     )

@@ -17,14 +17,18 @@ CLIENT = "v/neuroglancer"
 
 _OURS = Path(__file__).with_name("pages")
 _PANEL_PX = 440
+_ORDER = ("annotation", "image", "segmentation")
 
 
 def view_state(view: View, layers: Iterable[Layer], public: str = PUBLIC) -> dict[str, Any]:
     """Three planes through the middle, zoomed to hold the whole volume."""
     sides = zip(view.size, view.voxel_size_um, strict=True)
     longest = max(count * size for count, size in sides) / min(view.voxel_size_um)
+    # Images lie on the view's own. Annotations come first: on a slow machine the client can fail
+    # to save its state while one of them is still being restored.
     shown = sorted(
-        (one for one in layers if one.view == view.name), key=lambda o: o.type != "image"
+        (layer for layer in layers if layer.view == view.name),
+        key=lambda layer: (_ORDER.index(layer.type), layer.name != view.name),
     )
     state = {
         "dimensions": {
