@@ -100,3 +100,11 @@ def test_a_line_that_is_no_angle_is_named(tmp_path):
     (tmp_path / "list.txt").write_text("0\n45\n9O\n135\n")
     with pytest.raises(InputError, match=r"list\.txt, line 3: '9O'"):
         describe(path, angles=tmp_path / "list.txt")
+
+
+@pytest.mark.parametrize("text", ["frame,angle\n0,\n1,45\n2,90\n3,135\n", "frame\n0\n1\n2\n3\n"])
+def test_frame_numbers_are_never_taken_for_angles(tmp_path, text):
+    path = writers.dxchange(tmp_path / "scan", Raw(frames(4)))
+    (tmp_path / "list.csv").write_text(text)
+    with pytest.raises(InputError, match=r"list\.csv"):
+        describe(path, angles=tmp_path / "list.csv")

@@ -24,7 +24,7 @@ def positions_of(table: TextTable, paths: list[str], pixel_size_um: float | None
     columns = [
         _lengths_mm(table, titles, pixel_size_um) for titles in (_ACROSS, _ALONG, ("distance",))
     ]
-    if not any(columns):
+    if all(column is None for column in columns):
         raise InputError(
             f"{table.name}: the header has {', '.join(table.header) or 'no names'}. "
             "Name the columns name, x_mm and z_mm."

@@ -13,6 +13,7 @@ from teravox.scans.files.hdf5 import Hdf5Files
 
 MAX_TEXT_BYTES = 32 * 10**6
 _ANGLE_TITLE = re.compile(r"angle|theta|omega|rot|deg|rad|θ|°", re.IGNORECASE)
+_COUNTER_TITLE = re.compile(r"(frame|image|projection)?[ _]?(index|number|nr|no)?(?<=\w)", re.I)
 
 
 def read_text(url: str) -> str:
@@ -28,6 +29,8 @@ def read_angles(files: Hdf5Files, url: str, dataset: str | None) -> AngleList:
         return angles_of(files.require(files.root(url), dataset, "scan.datasets.angles"))
     table, column = _angle_table(read_text(url), url)
     title = table.header[column] if column < len(table.header) else ""
+    if _COUNTER_TITLE.fullmatch(title.partition(",")[0]):
+        raise InputError(f"{url} has the column {title} but no angles. Add a column called angle.")
     stated = (units.angle_unit(word) for word in re.findall(r"[a-z]+|°", title.lower()))
     return AngleList(url, None, np.array(table.numbers(column)), next(filter(None, stated), None))
 
@@ -46,7 +49,7 @@ def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
         return text.TextTable(url, table.header[:1], rows), 0
     if not table.rows:
         raise InputError(f"{url} holds no angles. Write one a line, or set scan.angle_range_deg.")
-    width = len(table.rows[0].cells)
+    width = max(len(table.header), *(len(row.cells) for row in table.rows))
     if width == 1:
         return table, 0
     titled = [i for i, title in enumerate(table.header[:width]) if _ANGLE_TITLE.search(title)]
