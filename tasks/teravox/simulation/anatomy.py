@@ -116,7 +116,7 @@ def _cerebrum(canvas: _Canvas, at: _Place) -> None:
 def _front(canvas: _Canvas, at: _Place, deep: NDArray[np.bool_]) -> None:
     canvas.paint("SEP", deep & (at.depth((-0.42, -0.04, 0), (0.34, 0.36, 0.14)) > 0))
     # Bundles of fibres fan through the striatum towards the internal capsule.
-    spread = 0.75 - at.back
+    spread = np.maximum(0.75 - at.back, 0.1)
     across, along = (at.side - 0.30) / spread, (at.down - 0.10) / spread
     bundles = np.sin(75 * across + 2.2 * np.sin(41 * along)) * np.sin(
         68 * along + 1.9 * np.sin(47 * across)

@@ -28,7 +28,7 @@ def intensity(line_integrals: NDArray[np.float32], setup: Setup) -> NDArray[np.f
     wave = np.empty(line_integrals.shape, np.complex64)
     wave.real, wave.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
     spectrum = fft.fft2(wave, overwrite_x=True)
-    rows, columns = fft.fftfreq(wave.shape[-2]) ** 2, fft.fftfreq(wave.shape[-1]) ** 2
+    rows, columns = (fft.fftfreq(size) ** 2 for size in line_integrals.shape[-2:])
     chirp = -1j * np.pi / fresnel_number(setup)
     spectrum *= np.outer(np.exp(chirp * rows), np.exp(chirp * columns)).astype(np.complex64)
     wave = fft.ifft2(spectrum, overwrite_x=True)

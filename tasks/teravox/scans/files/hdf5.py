@@ -11,7 +11,6 @@ import hdf5plugin  # noqa: F401 (registers the beamlines' compression filters)
 
 from teravox import storage, urls
 from teravox.errors import InputError
-from teravox.scans.files.collector import collector_paused
 
 _MAX_LINKS = 32
 _MAX_NODES = 50_000
@@ -74,8 +73,6 @@ class Hdf5Files(ExitStack):
 
     def root(self, url: str) -> Node:
         if url not in self._roots:
-            if not urls.is_local(url):
-                self.enter_context(collector_paused())
             if not storage.exists(url):
                 raise InputError(f"{url}: no such file. Put it back, or correct the job's paths.")
             with blaming(url):

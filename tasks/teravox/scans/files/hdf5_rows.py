@@ -1,5 +1,6 @@
 """Rows of the frames in an HDF5 dataset."""
 
+import gc
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,6 @@ from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.scans.description import Run
-from teravox.scans.files.collector import collect_here
 from teravox.scans.files.hdf5 import Hdf5Files, blaming
 
 _BLOCK_PIXELS = 2**20
@@ -23,14 +23,11 @@ def row_blocks(files: Hdf5Files, run: Run, numbers: range, rows: slice) -> Itera
     with blaming(run.file):
         dataset = files.dataset(run.file, run.dataset)
         if dataset.ndim == 2:
-            blocks = iter([dataset[rows][None]])
+            yield dataset[rows][None]
         elif not urls.is_local(run.file) and not run.sinograms and _is_plain(dataset):
-            blocks = _by_ranges(run.file, dataset, numbers, rows)
+            yield from _by_ranges(run.file, dataset, numbers, rows)
         else:
-            blocks = _by_library(dataset, numbers, rows, run.sinograms)
-        for block in blocks:
-            collect_here()
-            yield block
+            yield from _by_library(dataset, numbers, rows, run.sinograms)
 
 
 def _by_library(
@@ -81,6 +78,8 @@ def _by_ranges(
             -1, rows.stop - rows.start, width
         )
 
+    # The open file has paused the collector, and these requests do not pass through that file.
+    gc.collect(1)
     spans: list[tuple[int, int]] = []
     for start in map(offset_of, numbers):
         stop = start + (rows.stop - rows.start) * row_bytes
