@@ -31,6 +31,7 @@ from tests.support.services import free_port, process
 
 _DATASETS, _SLIDES, _LABELS = 49, 3035, 19_702  # Mikula et al. 2007
 _TERMS = 1300  # as many as the Allen mouse atlas has
+_REPEATS = 30
 _PLACES = ("anterior", "posterior", "medial", "lateral", "dorsal", "ventral", "central")
 _KINDS = ("nucleus", "tract", "area", "layer", "gyrus")
 _NGINX = """daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}
@@ -80,15 +81,15 @@ def _fill(engine: Engine, scale: int) -> None:
 
 
 @contextmanager
-def _portal(database: str, log: Path) -> Iterator[tuple[int, psutil.Process]]:
+def _portal(database: str, log: Path) -> Iterator[int]:
     port = free_port()
     command = [sys.executable, "-m", "teravox_orchestrator", "serve", "--database", database]
-    with process([*command, "--port", port], log, port) as server:
-        yield port, psutil.Process(server.pid)
+    with process([*command, "--port", port], log, port):
+        yield port
 
 
-def _cpu_ms(server: psutil.Process) -> float:
-    return 1000 * sum(server.cpu_times()[:2])
+def _servers_cpu_ms() -> float:
+    return 1000 * sum(sum(one.cpu_times()[:2]) for one in psutil.Process().children(recursive=True))
 
 
 def _queries(database: str, scale: int, scratch: Path) -> Iterator[Row]:
@@ -106,22 +107,21 @@ def _queries(database: str, scale: int, scratch: Path) -> Iterator[Row]:
         "a term's hierarchy": [f"/api/terms/{commonest}"],
         "other slides of the commonest term": [f"/api/terms/{commonest}/slides?beside=500&limit=3"],
     }
-    with _portal(database, scratch / "log") as (port, _), httpx.Client(trust_env=False) as client:
+    size = f"{engine.dialect.name}, {_SLIDES * scale:,} slides, {_LABELS * scale:,} labels"
+    with (
+        _portal(database, scratch / "log") as port,
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False) as client,
+    ):
         for title, paths in asked.items():
-            times_ms = []
-            for path in itertools.islice(itertools.cycle(paths), 21):
+            assert client.get(paths[-1]).raise_for_status().json(), title
+            times_ms, before_ms = [], _servers_cpu_ms()
+            for path in itertools.islice(itertools.cycle(paths), _REPEATS):
                 start = time.perf_counter()
-                answer = client.get(f"http://127.0.0.1:{port}{path}").raise_for_status()
+                client.get(path).raise_for_status()
                 times_ms.append(1000 * (time.perf_counter() - start))
-                assert answer.json(), path
-            size = f"{_SLIDES * scale:,} slides, {_LABELS * scale:,} labels"
-            note = f"median wall time; the fastest took {min(times_ms):.1f}; the limit is 50"
-            yield Row(
-                f"{engine.dialect.name}, {size}: {title}",
-                statistics.median(times_ms),
-                "ms",
-                note=note,
-            )
+            cpu_ms = (_servers_cpu_ms() - before_ms) / _REPEATS
+            note = f"median wall time, to be under 50; {cpu_ms:.1f} ms of the servers' CPU"
+            yield Row(f"{size}: {title}", statistics.median(times_ms), "ms", note=note)
 
 
 async def _fetch(port: int, paths: list[str]) -> list[float]:
@@ -139,18 +139,16 @@ async def _fetch(port: int, paths: list[str]) -> list[float]:
     return times_ms
 
 
-def _tile_times(
-    port: int, server: psutil.Process, paths: list[str], clients: int
-) -> tuple[float, float]:
+def _tile_times(port: int, paths: list[str], clients: int) -> tuple[float, float]:
     """A tile's mean wall time, and its cost to the server in CPU time."""
 
     async def together() -> list[list[float]]:
         return await asyncio.gather(*(_fetch(port, paths[n::clients]) for n in range(clients)))
 
     asyncio.run(_fetch(port, paths[:20]))
-    before_ms = _cpu_ms(server)
+    before_ms = _servers_cpu_ms()
     mean_ms = statistics.fmean(itertools.chain(*asyncio.run(together())))
-    return mean_ms, (_cpu_ms(server) - before_ms) / len(paths)
+    return mean_ms, (_servers_cpu_ms() - before_ms) / len(paths)
 
 
 def _tiles(scratch: Path) -> Iterator[Row]:
@@ -172,11 +170,11 @@ def _tiles(scratch: Path) -> Iterator[Row]:
         )
         with process(
             [nginx, "-p", scratch, "-c", "nginx.conf", "-e", "stderr"], scratch / "log", port
-        ) as child:
-            peer = {n: _tile_times(port, psutil.Process(child.pid), paths, n)[0] for n in (1, 20)}
-    with _portal(database, scratch / "log") as (port, server):
+        ):
+            peer = {n: _tile_times(port, paths, n)[0] for n in (1, 20)}
+    with _portal(database, scratch / "log") as port:
         for clients in (1, 20):
-            mean_ms, cpu_ms = _tile_times(port, server, paths, clients)
+            mean_ms, cpu_ms = _tile_times(port, paths, clients)
             yield Row(
                 f"Mean tile time on loopback, clients: {clients}",
                 mean_ms,

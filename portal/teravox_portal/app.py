@@ -19,6 +19,8 @@ def create_app(engine: Engine, private: bool = False) -> FastAPI:
     app.state.engine = engine
     app.state.guesses = session.Guesses()
     app.state.locations = published.Locations(engine)
+    app.add_middleware(published.TileLane, locations=app.state.locations)
+    # The middleware that is added last is passed first.
     app.add_middleware(Gate, engine=engine, private=private)
     explain_errors(app)
     anchoring.install(app)

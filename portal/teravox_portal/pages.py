@@ -11,7 +11,7 @@ from sqlalchemy import func, select
 from teravox_portal import addresses, catalogue, hierarchy, search
 from teravox_portal.models import Dataset, Slide, Term, folded
 from teravox_portal.schemas import DatasetOut
-from teravox_portal.web import Db, found, page
+from teravox_portal.web import MAX_ID, Db, found, page
 
 router = APIRouter(include_in_schema=False)
 
@@ -86,7 +86,7 @@ def hierarchy_page(request: Request, db: Db) -> Response:
 
 @router.get("/terms/{term_id}")
 def term_page(
-    request: Request, db: Db, term_id: int, offset: Annotated[int, Query(ge=0)] = 0
+    request: Request, db: Db, term_id: int, offset: Annotated[int, Query(ge=0, le=MAX_ID)] = 0
 ) -> Response:
     term, part = found(db, Term, term_id), slice(offset, offset + _SPOTS_A_PAGE)
     return page(

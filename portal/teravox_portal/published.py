@@ -7,12 +7,14 @@ import stat
 import time
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse, StreamingResponse
 from sqlalchemy import Engine
 from sqlalchemy.orm import Session
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from teravox import storage, urls
 from teravox.reporting import viewer
@@ -38,9 +40,12 @@ class Locations:
         self._engine = engine
         self._known: dict[tuple[type, int], tuple[float, str]] = {}
 
+    def remembered(self, table: type[Slide] | type[Dataset], row_id: int) -> str | None:
+        until, location = self._known.get((table, row_id), (0.0, None))
+        return location if time.monotonic() < until else None
+
     def of(self, table: type[Slide] | type[Dataset], row_id: int) -> str:
-        until, location = self._known.get((table, row_id), (0.0, ""))
-        if time.monotonic() > until:
+        if (location := self.remembered(table, row_id)) is None:
             with Session(self._engine) as session:
                 location = self._resolved(session, table, row_id)
             self._known[table, row_id] = time.monotonic() + _REMEMBER_S, location
@@ -70,7 +75,10 @@ def _inside(folder: str, path: str) -> str:
         raise _absent()
     if not urls.is_local(folder):
         return f"{folder}/{path}"
-    target = os.path.realpath(f"{folder}/{path}")
+    target = folder
+    for part in path.split("/"):  # The folder's own path is free of links already.
+        target = f"{target}/{part}"
+        target = os.path.realpath(target) if os.path.islink(target) else target
     if not target.startswith(folder + os.sep):
         raise _absent()
     return target
@@ -81,8 +89,33 @@ def read_tile(request: Request, slide_id: int, path: str) -> Response:
     """A slide as a Zoomify folder: `ImageProperties.xml` and `TileGroupG/T-C-R.jpg`."""
     if not _TILE.fullmatch(path) and path not in (PROPERTIES, THUMBNAIL):
         raise _absent()
+    return _tile(request, request.app.state.locations.of(Slide, slide_id), path)
+
+
+class TileLane:
+    """Answers for tiles on a local disk ahead of the router, in a fraction of its time.
+
+    All else goes on to the routes, as does a tile whose slide has to be looked up first.
+    """
+
+    _PATH = re.compile(rf"/tiles/([0-9]{{1,9}})/({_TILE.pattern})")
+
+    def __init__(self, app: ASGIApp, locations: Locations) -> None:
+        self.app, self.locations = app, locations
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        answer = self.app
+        if scope.get("method") == "GET" and (asked := self._PATH.fullmatch(scope["path"])):
+            folder = self.locations.remembered(Slide, int(asked[1]))
+            if folder and urls.is_local(folder):
+                with suppress(HTTPException):
+                    answer = _tile(Request(scope), folder, asked[2])
+        await answer(scope, receive, send)
+
+
+def _tile(request: Request, folder: str, path: str) -> Response:
     try:
-        data = storage.read(_inside(request.app.state.locations.of(Slide, slide_id), path))
+        data = storage.read(_inside(folder, path))
     except (FileNotFoundError, IsADirectoryError):
         raise _absent() from None
     kind = "application/xml" if path == PROPERTIES else "image/jpeg"

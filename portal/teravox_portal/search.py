@@ -62,9 +62,11 @@ def slides_showing(session: Session, term: Term, beside: Slide | None, part: sli
         is_sibling = Slide.dataset_id == beside.dataset_id
         distance = case((is_sibling, func.abs(Slide.position - beside.position)), else_=2**30)
         query = query.order_by(distance)
-    label_ids = session.scalars(query.order_by(Slide.dataset_id, Slide.position)).all()
-    spots = _spots(session, label_ids[part])
-    return Spots(total=len(label_ids), spots=[spots[i] for i in label_ids[part] if i in spots])
+    query = query.order_by(Slide.dataset_id, Slide.position).slice(part.start, part.stop)
+    label_ids = session.scalars(query).all()
+    spots = _spots(session, label_ids)
+    total = session.execute(select(func.count()).select_from(shown)).scalar_one()
+    return Spots(total=total, spots=[spots[i] for i in label_ids if i in spots])
 
 
 def _spots(session: Session, label_ids: Sequence[int]) -> dict[int, Spot]:

@@ -69,8 +69,8 @@ def test_a_private_portal_shows_strangers_only_the_login(stocked):
     client = TestClient(create_app(stocked, private=True))
     token = {"Authorization": f"Bearer {new_token(stocked)}"}
     for path in ("/", "/api/datasets", "/tiles/1/TileGroup0/0-0-0.jpg", "/files/1/slides.json"):
-        assert client.get(path).status_code == 401
         assert client.get(path, headers=token).status_code == 200
+        assert client.get(path).status_code == 401
     assert "Password" in client.get("/slides/1", headers={"Accept": "text/html"}).text
 
 

@@ -12,7 +12,7 @@ from teravox_portal.exchange import terms as files
 from teravox_portal.models import Label, Slide, Term
 from teravox_portal.refusals import require_version
 from teravox_portal.schemas import Hit, Imported, Spots, TermEdit, TermIn, TermListed, TermOut
-from teravox_portal.web import FILE_BODY, Db, Upload, Writer, download, found
+from teravox_portal.web import FILE_BODY, MAX_ID, Db, Upload, Writer, download, found
 
 router = APIRouter(prefix="/api", tags=["Terms"])
 
@@ -60,7 +60,7 @@ def list_slides_that_show_a_term(
     db: Db,
     term_id: int,
     beside: int | None = None,
-    offset: Annotated[int, Query(ge=0)] = 0,
+    offset: Annotated[int, Query(ge=0, le=MAX_ID)] = 0,
     limit: Limit = 50,
 ) -> Spots:
     """In series order. `beside` leaves one slide out, and puts its nearest neighbours first."""

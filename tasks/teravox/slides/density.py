@@ -69,8 +69,8 @@ class Tally:
         xs, ys = (((e[1:] + e[:-1]) / 2).round(1) for e in (self.x_edges_px, self.y_edges_px))
         density, diameters = self.density_per_mm2.round(1), self.mean_diameters_um.round(2)
         for (row, column), count in np.ndenumerate(self.counts):
-            mean_um = diameters[row, column] if count else ""
-            yield xs[column], ys[row], int(count), density[row, column], mean_um
+            mean_um = float(diameters[row, column]) if count else ""
+            yield xs[column], ys[row], int(count), float(density[row, column]), mean_um
 
     def report(self) -> tuple[CellReport, list[NDArray[np.uint8]]]:
         """With an RGBA picture for each overlay, clear where there is no cell."""
@@ -110,10 +110,8 @@ def _class_edges_um(smallest_um: float, largest_um: float) -> Values:
     least = (largest_um - smallest_um) / 30
     decade = 10.0 ** math.floor(math.log10(least))
     step = next(decade * m for m in (1, 2, 5, 10) if decade * m >= least)
-    edges: Values = (
-        np.arange(math.floor(smallest_um / step), math.ceil(largest_um / step) + 1) * step
-    )
-    return edges.round(6)
+    edges = np.arange(math.floor(smallest_um / step), math.ceil(largest_um / step) + 1) * step
+    return edges.round(6).astype(np.float64)
 
 
 def _class_of(values: Values, edges: Values) -> NDArray[np.intp]:

@@ -60,7 +60,8 @@ def _bodies(contrast: Picture, sieve: Sieve) -> Mask:
     peak = ndimage.maximum_filter(contrast, size=_odd(2 * sieve.smallest_px))
     bodies: Mask = (contrast > peak / 2) & (peak > sieve.min_contrast)
     # A neuron's nucleus is paler than its rim, but unlike a gap between cells it is stained.
-    return bodies | (_holes(bodies, sieve) & (contrast > peak / 4))
+    bodies |= _holes(bodies, sieve) & (contrast > peak / 4)
+    return bodies
 
 
 def _odd(length_px: float) -> int:

@@ -70,7 +70,8 @@ def with_coarser_tiles(finest: Iterable[Pictured], pyramid: Pyramid) -> Iterator
         yield tile, pixels
         while tile.tier > 0:
             parent = Tile(tile.tier - 1, tile.column // 2, tile.row // 2)
-            canvas, missing = unfinished.pop(parent, None) or _blank(parent, pixels, pyramid)
+            begun = unfinished.pop(parent, None)
+            canvas, missing = begun or _blank(parent, pixels, pyramid)
             x, y = tile.column % 2 * half_px, tile.row % 2 * half_px
             canvas[y : y + half_px, x : x + half_px] = halved(pixels)
             if missing > 1:

@@ -22,7 +22,8 @@ class Scanner:
         if self.settings.appearance != "auto":
             return self.settings.appearance == "dark"
         pyramid = self.folder.pyramid
-        return bool(np.median(self.folder.read(0, 0, 0, *pyramid.sizes_px[0]).convert("L")) > 80)
+        overview = self.folder.read(0, 0, 0, *pyramid.sizes_px[0]).convert("L")
+        return bool(np.median(np.asarray(overview)) > 80)
 
     def band(self, index: int) -> Cells:
         """x and y in pixels of the full-size slide, and the diameter in µm."""

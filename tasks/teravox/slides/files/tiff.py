@@ -109,7 +109,7 @@ def decoded(page: tifffile.TiffPage) -> Source:
             pixels, _, shape = page.decode(data, index, jpegtables=page.jpegtables)
         # A scanner leaves out tiles of bare glass, which is white in a colour picture.
         glass = 255 if colours == 3 and page.dtype == np.uint8 else 0
-        return (np.full(shape, glass, page.dtype) if pixels is None else pixels)[0]
+        return np.full(shape[1:], glass, page.dtype) if pixels is None else np.asarray(pixels[0])
 
     def piece(row: int, column: int) -> NDArray[Any]:
         parts = [segment((p * rows + row) * columns + column) for p in range(min(planes, colours))]
