@@ -103,6 +103,8 @@ def test_arrays_round_trip_and_a_missing_shard_is_an_error_not_zeros(root):
         array.write(box, values[box.slices])
     box = Box((1, 3, 5), (8, 17, 29))
     assert np.array_equal(open_array(f"{root}/a").read(box), values[box.slices])
+    chunk = Box((4, 0, 0), (6, 10, 16))  # fetched by range, where a whole shard would not be
+    assert np.array_equal(array.read(chunk), values[chunk.slices])
     with pytest.raises(OSError, match="missing"):
         array.read()
     with pytest.raises(ValueError, match="whole shards"):

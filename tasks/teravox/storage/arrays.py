@@ -80,7 +80,7 @@ def create_array(
         "chunk_shape": [int(n) for n in chunk or shard],
         "codecs": codecs,
         "index_codecs": [_PLAIN, {"name": "crc32c"}],
-        "index_location": "end",
+        "index_location": "start",  # not every server answers a range counted from the end
     }
     metadata = {
         "zarr_format": 3,

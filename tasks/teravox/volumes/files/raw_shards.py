@@ -23,11 +23,13 @@ def write_shard(array: Array, chunk: Shape, box: Box, voxels: Voxels) -> None:
     index = np.full((*binned_shape(array.shard, chunk), 2), 2**64 - 1, "<u8")
     held = np.empty(chunk, array.dtype.newbyteorder("<"))
     with storage.writing(f"{array.url}/c/{'/'.join(map(str, place))}") as file:
-        for number, part in enumerate(Grid(box.shape, chunk)):
+        file.seek(index.nbytes + 4)  # the index and its checksum come first
+        for part in Grid(box.shape, chunk):
             if part.shape != chunk:
                 held[...] = 0
             held[Box.of(part.shape).slices] = voxels[part.slices]
-            index[binned_box(part, chunk).start] = number * held.nbytes, file.write(held.data)
+            index[binned_box(part, chunk).start] = file.tell(), file.write(held.data)
+        file.seek(0)
         file.write(index.data)
         file.write(google_crc32c.value(index.tobytes()).to_bytes(4, "little"))
 
