@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from benchmarks.harness import Row, cpu_seconds, measured
-from benchmarks.paper_scan import PaperScan, plan_stitching, run_stage
+from benchmarks.paper_scan import PaperScan, plan_stitching, run_stages
 from teravox.simulation.acquisition import Faults, Setup
 from teravox.simulation.ellipsoids import body_of_cells
 from teravox.simulation.recording import write_scan
@@ -47,10 +47,9 @@ def beside_algotom(folder: Path) -> Row:
     write_scan(folder / "scan", body, SETUP, Faults(photons=1e4, zingers=1e-6), "dxchange")
     rings = RingsSettings(method="mean-projection", sigma_px=RING_SIGMA_PX)
     stages = plan_stitching(folder, rings)
-    for stage in stages.values():
-        run_stage(stage)
+    run_stages(stages.values())
     timed = [stages[name] for name in ("survey", "ring statistics", "rings", "stitch")]
-    ours_s = cpu_seconds(lambda: [run_stage(stage) for stage in timed], repeats=2)
+    ours_s = cpu_seconds(lambda: run_stages(timed), repeats=2)
     theirs: list[NDArray[np.float32]] = []
     their_s = cpu_seconds(lambda: theirs.extend(with_algotom(folder / "scan")))
     stored = store.read_description(stages["stitch"].folder)

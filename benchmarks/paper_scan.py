@@ -4,8 +4,9 @@ Every tile's 9,000 frames are the same 36, as HDF5 external storage. The stages 
 run as for any scan; only what the many other tasks would have written is stood in for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -31,7 +32,7 @@ ANGLES_DEG = np.arange(FRAMES) * 180 / 4495
 TILT_RAD = 7e-5
 
 
-def plan_stitching(folder: Path, rings: RingsSettings) -> dict[str, Stage]:
+def plan_stitching(folder: Path, rings: RingsSettings) -> dict[str, Any]:
     """The stages for `folder`/scan with the paper's optics and 16 GB workers, by their titles."""
     draft = Draft(str(folder / "out"), 16 * 10**9)
     scan = ScanSettings(files=(str(folder / "scan/*"),), energy_kev=38, distance_mm=(50,))
@@ -40,9 +41,10 @@ def plan_stitching(folder: Path, rings: RingsSettings) -> dict[str, Stage]:
     return {stage.title: stage for stage in draft.stages}
 
 
-def run_stage(stage: Stage) -> None:
-    for index in range(stage.begin()):
-        stage.run(index)
+def run_stages(stages: Iterable[Stage]) -> None:
+    for stage in stages:
+        for index in range(stage.begin()):
+            stage.run(index)
 
 
 class PaperScan:

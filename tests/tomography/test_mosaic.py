@@ -15,6 +15,7 @@ from teravox.scans.files import TileReader
 from teravox.simulation.acquisition import Faults, Setup
 from teravox.simulation.ellipsoids import body_of_cells
 from teravox.simulation.recording import write_scan
+from teravox.tomography.files import frames
 from teravox.tomography.geometry import PairMatch, solve
 from teravox.tomography.layout import Motors
 from teravox.tomography.measurements import Measured, Overlap
@@ -117,6 +118,13 @@ def test_the_overlaps_overrule_the_motors(tmp_path, small, change, warning):
     assert warning in outcome.warnings if warning else not outcome.warnings
 
 
+def test_a_strong_detector_pattern_and_a_restless_beam_are_not_taken_for_a_match(tmp_path):
+    setup = replace(SMALL, columns=96, rows=40, ring_overlap_px=24)
+    faults = Faults(slip_px=4, photons=2e3, gain_error=0.01, wobble_px=1, drift=0.03, seed=3)
+    tiles = write_scan(tmp_path / "scan", body_of_cells(setup), setup, faults)
+    assert misplacement_px(stitched(tmp_path / "out", tmp_path / "scan/*"), tiles) < 0.8
+
+
 def test_an_overlap_of_air_keeps_its_motor_value_and_says_so(tmp_path):
     setup = replace(SMALL, heights=1)
     body = body_of_cells(replace(setup, rings=1, columns=34), cell_radius_px=3)
@@ -158,7 +166,7 @@ def test_one_false_match_is_outvoted_by_its_loop():
         found = Overlap(down_px=shift[0], across_px=shift[1], score=1, is_near=True)
         return PairMatch(first=first, second=second, trials=(((0, 0), found),))
 
-    solution = solve(motors, [match(*pair) for pair in motors.neighbours()], [None] * 4, True)
+    solution = solve(motors, [match(*pair) for pair in motors.neighbours()], {}, True)
     assert solution.geometry.axes_px == pytest.approx(motors.axes_px, abs=0.01)
     assert [tiles for _, tiles in solution.doubts] == [(2, 3)]
 
@@ -182,8 +190,8 @@ def test_tiles_that_flicker_are_matched_in_gain_in_every_projection(tmp_path):
     flicker -= np.tile(flicker.reshape(8, 24).mean(axis=0), 2)
     for tile, factors in zip(tiles, np.exp(flicker), strict=True):
         with h5py.File(tmp_path / f"scan/{tile.name}.h5", "r+") as file:
-            frames = file["exchange/data"]
-            frames[...] = np.rint((frames[()] - 100.0) * factors[:, None, None] + 100)
+            counts = file["exchange/data"]
+            counts[...] = np.rint((counts[()] - 100.0) * factors[:, None, None] + 100)
     outcome = stitched(tmp_path / "out", tmp_path / "scan/*", rings=NO_RINGS)
     assert projection_error(outcome, body, SMALL, tiles[0]) < 2e-4
 
@@ -223,6 +231,15 @@ def test_the_bytes_do_not_depend_on_threads(tmp_path, small, monkeypatch):
     monkeypatch.setenv("TERAVOX_THREADS", "3")
     stitched(tmp_path / "three", small[0] / "*")
     assert digests(tmp_path / "one") == digests(tmp_path / "three")
+
+
+@pytest.mark.service
+def test_a_scan_in_a_bucket_gives_the_same_projections(tmp_path, small, s3_url, monkeypatch):
+    monkeypatch.setattr(frames, "_MOST_PER_BATCH", 10)
+    for path in small[0].glob("z0*/*"):
+        storage.write(f"{s3_url}/{path.relative_to(small[0])}", path.read_bytes())
+    here, there = (stitched(tmp_path, f"{folder}/z0*") for folder in (small[0], s3_url))
+    assert (here.sinograms == there.sinograms).all()
 
 
 def test_a_stripe_reads_only_its_rows_and_matches_the_whole(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ from teravox.simulation.acquisition import Faults, Setup
 from teravox.simulation.ellipsoids import Ellipsoid, Ellipsoids
 from teravox.simulation.recording import write_scan
 from teravox.tomography.correcting import correct
+from teravox.tomography.flats import blocked_frames
 from tests.tomography.scan_jobs import (
     NO_RINGS,
     blob_counts,
@@ -82,6 +83,19 @@ def test_a_blocked_or_excluded_view_of_a_full_turn_comes_from_its_neighbours(tmp
     outcome = run(tmp_path, frames, flats, darks, angles, scan={"exclude_frames": [70]})
     assert outcome.stored.angles == 120
     assert blob_error(outcome) < 0.005
+
+
+def test_a_dense_corner_that_swings_through_a_tile_is_no_blocked_view():
+    levels = 1 - 0.5 * np.exp(-((np.arange(720) - 100) ** 2) / 50)
+    levels[400:403] = 0.6
+    assert np.flatnonzero(blocked_frames(levels)).tolist() == [400, 401, 402]
+
+
+def test_line_integrals_in_place_of_intensities_are_pointed_out(tmp_path):
+    frames = (blob_lines(ANGLES, 96, 46.3) - 0.02).astype(np.float32)
+    assert (
+        "not line integrals" in run(tmp_path, frames, None, None, scan={"flats": "none"}).warnings
+    )
 
 
 def test_darks_that_are_lit_and_flats_that_are_not_are_left_out(tmp_path):

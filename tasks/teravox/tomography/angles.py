@@ -74,7 +74,7 @@ class Turn:
 
     @property
     def is_full(self) -> bool:
-        return TURN - self.span_rad <= _WIDEST_GAP_RAD + 1e-6
+        return bool(TURN - self.span_rad <= _WIDEST_GAP_RAD + 1e-6)
 
     def taps(self, wanted_rad: Values) -> Taps:
         """Cubic interpolation in angle; linear beside a gap; the nearest view beyond the ends."""

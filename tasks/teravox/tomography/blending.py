@@ -64,7 +64,8 @@ class Blender:
         for i, piece in enumerate(self._pieces):
             own, rows = np.unique(kinds.ravel()[spans[i]], return_inverse=True)
             shares = np.outer(distinct[own, i], across[i, piece.columns])
-            self._weights.append((shares / total[own, piece.columns], rows))
+            shares /= total[own, piece.columns]
+            self._weights.append((shares, rows))
         self._rows_with_holes = np.flatnonzero((total.min(axis=1) == 0)[kinds.ravel()]).tolist()
         self._trust = trust
 

@@ -6,10 +6,26 @@ from numpy.typing import NDArray
 from teravox.jit import kernel
 from teravox.tomography.arrays import Counts, Image, Indices
 
-DARKEST = np.float32(1e-5)
+_DARKEST = np.float32(1e-5)
 _BRIGHTEST = np.float32(1e30)
 _ZINGER_RATIO = np.float32(1.1)
 _AROUND = np.argwhere(np.ones((3, 3))) - 1
+
+
+@kernel(fastmath=True)
+def varied_gain(flat: Image, variations: Image, weights: Image, gain: Image) -> None:
+    """Write 1 / (flat + Σ weights·variations), and 0 where that or the flat is not positive."""
+    for row in range(len(flat)):
+        mean, line = flat[row], gain[row]
+        for x in range(len(line)):
+            line[x] = mean[x]
+        for number in np.flatnonzero(weights):
+            weight, variation = weights[number], variations[number, row]
+            for x in range(len(line)):
+                line[x] += weight * variation[x]
+        for x in range(len(line)):
+            lit = (mean[x] > 0) & (line[x] > 0)
+            line[x] = np.float32(lit) / max(line[x], np.float32(1e-30))
 
 
 @kernel()
@@ -58,7 +74,7 @@ def fill_line(line: Image) -> None:
 @kernel()
 def _fill_rows(image: Image, dead: NDArray[np.bool_]) -> None:
     for row in np.flatnonzero(dead):
-        image[row] = DARKEST
+        image[row] = _DARKEST
         for reach in range(1, 3):
             above = row - reach >= 0 and not dead[row - reach]
             below = row + reach < len(dead) and not dead[row + reach]

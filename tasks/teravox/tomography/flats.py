@@ -113,6 +113,11 @@ def blocked_frames(levels: Values) -> NDArray[np.bool_]:
     lit = levels[~dark]
     reach = min(_NEIGHBOURS, (len(lit) - 1) // 2, len(lit) // 20 + 1)
     around = sliding_window_view(np.pad(lit, reach, "reflect"), 2 * reach + 1)
-    odd = np.abs(np.log(lit / np.median(around, axis=1)))
-    dark[~dark] = odd > max(np.log(_ODD_RATIO), 8 * robust_deviation(np.diff(np.log(lit))))
+    jumps = np.abs(np.diff(np.log(lit)))
+    limit = max(np.log(_ODD_RATIO), 8 * robust_deviation(jumps))
+    odd = np.abs(np.log(lit / np.median(around, axis=1))) > limit
+    # A dense corner that swings into a tile dims it too, but not from one frame to the next.
+    runs = np.cumsum(np.diff(odd, prepend=False))
+    abrupt = np.flatnonzero(jumps > 0.7 * limit)
+    dark[~dark] = odd & np.isin(runs, runs[np.append(abrupt, abrupt + 1)])
     return np.asarray(dark)

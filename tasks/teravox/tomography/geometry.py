@@ -14,9 +14,12 @@ from teravox.tomography.measurements import NEAR_PX, Axis, Measured, Overlap
 
 MOTOR_SIGMA_PX = 3.0
 _CLEARLY_BETTER = 1.3
+_WEAK_SCORE = 0.04
 _LEAST_TILT_PX = 0.05
 """A tilt that moves nothing in its overlap by this much is taken for none."""
 
+Doubt = tuple[str, tuple[int, ...]]
+"""A warning, and the tiles whose names fill its braces."""
 Signs = tuple[int, int]
 """Of the motors along the axis and across it."""
 
@@ -50,8 +53,7 @@ class Solution:
     axis_found: bool
     tilt_rad: Measured | None
     """As measured, whether or not it is corrected."""
-    doubts: list[tuple[str, tuple[int, ...]]] = field(default_factory=list)
-    """Warnings, each with the tiles whose names fill its braces."""
+    doubts: list[Doubt] = field(default_factory=list)
 
 
 class _Equation(NamedTuple):
@@ -66,11 +68,11 @@ class _Equation(NamedTuple):
 def solve(
     motors: Motors,
     pairs: list[PairMatch],
-    axes: list[Axis | None],
+    axes: dict[int, Axis],
     folded: bool,
     tilt_rad: float | None = None,
 ) -> Solution:
-    """`axes` has an entry for each tile. A given tilt replaces the measured one."""
+    """`axes` are by tile. A given tilt replaces the measured one."""
     signs, doubts = _motor_signs(pairs)
     middle_px = (motors.shape[1] - 1) / 2
     motor_axes = middle_px + signs[1] * (np.array(motors.axes_px) - middle_px)
@@ -108,8 +110,7 @@ def solve(
         tiles_named = (bad.plus,) if bad.minus is None else (bad.plus, bad.minus)
         what = "The axis found in {}" if bad.minus is None else "The match of {} and {}"
         doubts.append((f"{what} contradicts the others, and was left out.", tiles_named))
-    if trusted and not any(axis.is_distinct for axis in trusted.values()):
-        doubts.append(("Other centres fit nearly as well as that of {}.", (min(trusted),)))
+    doubts += _axis_doubts(trusted, motor_axes if motors.is_absolute else None, motors.shape[1])
 
     def geometry(axes_px: Values, tops_px: Values, tilt: float) -> Geometry:
         return Geometry(
@@ -139,25 +140,24 @@ def with_centre(geometry: Geometry, centre_px: float) -> Geometry:
     return geometry.model_copy(update={"axes_px": axes_px}).from_reference()
 
 
-def _motor_signs(pairs: list[PairMatch]) -> tuple[Signs, list[tuple[str, tuple[int, ...]]]]:
+def _motor_signs(pairs: list[PairMatch]) -> tuple[Signs, list[Doubt]]:
     def support(signs: Signs) -> float:
-        total = sum(found.score for pair in pairs if (found := pair.under(signs)))
+        total = sum(found.support for pair in pairs if (found := pair.under(signs)))
         # The sense across the axis is documented, so it takes clear evidence to overturn it.
         return total if signs[1] > 0 else total / _CLEARLY_BETTER
 
     best = max(((1, 1), (-1, 1), (1, -1), (-1, -1)), key=support)
     stacked = [pair for pair in pairs if pair.trials[0][0][0]]
-    ahead = sum(found.score for pair in stacked if (found := pair.under(best)))
-    other = sum(found.score for pair in stacked if (found := pair.under((-best[0], best[1]))))
+    ahead = sum(found.support for pair in stacked if (found := pair.under(best)))
+    other = sum(found.support for pair in stacked if (found := pair.under((-best[0], best[1]))))
     if stacked and ahead <= _CLEARLY_BETTER * other:
         doubt = "The overlaps do not show whether {} lies above or below {}: check the slices."
         return best, [(doubt, (stacked[0].first, stacked[0].second))]
     return best, []
 
 
-def _true_axes(axes: list[Axis | None], motor_axes: Values, columns: int) -> dict[int, Axis]:
+def _true_axes(found: dict[int, Axis], motor_axes: Values, columns: int) -> dict[int, Axis]:
     """The axes that agree with the best one, as a tile far from the axis may match by chance."""
-    found = {tile: axis for tile, axis in enumerate(axes) if axis}
     if not found:
         return {}
     slips_px = {tile: axis.column_px.value - motor_axes[tile] for tile, axis in found.items()}
@@ -175,6 +175,19 @@ def _true_axes(axes: list[Axis | None], motor_axes: Values, columns: int) -> dic
         for tile, axis in found.items()
         if abs(slips_px[tile] - slips_px[best]) < near_px and axis.score > found[best].score / 8
     }
+
+
+def _axis_doubts(axes: dict[int, Axis], motor_axes: Values | None, columns: int) -> list[Doubt]:
+    if not axes:
+        return []
+    tile = max(axes, key=lambda each: axes[each].score)
+    slip_px = 0 if motor_axes is None else abs(axes[tile].column_px.value - motor_axes[tile])
+    reasons = {
+        "Other centres fit nearly as well as that of {}.": not axes[tile].is_distinct,
+        "Opposite views of {} barely match: check the angles.": axes[tile].score < _WEAK_SCORE,
+        "The axis of {} was found far from its motor's.": slip_px > max(NEAR_PX, columns / 100),
+    }
+    return [(reason, (tile,)) for reason, holds in reasons.items() if holds]
 
 
 def _mean_tilt(axes: list[Axis]) -> Measured | None:
@@ -198,7 +211,8 @@ def _fit(equations: list[_Equation], motors_px: Values) -> tuple[Values, Values,
 
     The motors share one unknown offset wherever a measurement can tell it.
     """
-    count, kept, dropped = len(motors_px), list(equations), []
+    count, kept = len(motors_px), list(equations)
+    dropped: list[_Equation] = []
     while True:
         design = np.zeros((len(kept), count + 1))
         for row, equation in zip(design, kept, strict=True):

@@ -21,6 +21,8 @@ class Motors(Frozen):
     """Up to their sign."""
     zooms: tuple[float, ...] = (1.0,)
     """For each distance, its magnification over that of the first."""
+    is_absolute: bool = False
+    """The sideways motor is known to read zero with the axis in the middle of the frame."""
 
     @property
     def positions(self) -> int:
@@ -30,6 +32,11 @@ class Motors(Frozen):
     def rings(self) -> int:
         """How many distinct sideways positions there are."""
         return 1 + int((np.diff(np.sort(self.axes_px)) > self.shape[1] / 10).sum())
+
+    def axis_tiles(self) -> list[int]:
+        """Those in which the axis may lie."""
+        every = list(range(len(self.axes_px)))
+        return _nearest_the_axis(self.axes_px, self.shape[1]) if self.is_absolute else every
 
     def shift_px(self, first: int, second: int) -> tuple[float, float]:
         """The row and column of the second tile's first pixel in the first tile."""
@@ -116,5 +123,9 @@ class Geometry(Frozen):
         return Patch(range(round(bottom_px)), float(first_u), round(right_px - left_px) + 1)
 
     def _at_the_axis(self) -> list[int]:
-        away_px = np.abs(np.subtract(self.axes_px[: self.positions], (self.shape[1] - 1) / 2))
-        return [int(t) for t in np.flatnonzero(away_px <= away_px.min() + self.shape[1] / 4)]
+        return _nearest_the_axis(self.axes_px[: self.positions], self.shape[1])
+
+
+def _nearest_the_axis(axes_px: tuple[float, ...], columns: int) -> list[int]:
+    away_px = np.abs(np.subtract(axes_px, (columns - 1) / 2))
+    return [int(tile) for tile in np.flatnonzero(away_px <= away_px.min() + columns / 4)]

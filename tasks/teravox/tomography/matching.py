@@ -1,9 +1,8 @@
 """Overlaps and the axis to a fraction of a pixel, each with its uncertainty."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -47,31 +46,34 @@ _Motion = Callable[[Image, Image, Patch], list[Image]]
 """From the slopes along v and u, the change of the images' difference with each parameter."""
 
 
-def find_overlap(first: Image, second: Image, expected_px: tuple[float, float]) -> Overlap | None:
-    """Match transmissions (view, row, column) of two tiles, taken at the same angles."""
-    if max(map(abs, expected_px)) < NEAR_PX:
+def find_overlaps(
+    first: Image, second: Image, expected_px: Sequence[tuple[float, float]]
+) -> list[Overlap | None]:
+    """Match two tiles' transmissions (view, row, column) near each of some rival shifts."""
+    if max(map(abs, expected_px[0])) < NEAR_PX:
         # Seen through the same pixels, the detector's pattern would match best of all.
         first, second = first / first.mean(axis=0), second / second.mean(axis=0)
-    return _surest(partial(_overlap_at, first, second, expected_px))
+    return _surest(lambda scale: [_overlap_at(first, second, each, scale) for each in expected_px])
 
 
 def find_axis(
     views: Image, opposite: Image, expected_px: float, least_overlap_px: int
 ) -> Axis | None:
     """Find the axis anywhere in a frame from transmissions (view, row, column) 180° apart."""
-    return _surest(partial(_axis_at, (views, opposite), expected_px, least_overlap_px))
+    stacks = views, opposite
+    return _surest(lambda scale: [_axis_at(stacks, expected_px, least_overlap_px, scale)])[0]
 
 
-def _surest(measure: Callable[[Scale], Found | None]) -> Found | None:
-    """From fine detail to coarse, until the answer is good."""
-    best = None
+def _surest(measure: Callable[[Scale], list[Found | None]]) -> list[Found | None]:
+    """From fine detail to coarse, until the best of the rivals is known well."""
+    trials = []
     for scale in _SCALES:
-        found = measure(scale)
-        if found and (best is None or found.sigma_px < best.sigma_px):
-            best = found
-        if best and best.sigma_px < GOOD_SIGMA_PX:
+        rivals = measure(scale)
+        best = max(filter(None, rivals), key=lambda found: found.score, default=None)
+        trials.append((best.sigma_px if best else np.inf, rivals))
+        if trials[-1][0] < GOOD_SIGMA_PX:
             break
-    return best
+    return min(trials, key=lambda trial: trial[0])[1]
 
 
 def _overlap_at(
@@ -113,7 +115,7 @@ def _axis_at(
     last = columns // factor - 1
     shift_px = float(np.clip(2 * expected_px / factor - last, -last, last))
     least_px = max(round(4 * scale.sigma_px), least_overlap_px // factor)
-    search = Search((0, shift_px), (1, max(last, 1)), (0, 2 * last), least_px)
+    search = Search((0, shift_px), (1, max(last, 1)), (0, 2 * last), least_px, is_mirrored=True)
     mirrored = _coarse(stacks[1], factor)[..., ::-1]
     peak = best_shift(_coarse(stacks[0], factor), mirrored, search, scale)
     if peak is None:
@@ -227,5 +229,5 @@ def _step(
 
 
 def _centred(stacks: list[Image]) -> Image:
-    """As rows of a matrix, less each view's mean: the tiles may differ in gain."""
-    return np.stack([(s - s.mean(axis=(1, 2), keepdims=True)).ravel() for s in stacks])
+    """As rows of a matrix, less each row's mean: tiles differ in gain, and beams have stripes."""
+    return np.stack([(s - s.mean(axis=2, keepdims=True)).ravel() for s in stacks])

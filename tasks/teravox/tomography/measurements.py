@@ -22,6 +22,11 @@ class Overlap(Frozen):
     is_near: bool
 
     @property
+    def support(self) -> float:
+        """For the sense of the motors under which it was found."""
+        return self.score if self.is_near else self.score / 2
+
+    @property
     def sigma_px(self) -> float:
         return min(each.sigma for each in (self.down_px, self.across_px) if each)
 

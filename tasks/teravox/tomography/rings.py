@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from teravox.tomography.arrays import Image, Values, robust_deviation
@@ -20,6 +19,7 @@ _STRONG_DEVIATIONS = 4.0
 _LINE_PX = 5
 _DETAIL_PX = 6
 _LEAST_ROWS = 9
+_MOST_ABOVE_WHITE = 8
 _WEAK_MARGIN = 1.5
 """Local power up to this many times the errors' own is taken for errors alone."""
 
@@ -67,7 +67,8 @@ def detector_errors(
     Strong errors are told from structure by witnesses, or else by their shape. Weak ones are
     removed scale by scale, as far as the local power is explained by errors alone.
     """
-    widest_px = sigma_px or min(_WIDEST_PX, max(log_mean.shape[1] / 8, 1))
+    columns = log_mean.shape[1]
+    widest_px = max(1, min(sigma_px or min(_WIDEST_PX, columns / 8), columns / 3))
     white = robust_deviation(np.diff(log_mean, 4)) / 70**0.5
     doubt = np.hypot(ndimage.maximum_filter1d(unsteady, _DETAIL_PX + 1), white)
     strong = _strong_errors(log_mean, doubt, witnesses, widest_px)
@@ -156,7 +157,7 @@ def _bands(image: Image, sigmas_px: Values) -> list[Image]:
 
 def _error_powers(
     log_mean: Image, white: float, witnesses: Sequence[Witness], sigmas_px: Values
-) -> NDArray[np.float64]:
+) -> Values:
     """Per band: that of white errors, or more if the witnesses differ by more."""
     impulse = np.zeros((1, 32 * int(sigmas_px[-1] + 1) + 1), np.float32)
     impulse[0, impulse.shape[1] // 2] = 1
@@ -167,4 +168,5 @@ def _error_powers(
     difference = log_mean[largest.rows, largest.columns] - largest.log_mean
     measured = np.array([robust_deviation(band) ** 2 / 2 for band in _bands(difference, sigmas_px)])
     # In half a turn the two sides also differ by real structure, whose power rises with its size.
-    return np.maximum(powers, np.minimum(measured, min(measured[0], 8 * powers[0])))
+    most = min(measured[0], _MOST_ABOVE_WHITE * powers[0])
+    return np.asarray(np.maximum(powers, np.minimum(measured, most)))

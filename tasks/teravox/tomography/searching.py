@@ -23,6 +23,7 @@ class Search:
     """Shifts within this of the expected one are slightly preferred."""
     far_px: tuple[float, float]
     least_overlap_px: int = 3
+    is_mirrored: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,15 +72,17 @@ def best_shift(first: Image, second: Image, search: Search, scale: Scale) -> Pea
     shifts = [_shifts(search, axis, shape[axis]) for axis in range(2)]
     if not all(len(along) for along in shifts):
         return None
-    scores = np.zeros((len(shifts[0]), len(shifts[1])))
     # What cannot overlap at any of the shifts is cut off.
     cuts = [(max(s[0], 0), max(-s[-1], 0)) for s in shifts]
     first = first[:, cuts[0][0] : shape[0] - cuts[0][1], cuts[1][0] : shape[1] - cuts[1][1]]
     second = second[:, cuts[0][1] : shape[0] - cuts[0][0], cuts[1][1] : shape[1] - cuts[1][0]]
     moved = [s - cut[0] + cut[1] for s, cut in zip(shifts, cuts, strict=True)]
-    parts = zip(still_and_moving(first), still_and_moving(second), (_STILL_WEIGHT, 1), strict=False)
-    for one, other, weight in parts:
-        scores += weight * _scores(one, other, moved[0], moved[1], scale)
+    parts = zip(still_and_moving(first), still_and_moving(second), strict=True)
+    still, *moving = (_scores(one, other, moved[0], moved[1], scale) for one, other in parts)
+    if not search.is_mirrored:
+        # With no shift, the detector's own pattern matches itself.
+        still[np.ix_(*(np.abs(along) <= 1 + scale.sigma_px for along in shifts))] = 0
+    scores = _STILL_WEIGHT * still + sum(moving)
     away = [
         (np.abs(shifts[axis] - search.expected_px[axis]) / search.near_px[axis]) ** 2
         for axis in range(2)
@@ -121,22 +124,22 @@ def _scores(first: Image, second: Image, down: Indices, across: Indices, scale: 
     heights, widths = (rows - np.abs(down))[:, None], columns - np.abs(across)
     area = heights * widths
     spectrum = np.zeros((size[0], size[1] // 2 + 1), np.complex128)
-    squares, means = np.zeros((2, rows, columns)), np.zeros((3, *area.shape))
+    squares, means = np.zeros((2, rows, columns)), np.zeros(area.shape)
     for axis in (1, 2) if len(down) > 1 else (2,):
-        for one, other in zip(scale.slope(first, axis), scale.slope(second, axis), strict=True):
-            one, other = one - one.mean(), other - other.mean()
+        slopes = [scale.slope(views, axis) for views in (first, second)]
+        if axis == 1:  # A beam's stripes come and go, and would match by chance.
+            slopes = [each - each.mean(axis=2, keepdims=True) for each in slopes]
+        for one, other in zip(*slopes, strict=True):
             spectrum += fft.rfft2(one, size) * fft.rfft2(other, size).conj()
             squares[0] += one**2
             squares[1] += other**2
-            a, b = _overlap_sums(one, down, across), _overlap_sums(other, -down, -across)
-            means += np.array([a * a, b * b, a * b]) / area
-    covariance = fft.irfft2(spectrum, size)[np.ix_(down, across)] - means[2]
+            means += _overlap_sums(one, down, across) * _overlap_sums(other, -down, -across) / area
+    covariance = fft.irfft2(spectrum, size)[np.ix_(down, across)] - means
+    # Lin's concordance: slopes must be equal, not just alike, or any two parabolas would match.
+    power = _overlap_sums(squares[0], down, across) + _overlap_sums(squares[1], -down, -across)
     # The floor keeps rounding errors in an empty overlap from passing for a match.
-    floor = 1e-5 * squares.sum() * area / squares[0].size + 1e-14 * area
-    variances = (_overlap_sums(squares[0], down, across) - means[0] + floor) * (
-        _overlap_sums(squares[1], -down, -across) - means[1] + floor
-    )
-    correlation = np.clip(covariance / np.sqrt(np.maximum(variances, 1e-60)), 0, 0.995)
+    floor = (1e-5 * squares.sum() / squares[0].size + 1e-14) * area
+    correlation = np.clip(2 * covariance / (np.abs(power - 2 * means) + floor), 0, 0.995)
     chance = CHANCE_DEVIATIONS / np.sqrt(scale.samples(len(first), heights, widths))
     return np.asarray(np.maximum(np.arctanh(correlation) - chance, 0))
 

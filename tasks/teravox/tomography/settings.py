@@ -28,8 +28,8 @@ class FlatsSettings(Settings):
 class RingsSettings(Settings):
     method: Literal["detector", "mean-projection", "none"] = "detector"
     """`detector` keeps real concentric structure; `mean-projection` is the mosaic paper's."""
-    sigma_px: PositiveFloat | None = None
-    """The width of the widest rings to remove. Absent: from the data, or the paper's 50."""
+    sigma_px: float | None = Field(default=None, gt=0, le=1000)
+    """The scale of the widest rings to remove. Absent: 16, or the paper's 50 for its method."""
     stripes: tuple[Literal["dead", "wide", "partial"], ...] = ()
     """Further treatment of each sinogram."""
 

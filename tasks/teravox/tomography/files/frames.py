@@ -1,22 +1,28 @@
 """A tile's frames as transmissions: the reader, the stored flat field and the repairs together."""
 
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from teravox import storage
+from teravox.scans.description import Tile
 from teravox.scans.eigenflats import Weigher
 from teravox.scans.files import TileReader
 from teravox.tomography.angles import Taps, Turn
-from teravox.tomography.arrays import Counts, Image, Indices, Values
-from teravox.tomography.correcting import correct, replace_zingers
+from teravox.tomography.arrays import Counts, Image, Indices, Values, as_slice
+from teravox.tomography.correcting import correct, replace_zingers, varied_gain
 from teravox.tomography.files.planes import FlatsRecord, read_planes
 from teravox.tomography.flats import finite, weights_in_time
+from teravox.urls import is_local
 
 _BATCH_PIXELS = 2**18
 """Small frames are read several at a time."""
 _MOST_PER_BATCH = 64
 _BATCHES_KEPT = 3
+_FETCHERS = 8
 
 
 @dataclass
@@ -30,7 +36,7 @@ class FlatField:
     variations: Image
 
     def __post_init__(self) -> None:
-        self.gain = _reciprocal(self.flat, self.flat)
+        self.gain = np.divide(1, self.flat, out=np.zeros_like(self.flat), where=self.flat > 0)
 
     @classmethod
     def read(cls, folder: str, tile: int, rows: range) -> "FlatField":
@@ -44,20 +50,6 @@ class FlatField:
         self.flat *= factors
         self.variations *= factors
         self.gain /= factors
-
-    def gain_with(self, weights: Values) -> Image:
-        if not weights.any():
-            return self.gain
-        flat = self.flat.copy()
-        for weight, variation in zip(weights, self.variations, strict=True):
-            if weight:
-                flat += np.float32(weight) * variation
-        return _reciprocal(flat, self.flat)
-
-
-def _reciprocal(flat: Image, mean_flat: Image) -> Image:
-    alive = (flat > 0) & (mean_flat > 0)
-    return np.divide(np.float32(1), flat, out=np.zeros_like(flat), where=alive)
 
 
 class Transmissions:
@@ -79,8 +71,11 @@ class Transmissions:
         self._zingers, self._eigen_weights = zingers and len(turn.frames) > 2, eigen_weights
         self._image = np.empty(field.flat.shape, np.float32)
         self._sum: Image | None = None
+        self._varied: Image | None = None
         self._batch = min(max(_BATCH_PIXELS // self._image.size, 1), _MOST_PER_BATCH)
         self._batches: dict[int, Counts] = {}
+        self._fetchers: Executor | None = None
+        self._coming: dict[int, Future[Counts]] = {}
         self._weigher: Weigher | None = None
         self.shape = self._image.shape
         self.repairs = 0, 0
@@ -92,12 +87,19 @@ class Transmissions:
         if batch not in self._batches:
             if len(self._batches) == _BATCHES_KEPT:
                 del self._batches[max(self._batches, key=lambda kept: (abs(kept - batch), -kept))]
-            frames = self._turn.frames[batch * self._batch :][: self._batch]
-            rows = slice(self._field.rows.start, self._field.rows.stop)
-            self._batches[batch] = _for_kernels(
-                self._reader.projections(frames.tolist(), rows=rows)
-            )
+            coming = self._coming.pop(batch, None)
+            self._batches[batch] = coming.result() if coming else self._read(batch)
+            if (
+                self._fetchers
+                and batch + 1 not in self._batches
+                and not self._coming.get(batch + 1)
+            ):
+                self._coming = {batch + 1: self._fetchers.submit(self._read, batch + 1)}
         return np.asarray(self._batches[batch][index])
+
+    def read_ahead(self, fetchers: Executor | None) -> None:
+        """Let these threads fetch the next frames while the caller works on this one."""
+        self._fetchers = fetchers
 
     def fit_eigenflats(self, place: int) -> Values:
         """The weights that suit a frame. Empty if the flat field has no eigenflats."""
@@ -106,16 +108,10 @@ class Transmissions:
             return np.zeros(0)
         self._weigher = self._weigher or Weigher(field.flat, field.variations)
         expected = self._in_time(int(self._turn.frames[place])) @ np.array(field.record.set_weights)
-        return self._weigher.weights(self.raw(place) - field.dark, expected)
+        return self._weigher.weights(np.subtract(self.raw(place), field.dark), expected)
 
     def frame(self, place: int, eigen_weights: Values | None = None) -> Image:
-        field, number = self._field, int(self._turn.frames[place])
-        if field.record.variations == "in time":
-            gain = field.gain_with(self._in_time(number))
-        elif eigen_weights is None and self._eigen_weights is not None:
-            gain = field.gain_with(self._eigen_weights[number])
-        else:
-            gain = field.gain if eigen_weights is None else field.gain_with(eigen_weights)
+        field, gain = self._field, self._gain(int(self._turn.frames[place]), eigen_weights)
         excess = field.record.zinger_excess if self._zingers else 1e30
         raw, reference = self.raw(place), (field.dark, gain)
         flipped = raw.strides[0] < 0
@@ -155,13 +151,37 @@ class Transmissions:
         """A few scattered views, for which no frames are read ahead."""
         self._batch, self._batches = 1, {}
         images = np.empty((len(taps.views), *self._image.shape), np.float32)
-        for image, views, weights in zip(images, taps.views, taps.weights, strict=True):
-            image[:] = self.view(views, weights)
+        for index, (views, weights) in enumerate(zip(taps.views, taps.weights, strict=True)):
+            images[index] = self.view(views, weights)
         return images
+
+    def _read(self, batch: int) -> Counts:
+        frames = self._turn.frames[batch * self._batch :][: self._batch]
+        return _for_kernels(self._reader.projections(frames, rows=as_slice(self._field.rows)))
+
+    def _gain(self, frame: int, weights: Values | None) -> Image:
+        field = self._field
+        if field.record.variations == "in time":
+            weights = self._in_time(frame)
+        elif weights is None and self._eigen_weights is not None:
+            weights = self._eigen_weights[frame]
+        if weights is None or not len(weights):
+            return field.gain
+        if self._varied is None:
+            self._varied = np.empty_like(field.flat)
+        varied_gain(field.flat, field.variations, weights.astype(np.float32), self._varied)
+        return self._varied
 
     def _in_time(self, frame: int) -> Values:
         set_frames = np.array(self._field.record.set_frames, np.float64)
         return weights_in_time(set_frames, self._reader.tile.frame_count, frame)
+
+
+@contextmanager
+def fetchers_for(tile: Tile) -> Iterator[Executor | None]:
+    """Threads to wait for a bucket. For a disk, the operating system reads ahead."""
+    with ThreadPoolExecutor(_FETCHERS) as pool:
+        yield None if is_local(tile.projections.runs[0].file) else pool
 
 
 def _for_kernels(frames: Counts) -> Counts:

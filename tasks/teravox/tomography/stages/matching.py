@@ -1,4 +1,4 @@
-"""Measure every overlap, and look for the axis in every tile, on a few spread views."""
+"""Measure every overlap, and look for the axis wherever it may be, on a few spread views."""
 
 from typing import ClassVar
 
@@ -41,7 +41,7 @@ class Matching(Stage):
         return min(max(_STACK_PIXELS // pixels, _LEAST_VIEWS), _MOST_VIEWS)
 
     def estimate(self) -> Estimate:
-        tasks = len(self.tiles) + len(self.motors.neighbours())
+        tasks = len(self.motors.axis_tiles()) + len(self.motors.neighbours())
         pixels = self.motors.shape[0] * self.motors.shape[1]
         refined_pixels = min(self._views * pixels, max(3 * 10**6, 2 * pixels))
         return Estimate(
@@ -55,10 +55,11 @@ class Matching(Stage):
         )
 
     def run(self, index: int) -> None:
-        if index < len(self.tiles):
-            found = _Found(axis=self._axis(index))
+        tiles = self.motors.axis_tiles()
+        if index < len(tiles):
+            found = _Found(axis=self._axis(tiles[index]))
         else:
-            found = _Found(pair=self._pair(*self.motors.neighbours()[index - len(self.tiles)]))
+            found = _Found(pair=self._pair(*self.motors.neighbours()[index - len(tiles)]))
         storage.write_model(f"{self.folder}/{index}.json", found)
 
     def _axis(self, tile: int) -> Axis | None:
@@ -90,7 +91,7 @@ class Matching(Stage):
         return None
 
     def _pair(self, first: int, second: int) -> PairMatch:
-        from teravox.tomography.matching import find_overlap
+        from teravox.tomography.matching import find_overlaps
 
         turns = {tile: self._turn(tile) for tile in (first, second)}
         angles_rad = turns[first].angles_rad[spread(len(turns[first]), self._views)]
@@ -98,11 +99,9 @@ class Matching(Stage):
             *(self._stack(t, own, own.taps(angles_rad)) for t, own in turns.items())
         )
         down_px, across_px = self.motors.shift_px(first, second)
-        trials = tuple(
-            (signs, find_overlap(*stacks, (signs[0] * down_px, signs[1] * across_px)))
-            for signs in sign_trials((down_px, across_px))
-        )
-        return PairMatch(first=first, second=second, trials=trials)
+        signs = sign_trials((down_px, across_px))
+        found = find_overlaps(*stacks, [(a * down_px, b * across_px) for a, b in signs])
+        return PairMatch(first=first, second=second, trials=tuple(zip(signs, found, strict=True)))
 
     def _turn(self, tile: int) -> Turn:
         from teravox.scans.files import TileReader
@@ -124,11 +123,12 @@ class Matching(Stage):
         return stack
 
 
-def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], list[Axis | None]]:
-    tiles = len(motors.axes_px)
-    urls = [f"{folder}/{index}.json" for index in range(tiles + len(motors.neighbours()))]
+def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], dict[int, Axis]]:
+    tiles = motors.axis_tiles()
+    urls = [f"{folder}/{index}.json" for index in range(len(tiles) + len(motors.neighbours()))]
     found = list(in_threads(lambda url: storage.read_model(url, _Found), urls, 8))
-    return [each.pair for each in found if each.pair], [each.axis for each in found[:tiles]]
+    axes = {tile: each.axis for tile, each in zip(tiles, found, strict=False) if each.axis}
+    return [each.pair for each in found if each.pair], axes
 
 
 def _lit_in_both(first: Image, second: Image) -> tuple[Image, Image]:

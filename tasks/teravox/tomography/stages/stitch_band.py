@@ -10,7 +10,7 @@ from teravox.scans.files import TileReader
 from teravox.tomography.angles import Turn
 from teravox.tomography.arrays import Image, Values, widened
 from teravox.tomography.blending import Blender
-from teravox.tomography.files.frames import FlatField, Transmissions
+from teravox.tomography.files.frames import FlatField, Transmissions, fetchers_for
 from teravox.tomography.files.planes import read_planes
 from teravox.tomography.files.surveys import read_survey
 from teravox.tomography.layout import Geometry
@@ -41,6 +41,9 @@ class Mosaic(ExitStack):
             Transmissions(own.reader, own.field, own.turn, stripe.zingers, own.eigen_weights)
             for own in (sources[piece.tile] for piece in self._pieces)
         ]
+        fetchers = self.enter_context(fetchers_for(stripe.tiles[0]))
+        for frames in self._frames:
+            frames.read_ahead(fetchers)
         self._layers: list[tuple[Blender, list[int]]] = []
         for distance in range(geometry.distances):
             members = [

@@ -94,8 +94,8 @@ class StitchWork:
         shape = band.shape[0] // self.binning, band.shape[1] // self.binning
         stitched_bytes = 4 * self.geometry.distances * band.shape[0] * band.shape[1]
         return (
-            # Three frames of counts, the corrected one, and a sum where views are interpolated.
-            (3 * load.pixel_bytes + 8) * (band.raw_pixels + slip_pixels)
+            # Four frames of counts, the corrected one, and a sum where views are interpolated.
+            (4 * load.pixel_bytes + 8 + 4 * bool(load.variations)) * (band.raw_pixels + slip_pixels)
             + (12 + 4 * load.variations) * band.field_pixels
             + 4 * band.weight_pixels
             + (24 + 4 * load.variations) * min(load.most_pixels, band.raw_pixels)
@@ -118,7 +118,7 @@ class StitchWork:
         passes = 1 if self.is_paired or not self.geometry.folded else 1.8
         filters = 0 if self.settings.method == "none" else self.geometry.distances
         zoomed = sum(zoom != 1 for zoom in self.geometry.zooms)
-        view_ns = raw_pixels * (_NS_PER_RAW_PIXEL + 1.5 * load.variations) * passes
+        view_ns = raw_pixels * (_NS_PER_RAW_PIXEL + 0.6 * load.variations) * passes
         view_ns += pixels * (_NS_PER_PIXEL + filters * _NS_PER_FILTERED_PIXEL)
         view_ns += load.most_pixels * _NS_PER_ZOOMED_PIXEL * count * zoomed
         view_seconds = view_ns * 1e-9 + pieces * _SECONDS_PER_PIECE

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from teravox.tomography.files.frames import Transmissions
 
 _SECTORS = 8
+_MOST_FILLED = 0.05
 _TASK_PIXELS = 3 * 10**8
 _SUMMED_IN_ONE_GO = 64
 _NS_PER_PIXEL = 1.6
@@ -58,10 +59,10 @@ class Survey(Stage):
     def estimate(self) -> Estimate:
         load, sectors = self.load, self.load.tiles * sector_count(self.stripe)
         per_frame_s = 6e-5 + _PCA_SECONDS_PER_FRAME * (load.variations > 2)
-        per_pixel_ns = _NS_PER_PIXEL + 1.5 * load.variations
+        per_pixel_ns = _NS_PER_PIXEL + 0.6 * load.variations
         return Estimate(
             tasks=load.tiles * self._parts,
-            memory_bytes=(56 + 5 * load.pixel_bytes + 8 * load.variations) * load.most_pixels
+            memory_bytes=(56 + 6 * load.pixel_bytes + 8 * load.variations) * load.most_pixels
             + 10**7,
             cpu_seconds=load.pixels * per_pixel_ns * 1e-9 + load.frames * per_frame_s,
             read_bytes=load.pixels * load.pixel_bytes + sectors * 8 * load.most_pixels,
@@ -75,7 +76,7 @@ class Survey(Stage):
 
     def run(self, index: int) -> None:
         from teravox.scans.files import TileReader
-        from teravox.tomography.files.frames import FlatField, Transmissions
+        from teravox.tomography.files.frames import FlatField, Transmissions, fetchers_for
 
         geometry, sectors = read_geometry(self.stripe.geometry), sector_count(self.stripe)
         tile, rows = list(self.stripe.rows(geometry).items())[index // self._parts]
@@ -85,9 +86,10 @@ class Survey(Stage):
             for i, end in ends_in(seams, tile)
         ]
         field = FlatField.read(self.stripe.flats, tile, rows)
-        with TileReader(self.stripe.tiles[tile]) as reader:
+        with TileReader(self.stripe.tiles[tile]) as reader, fetchers_for(reader.tile) as fetchers:
             turn = Turn.of(reader.angles_rad)
             frames = Transmissions(reader, field, turn, self.stripe.zingers)
+            frames.read_ahead(fetchers)
             places = np.array_split(np.arange(len(turn.frames)), sectors)
             for sector in np.array_split(np.arange(sectors), self._parts)[index % self._parts]:
                 total, tables = _survey(frames, places[sector].tolist(), windows)
@@ -184,10 +186,14 @@ class Means(Stage):
         )
         left_out = {"blocked_frames": "blocked frames", "false_darks": "darks that are not dark"}
         left_out["false_flats"] = "flats that are not lit"
+        warnings = [f"Left out {totals[k]} {what}." for k, what in left_out.items() if totals[k]]
+        if (share := totals["filled_pixels"] / self.load.pixels) > _MOST_FILLED:
+            warnings.append(
+                f"{share:.0%} of all values were no brighter than the dark, and were filled from "
+                "their neighbours. The frames must hold intensities, not line integrals."
+            )
         return Summary(
             result={"repairs": totals},
             sections=(Section(title="Repairs", parts=(table,)),),
-            warnings=tuple(
-                f"Left out {totals[key]} {what}." for key, what in left_out.items() if totals[key]
-            ),
+            warnings=tuple(warnings),
         )
