@@ -45,6 +45,7 @@ def test_files_that_cannot_be_read_name_the_place_and_the_cause(writer):
         b"slide,term,x,y\ns1,A,1,5,2,5": "line 2 has 6 cells",
         b"slide,term,x,y\ns1,A,1 mm,2": "line 2: '1 mm' is not a position",
         b'slide,term,x,y\ns1,"A,1,2\ns1,B,1,2': "Check the quotes",
+        b'slide,term,x,y\ns1,A,"1,100",2': "1,100 is ambiguous",
         b"slide,term,x,y\ns1,A,1,-900": "lies off the slide",
         b'{"features": [{"geometry"': "not whole JSON",
         b'{"features": [3]}': "feature 1 has no geometry",

@@ -96,6 +96,7 @@ def test_a_stack_says_that_only_its_first_plane_is_shown(tmp_path):
         ("a.tif", tiff(resolution=(20_000, 20_000), resolutionunit="centimeter"), 0.5),
         ("a.tif", tiff(imagej=True, resolution=(4, 4), metadata={"unit": "micron"}), 0.25),
         ("a.ome.tif", tiff(metadata={"PhysicalSizeX": 650, "PhysicalSizeXUnit": "nm"}), 0.65),
+        ("a.tif", tiff(tile=(256, 256), compression="jpeg", resolution=(50_800, 50_800)), 0.5),
         ("a.jpg", pillow(dpi=(2540, 2540)), 10),
         ("a.jpg", pillow(dpi=(300, 300)), None),
         ("a.tif", tiff(), None),

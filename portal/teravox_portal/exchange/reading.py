@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -65,10 +66,18 @@ def named_rows(content: str, name: str, columns: Columns) -> Iterator[tuple[str,
                 )
             if any(cells):
                 given = {f: cells[i] for f, i in header.columns.items() if i < len(cells)}
+                _refuse_thousands(place, given, header.separator)
                 yield place, {field: text.unguarded(given.get(field, "")) for field in columns}
     except csv.Error as error:
         line = header.line + reader.line_num
         raise InputError(f"{name}, line {line}: {error}. Check the quotes up to there.") from None
+
+
+def _refuse_thousands(place: str, cells: dict[str, str], separator: str) -> None:
+    """Where commas part the cells, a quoted 1,200 is as likely 1200 as 1.2."""
+    for cell in (cells.get("x", ""), cells.get("y", "")):
+        if separator == "," and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+            raise InputError(f"{place}: {cell} is ambiguous. Write numbers like 1200 or 1.2.")
 
 
 def parsed_json(content: str) -> Any:

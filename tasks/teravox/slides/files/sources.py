@@ -21,8 +21,6 @@ from teravox.slides.tiling import BAND_PX, Pixels, Source
 
 _ROWS_AT_ONCE = 16
 """libvips keeps several times what is asked for, at each step of its pipeline."""
-_COARSEST_SCAN_UM = 60
-"""Coarser than 420 dpi is a drawing program's default (72, 96, 300), not a measurement."""
 
 
 @contextmanager
@@ -72,9 +70,7 @@ def _opened(path: Path, stack: ExitStack) -> Source:
         source = tiff.decoded(page)
     else:
         source = _through_vips(path, top_down=not page.is_tiled)
-    return replace(
-        source, pixel_size_um=pixel_size_um or source.pixel_size_um, notes=source.notes + notes
-    )
+    return replace(source, pixel_size_um=pixel_size_um, notes=source.notes + notes)
 
 
 def _through_openslide(slide: openslide.OpenSlide) -> Source:
@@ -118,6 +114,6 @@ def _through_vips(path: Path, top_down: bool) -> Source:
             rows.data.cast("B")[:] = region.fetch(x, y + top, width, len(rows))
         return box
 
-    pixel_size_um = round(1000 / image.xres, 6) if image.xres * _COARSEST_SCAN_UM > 1000 else None
+    pixel_size_um = tiff.scanned_pixel_um(image.xres)
     band_px = image.width if top_down else BAND_PX
     return Source(image.width, image.height, read, pixel_size_um, band_px, notes)

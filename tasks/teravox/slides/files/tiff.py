@@ -21,6 +21,8 @@ _MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # None, the three fax codes, LZW, both JPEGs, both deflates, and PackBits.
 _LIBVIPS_CODECS = (1, 2, 3, 4, 5, 6, 7, 8, 32946, 32773)
 _GREY_RGB_OR_YCBCR = (1, 2, 6)
+_MM_IN_UNIT = {2: 25.4, 3: 10.0}
+_COARSEST_SCAN_UM = 60
 _UM_IN = {
     "nm": 1e-3,
     "um": 1,
@@ -66,7 +68,7 @@ def whole_first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
 
 
 def pixel_size_um(file: tifffile.TiffFile) -> float | None:
-    """From OME, ImageJ or Aperio. The plain resolution tags are left to libvips."""
+    """From OME, ImageJ or Aperio, or else from the plain resolution tags."""
     page = file.pages.first
     size, unit = None, "um"
     if found := re.search(r'PhysicalSizeX="([^"]+)"|\|MPP = ([^|]+)', page.description):
@@ -76,7 +78,14 @@ def pixel_size_um(file: tifffile.TiffFile) -> float | None:
     elif file.imagej_metadata and page.resolution[0]:
         size, unit = 1 / page.resolution[0], str(file.imagej_metadata.get("unit"))
     size_um = round((size or 0) * _UM_IN.get(unit.lower(), 0), 6)
-    return size_um if size_um > 0 else None
+    if size_um > 0:
+        return size_um
+    return scanned_pixel_um(page.resolution[0] / _MM_IN_UNIT.get(page.resolutionunit, np.inf))
+
+
+def scanned_pixel_um(pixels_per_mm: float) -> float | None:
+    """Coarser than 420 dpi is a drawing program's default (72, 96, 300), not a measurement."""
+    return round(1000 / pixels_per_mm, 6) if pixels_per_mm * _COARSEST_SCAN_UM > 1000 else None
 
 
 def notes(file: tifffile.TiffFile) -> tuple[str, ...]:
