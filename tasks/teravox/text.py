@@ -29,10 +29,18 @@ def decode(data: bytes, name: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+        text = _western(data, name) if encoding == "utf-8" and 0 not in data else "\0"
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Save it as plain text in UTF-8.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _western(data: bytes, name: str) -> str:
+    """Other code pages, and UTF-8 with a stray byte, would turn into nonsense without an error."""
+    if odd := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", data):
+        line = data.count(b"\n", 0, odd.start()) + 1
+        raise InputError(f"{name}, line {line}: the encoding cannot be told. Save it as UTF-8.")
+    return data.decode("cp1252")
 
 
 def to_number(cell: str) -> float | None:

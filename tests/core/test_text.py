@@ -24,6 +24,14 @@ def test_a_binary_file_is_named():
 
 
 @pytest.mark.parametrize(
+    "data", ["кора".encode("cp1251"), "皮质".encode("gbk"), "µm".encode() + b" \xb5"]
+)
+def test_an_encoding_that_cannot_be_told_is_not_guessed(data):
+    with pytest.raises(InputError, match=r"a\.csv, line 2: .* Save it as UTF-8"):
+        decode(b"name\n" + data, "a.csv")
+
+
+@pytest.mark.parametrize(
     "text",
     [
         "x,y\n1.5,-2\n3,4.25\n",
