@@ -1,11 +1,14 @@
 """The choices that a fit leaves open."""
 
+from typing import Literal
+
 from teravox.frozen import Frozen
 
 
 class Recipe(Frozen):
     """Weights are multiples of the defaults. Lengths are in the atlas."""
 
+    format_version: Literal[1] = 1
     voxel_size_um: float
     grid_spacing_um: float | None
     """Absent: the fit ends with the affine map."""

@@ -63,7 +63,7 @@ class SearchSettings(Settings):
 
     gradient_weight: Trials = (0.0, 1.0)
     mask_weight: Trials = (0.0, 1.0)
-    landmark_weight: Trials = (0.0, 1.0)
+    landmark_weight: Trials = (0.0, 1.0, 10.0)
     bending_weight: Trials = (0.1, 1.0, 10.0)
     grid_spacing_um: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] | None = None
     """Absent: the registration's spacing, and twice that."""

@@ -93,7 +93,7 @@ def _shaded_materials(image: Image) -> Iterator[tuple[NDArray[Any], float]]:
         return
     smooth = ndimage.binary_opening(slope < 2 * np.quantile(slope[slope > 0], 0.2))
     axes = np.ix_(*(np.linspace(-1, 1, count, dtype=np.float32) for count in image.data.shape))
-    pairs = itertools.combinations_with_replacement([np.float32(1), *axes], 2)
+    pairs = itertools.combinations_with_replacement([np.ones(1, np.float32), *axes], 2)
     terms = [np.broadcast_to(first * second, slope.shape) for first, second in pairs]
     for part in _parts(smooth, most=3):
         basis, values = np.column_stack([term[part] for term in terms]), image.data[part]

@@ -19,12 +19,12 @@ from teravox.registration.settings import RefineSettings, RegistrationSettings
 from teravox.registration.stages.fit import (
     BYTES_PER_VOXEL,
     Fit,
-    Refine,
     Search,
     Subject,
     TransformStage,
 )
 from teravox.registration.stages.locate import Alignment, Locate
+from teravox.registration.stages.refine import Refine
 from teravox.stage import Draft
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import VolumeFile, inspect_volume, read_volume

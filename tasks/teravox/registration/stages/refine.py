@@ -1,0 +1,117 @@
+"""Chosen parts of the atlas, registered again more finely and blended into the whole."""
+
+import itertools
+from typing import Literal
+
+import numpy as np
+
+from teravox import storage
+from teravox.errors import InputError
+from teravox.frozen import Frozen
+from teravox.registration.atlas import PlannedAtlas
+from teravox.registration.files import read_ontology
+from teravox.registration.files.images import annotation_image, corners_mm
+from teravox.registration.fitting import Fitting, blended
+from teravox.registration.images import Floats
+from teravox.registration.recipe import Recipe
+from teravox.registration.settings import RefineSettings
+from teravox.registration.stages.fit import SAMPLE_VOXELS_PER_VOXEL, Subject, TransformStage
+from teravox.registration.stages.locate import SECTION
+from teravox.stage import Estimate
+from teravox.summary import Section, Summary
+from teravox.volumes.planned import Xyz
+from teravox.warping.files import load_transform, save_transform
+from teravox.warping.transforms import BSpline, Transform
+
+_MARGIN_KNOTS = 3
+
+
+class Refinement(Frozen):
+    format_version: Literal[1] = 1
+    box_mm: tuple[Xyz, Xyz]
+    margin_mm: float
+    """Around the box. The correction fades to nothing over it."""
+    voxel_size_um: float
+    grid_spacing_um: float
+
+
+class Refine(TransformStage):
+    kind = "registration.refine"
+
+    subject: Subject
+    atlas: PlannedAtlas
+    """With its ontology."""
+    fit_folder: str
+    places: tuple[RefineSettings, ...]
+    most_voxels: int
+
+    def estimate(self) -> Estimate:
+        return self.subject.estimate(self.most_voxels, len(self.places), fits=0.6)
+
+    def run(self, index: int) -> None:
+        base = storage.read_model(f"{self.fit_folder}/recipe.json", Recipe)
+        how, whole = self._settled(self.places[index], base), self._whole()
+        box_mm = self._widened(np.array(how.box_mm), how.margin_mm)
+        reached_mm = whole([*itertools.product(*np.linspace(box_mm[0], box_mm[1], 7).T)])
+        source_mm = np.array([reached_mm.min(0) - how.margin_mm, reached_mm.max(0) + how.margin_mm])
+        most_voxels = SAMPLE_VOXELS_PER_VOXEL * self.most_voxels
+        pair = self.subject.located.pair(how.voxel_size_um, most_voxels, source_mm)
+        recipe = base.model_copy(
+            update=how.model_dump(include={"voxel_size_um", "grid_spacing_um"})
+        )
+        correction = Fitting(pair, recipe, self.subject.landmarks).local(whole, box_mm)
+        save_transform(f"{self.folder}/correction_{index}.npz", correction)
+        storage.write_model(f"{self.folder}/refinement_{index}.json", how)
+
+    def _whole(self) -> Transform:
+        return load_transform(f"{self.fit_folder}/transform.npz")
+
+    def _widened(self, box_mm: Floats, margin_mm: float) -> Floats:
+        low, high = corners_mm(self.fixed)
+        return np.asarray(np.clip(box_mm + np.array([[-margin_mm], [margin_mm]]), low, high))
+
+    def _settled(self, place: RefineSettings, base: Recipe) -> Refinement:
+        box_mm = np.array(place.box_mm) if place.box_mm else self._box_of(str(place.region))
+        spacing_um = place.grid_spacing_um or (base.grid_spacing_um or 8 * base.voxel_size_um) / 2
+        margin_mm = _MARGIN_KNOTS * spacing_um / 1000
+        voxel_um = place.voxel_size_um or max(base.voxel_size_um / 2, min(self.fixed.voxel_size_um))
+        volume_mm3 = np.ptp(self._widened(box_mm, margin_mm), axis=0).prod()
+        return Refinement(
+            box_mm=box_mm.round(6).tolist(),
+            margin_mm=margin_mm,
+            voxel_size_um=max(voxel_um, 1000 * float(np.cbrt(volume_mm3 / self.most_voxels))),
+            grid_spacing_um=spacing_um,
+        )
+
+    def _box_of(self, name: str) -> Floats:
+        annotation = annotation_image(self.atlas)
+        ontology = read_ontology(self.atlas, annotation.data)
+        ids = ontology.descendants(ontology.find(name).id)
+        mask = np.array([np.isin(plane, ids) for plane in annotation.data])
+        if not mask.any():
+            raise InputError(
+                f"registration.refine: {name!r} has no voxels in the annotation. Name the region "
+                "that contains it, or give box_mm."
+            )
+        return annotation.holding(mask).bounds_mm()
+
+    def finish(self) -> Summary:
+        used, corrections, parts = [], [], []
+        for number, place in enumerate(self.places):
+            how = storage.read_model(f"{self.folder}/refinement_{number}.json", Refinement)
+            [correction] = load_transform(f"{self.folder}/correction_{number}.npz").steps
+            assert isinstance(correction, BSpline)
+            used.append(how)
+            corrections.append(correction)
+            parts.append(
+                f"{place.region or f'Box {number + 1}'} was refined in voxels of "
+                f"{how.voxel_size_um:.3g} µm, with knots {how.grid_spacing_um:g} µm apart."
+            )
+        boxes_mm = [np.array(how.box_mm) for how in used]
+        local = blended(corrections, boxes_mm, [how.margin_mm for how in used])
+        save_transform(self.transform_url, local.then(self._whole()))
+        listed = [how.model_dump(exclude={"format_version"}) for how in used]
+        return Summary(
+            result={"registration": {"refined": listed}},
+            sections=(Section(title=SECTION, parts=tuple(parts)),),
+        )
