@@ -3,6 +3,7 @@ import pytest
 
 from teravox import storage
 from teravox.boxes import Box
+from teravox.storage.arrays import open_array
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import create_volume, open_volume
 from teravox.volumes.layout import Layout
@@ -33,6 +34,7 @@ def test_any_box_at_any_binning_reads_the_same_however_it_was_written(tmp_path, 
     volume = open_volume(stored(tmp_path, voxels, piece=piece).url)
     box = Box((3, 17, 100), (70, 150, 201))
     np.testing.assert_array_equal(volume.read(box), voxels[box.slices])
+    np.testing.assert_array_equal(open_array(f"{tmp_path}/binned_1_1_1").read(), voxels)
     for factors in [(2, 2, 2), (1, 4, 2), (16, 8, 8)]:
         whole = Box.of(np.floor_divide(voxels.shape, factors))
         means = block_means(voxels, factors)[whole.slices]

@@ -39,6 +39,7 @@ _SECONDS_PER_VOXEL = {"linear": 7e-9, "nearest": 6e-9, "cubic": 40e-9}
 """Loading and interpolating, for each voxel that is made."""
 _READ_AMPLIFICATION = 2.5
 """Source voxels that are read for each that is needed, since chunks overhang a turned block."""
+_TILE_WINDOW_BYTES = 2**27
 _LATTICE_BYTES = 60 * 2**20
 """Of a tile whose transform has to be evaluated at every voxel."""
 
@@ -71,9 +72,12 @@ class WarpVolume(ShardStage):
         packing, made = self.packing(self.keep_share), self.expected.grid.voxels * self.keep_share
         needed_bytes = min(self.volume.voxels, 8 * made) * np.dtype(self.volume.dtype).itemsize
         read_bytes = int(needed_bytes * self.keep_share * _READ_AMPLIFICATION)
+        # Two blocks are held. A tile that does not fit them, or a spline's filter, takes a third.
+        third = self.window_bytes if self.interpolation == "cubic" else _TILE_WINDOW_BYTES
+        held = 2 * self.window_bytes + min(third, self.window_bytes) + _LATTICE_BYTES
         return packing.model_copy(
             update={
-                "memory_bytes": packing.memory_bytes + 3 * self.window_bytes + _LATTICE_BYTES,
+                "memory_bytes": packing.memory_bytes + held,
                 "cpu_seconds": packing.cpu_seconds + made * _SECONDS_PER_VOXEL[self.interpolation],
                 "read_bytes": read_bytes,
                 "reads": read_bytes // 2**20 + packing.tasks,

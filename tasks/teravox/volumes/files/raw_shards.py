@@ -1,48 +1,95 @@
-"""Uncompressed Zarr 3 shards, moved with as few copies as can be."""
+"""A level of a work volume: uncompressed, sharded Zarr 3, moved with as few copies as can be.
 
-from collections.abc import Sequence
+Chunks have one length and lie in order, so a row of them is a single range that needs no index.
+tensorstore reads these files too, but takes three times as long either way.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import google_crc32c
 import numpy as np
-import tensorstore as ts
 
-from teravox import storage
+from teravox import storage, urls
 from teravox.boxes import Box, Grid
-from teravox.storage.arrays import Array
-from teravox.storage.store import traffic
+from teravox.parallel import in_threads
 from teravox.volumes.planned import Shape
-from teravox.volumes.pyramid import Voxels, binned_box, binned_shape
+from teravox.volumes.pyramid import Voxels, binned_box, binned_shape, cut, unbinned_box
+
+_REQUESTS_AT_ONCE = 8
 
 
-def write_shard(array: Array, chunk: Shape, box: Box, voxels: Voxels) -> None:
-    """Chunk by chunk through the cache. tensorstore, which copies the shard twice, is 3× slower."""
-    place = binned_box(box, array.shard).start
-    if box != Box.of(array.shard, np.multiply(place, array.shard).tolist()) & Box.of(array.shape):
-        raise ValueError(f"{array.url}: {box} does not cover whole shards of {array.shard}")
-    # An offset and a length for each chunk; all ones where it lies beyond the array.
-    index = np.full((*binned_shape(array.shard, chunk), 2), 2**64 - 1, "<u8")
-    held = np.empty(chunk, array.dtype.newbyteorder("<"))
-    with storage.writing(f"{array.url}/c/{'/'.join(map(str, place))}") as file:
-        file.seek(index.nbytes + 4)  # the index and its checksum come first
-        for part in Grid(box.shape, chunk):
-            if part.shape != chunk:
-                held[...] = 0
-            held[Box.of(part.shape).slices] = voxels[part.slices]
-            index[binned_box(part, chunk).start] = file.tell(), file.write(held.data)
-        file.seek(0)
-        file.write(index.data)
-        file.write(google_crc32c.value(index.tobytes()).to_bytes(4, "little"))
+@dataclass(frozen=True)
+class RawShards:
+    url: str
+    shape: Shape
+    dtype: np.dtype[Any]
+    shard: Shape
+    chunk: Shape
 
+    def _shard_of(self, box: Box) -> tuple[str, Box]:
+        place = binned_box(box, self.shard)
+        whole = unbinned_box(place, self.shard) & Box.of(self.shape)
+        return f"{self.url}/c/{'/'.join(map(str, place.start))}", whole
 
-def read_parts(array: Array, parts: Sequence[tuple[Box, Voxels]]) -> None:
-    """Straight into the caller's memory, several requests at a time but not all at once."""
-    for first in range(0, len(parts), 16):
-        copies = [
-            ts.array(out, copy=False, write=True).write(array.store[box.slices].translate_to[0])
-            for box, out in parts[first : first + 16]
-        ]
-        # Every copy must have ended before its memory may be given up.
-        errors = [error for copy in copies if (error := copy.exception())]
-        if errors:
-            raise OSError(f"{array.url}: {str(errors[0]).partition(' [')[0]}")
-    traffic.count(read_bytes=sum(out.nbytes for _, out in parts))
+    def write(self, box: Box, voxels: Voxels) -> None:
+        for part in cut(box, self.shard):
+            url, whole = self._shard_of(part)
+            if part != whole:
+                raise ValueError(f"{self.url}: {box} does not cover whole shards of {self.shard}")
+            self._write_shard(url, voxels[part.within(box)])
+
+    @property
+    def _chunk_bytes(self) -> int:
+        return math.prod(self.chunk) * self.dtype.itemsize
+
+    @property
+    def _index_bytes(self) -> int:
+        """An offset and a length for each chunk, then a checksum, at the start of every shard."""
+        return 16 * math.prod(binned_shape(self.shard, self.chunk)) + 4
+
+    def _write_shard(self, url: str, voxels: Voxels) -> None:
+        chunks = Grid(voxels.shape, self.chunk)
+        index = np.full((*binned_shape(self.shard, self.chunk), 2), 2**64 - 1, "<u8")  # absent
+        present = index[Box.of(chunks.counts).slices]
+        numbers = np.arange(len(chunks)).reshape(chunks.counts)
+        present[..., 0] = self._index_bytes + numbers * self._chunk_bytes
+        present[..., 1] = self._chunk_bytes
+        held = np.empty(self.chunk, self.dtype)
+        with storage.writing(url) as file:
+            file.write(index.data)
+            file.write(google_crc32c.value(index.tobytes()).to_bytes(4, "little"))
+            for part in chunks:
+                if part.shape != self.chunk:
+                    held[...] = 0
+                held[Box.of(part.shape).slices] = voxels[part.slices]
+                file.write(held.data)
+
+    def read_into(self, out: Voxels, box: Box, parts: Iterable[Box]) -> None:
+        """Fill the given parts of an array that stands for `box`."""
+        if box & Box.of(self.shape) != box:
+            raise ValueError(f"{self.url}: {box} is not within its {self.shape} voxels")
+        rows = [row for part in parts for row in cut(part, (*self.chunk[:2], self.shard[2]))]
+        threads = None if urls.is_local(self.url) else _REQUESTS_AT_ONCE
+        for _ in in_threads(lambda row: self._read_row(row, out[row.within(box)]), rows, threads):
+            pass
+
+    def _read_row(self, row: Box, out: Voxels) -> None:
+        url, whole = self._shard_of(row)
+        chunks = binned_box(row, self.chunk)
+        place = np.subtract(chunks.start, binned_box(whole, self.chunk).start)
+        first = int(np.ravel_multi_index(tuple(place), binned_shape(whole.shape, self.chunk)))
+        start, length = (
+            self._index_bytes + first * self._chunk_bytes,
+            chunks.size * self._chunk_bytes,
+        )
+        data = storage.read(url, start, start + length)
+        if len(data) != length:
+            raise OSError(f"{url} is cut off. Delete the output's work/ folder and run again.")
+        stored = np.frombuffer(data, self.dtype).reshape(-1, *self.chunk)
+        span, width = row.within(unbinned_box(chunks, self.chunk)), self.chunk[2]
+        for number, chunk in enumerate(stored[:, span[0], span[1]]):
+            left = number * width - span[2].start
+            out[..., max(left, 0) : left + width] = chunk[..., max(-left, 0) : out.shape[2] - left]

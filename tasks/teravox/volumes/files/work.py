@@ -1,6 +1,5 @@
 """The work volume: what one stage hands to the next, as levels of sharded Zarr 3."""
 
-import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -9,9 +8,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from teravox import storage
 from teravox.boxes import Box
-from teravox.storage.arrays import create_array, open_array
+from teravox.storage.arrays import create_array
 from teravox.volumes.display import display_window
-from teravox.volumes.files.raw_shards import read_parts, write_shard
+from teravox.volumes.files.raw_shards import RawShards
 from teravox.volumes.layout import Description, Layout, factors_for, factors_within
 from teravox.volumes.planned import Shape, VoxelGrid, Xyz
 from teravox.volumes.pyramid import Voxels, bin_by, binned_box, binned_shape, cut, unbinned_box
@@ -38,7 +37,11 @@ class WorkVolume:
         self.grid = layout.grid
         self.dtype = np.dtype(layout.dtype)
         self._levels = layout.levels()
-        self._array = functools.cache(lambda factors: open_array(_level_url(url, factors)))
+
+    def level(self, factors: Shape) -> RawShards:
+        url = f"{self.url}/binned_{'_'.join(map(str, factors[::-1]))}"
+        shape = binned_shape(self.grid.shape, factors)
+        return RawShards(url, shape, self.dtype, *self.layout.shard_and_chunk(factors))
 
     def description(self) -> Description:
         return storage.read_model(f"{self.url}/volume.json", Description)
@@ -50,10 +53,7 @@ class WorkVolume:
         done: Shape = (1, 1, 1)
         for factors in self._levels:
             voxels, done = bin_by(voxels, binned_shape(factors, done), self.layout.labels), factors
-            array, whole = self._array(factors), binned_box(box, factors)
-            _, chunk = self.layout.shard_and_chunk(factors)
-            for shard in cut(whole, array.shard):
-                write_shard(array, chunk, shard, voxels[shard.within(whole)])
+            self.level(factors).write(binned_box(box, factors), voxels)
 
     def read(self, box: Box | None = None, factors: Shape = (1, 1, 1)) -> Voxels:
         """A box of the volume binned by powers of two (z, y, x). The box counts binned voxels."""
@@ -65,14 +65,15 @@ class WorkVolume:
     def read_into(self, out: Voxels, box: Box, factors: Shape, parts: Iterable[Box]) -> None:
         """Fill only the given parts of an array that stands for `box`."""
         stored = self._stored(factors)
-        array, rest = self._array(stored), binned_shape(factors, stored)
+        level, rest = self.level(stored), binned_shape(factors, stored)
         if stored == tuple(factors):
-            read_parts(array, [(part, out[part.within(box)]) for part in parts])
+            level.read_into(out, box, parts)
             return
-        for part in parts:
-            for here in cut(part, binned_shape(_STRIP, rest)):
-                finer = array.read(unbinned_box(here, rest) & Box.of(array.shape))
-                out[here.within(box)] = bin_by(finer, rest, self.layout.labels)
+        for strip in (strip for part in parts for strip in cut(part, binned_shape(_STRIP, rest))):
+            under = unbinned_box(strip, rest) & Box.of(level.shape)
+            finer = np.empty(under.shape, self.dtype)
+            level.read_into(finer, under, [under])
+            out[strip.within(box)] = bin_by(finer, rest, self.layout.labels)
 
     def parts_over(self, bounds: NDArray[np.int64], factors: Shape) -> list[Box]:
         """Boxes that cover all bounds (n, start or stop, zyx), and read no chunk twice."""
@@ -111,21 +112,17 @@ class WorkVolume:
         )
 
 
-def _level_url(url: str, factors: Shape) -> str:
-    return f"{url}/binned_{'_'.join(map(str, factors[::-1]))}"
-
-
 def create_volume(
     url: str, grid: VoxelGrid, dtype: DTypeLike, piece: Sequence[int], labels: bool = False
 ) -> WorkVolume:
     """Describe a volume that tasks will write piece by piece. Calling it again changes nothing."""
     grid = VoxelGrid(shape=grid.shape, voxel_size_um=grid.voxel_size_um)
     layout = Layout(grid=grid, dtype=np.dtype(dtype).name, piece=tuple(piece), labels=labels)
-    for factors in layout.levels():
-        shape = binned_shape(grid.shape, factors)
-        create_array(_level_url(url, factors), shape, dtype, *layout.shard_and_chunk(factors))
+    volume = WorkVolume(url, layout)
+    for level in map(volume.level, layout.levels()):
+        create_array(level.url, level.shape, dtype, level.shard, level.chunk)
     storage.write_model(f"{url}/layout.json", layout)
-    return WorkVolume(url, layout)
+    return volume
 
 
 def open_volume(url: str) -> WorkVolume:
