@@ -16,7 +16,8 @@ from teravox_orchestrator.plan import Plan
 from teravox_orchestrator.planner import with_report
 from tests.support.jobs import COMMAND
 
-ENVIRONMENT = {"TERAVOX_STAGE_MODULES": __name__, "PYTHONPATH": str(Path(__file__).parents[2])}
+_SEARCHED = filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")])
+ENVIRONMENT = {"TERAVOX_STAGE_MODULES": __name__, "PYTHONPATH": os.pathsep.join(_SEARCHED)}
 
 
 class Powers(Stage):

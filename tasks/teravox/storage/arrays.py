@@ -129,7 +129,7 @@ def context() -> Any:
 
 
 @functools.cache
-def _context(threads: int, _credentials: str | None) -> Any:
+def _context(threads: int, access_key: str | None) -> Any:
     return ts.Context(
         {
             "data_copy_concurrency": {"limit": threads},
@@ -137,6 +137,8 @@ def _context(threads: int, _credentials: str | None) -> Any:
             "file_io_sync": False,
             # A unique temporary name and a rename: cluster file systems often have no locks.
             "file_io_locking": {"mode": "none"},
+            # The default chain logs an error for each place in which it finds nothing.
+            "aws_credentials": {"type": "environment" if access_key else "default"},
             "s3_request_retries": _RETRIES,
             "gcs_request_retries": _RETRIES,
             "http_request_retries": _RETRIES,
