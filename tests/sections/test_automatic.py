@@ -72,6 +72,17 @@ def test_flipped_upside_down_images_need_no_annotation_and_a_stray_one_is_doubte
     assert confidences[2] < 0.2 < np.delete(confidences, 2).min()
 
 
+def test_half_sections_on_a_noisy_uneven_ground_are_matched_to_half_the_atlas(phantom):
+    atlas, stained = phantom
+    left = (stained + 0.012) * (np.arange(stained.shape[2]) < stained.shape[2] // 2)
+    depths = {n: 0.05 * n for n in (7, 8, 12, 14)}
+    images, truth = cut_series(left, atlas.target.size, "coronal", depths, seed=5)
+    noise = np.random.default_rng(0).normal(0, 0.01, images[7].shape)
+    images = {n: image + noise for n, image in images.items()}
+    found = anchor_series(unanchored(images), images, atlas, Cutting(hemisphere="left"))
+    assert errors_mm(found, truth, atlas).max() < 0.014
+
+
 def test_blank_images_are_refused(phantom):
     images = {1: np.full((200, 320), 255), 2: np.zeros((200, 320))}
     with pytest.raises(InputError, match="show no tissue"):

@@ -97,6 +97,7 @@ def test_points_and_objects_are_counted_in_their_regions(job, tmp_path):
     Image.fromarray(mask).save(tmp_path / "b_s003_mask.png")
     result = run_job(job(points=["*cells.csv", "*more.csv"], masks=["*_mask.png"]))
     assert (result["sections"]["points"], result["sections"]["objects"]) == (5, 2)
+    assert all(name in result["links"]["sections"] for name in ("counts/points", "/annotation"))
     folder = tmp_path / "out/public/sections/counts"
     regions = {row["name"]: row for row in table(folder / "regions.csv")}
     counts = {name: (int(row["points"]), int(row["objects"])) for name, row in regions.items()}

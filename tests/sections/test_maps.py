@@ -12,7 +12,9 @@ from teravox.errors import InputError
 from teravox.sections.bending import bent, flattened
 from teravox.sections.descriptors import parse_series
 from teravox.sections.files.atlases import load_atlas
+from teravox.sections.files.images import read_mask
 from teravox.sections.maps import cut, decode_flat, encode_flat, laid_over, native_size
+from teravox.sections.objects import measure
 from teravox.sections.records import along_axes_um
 from teravox.sections.targets import known_target
 from tests.sections.support import BLOCKS, MOUSE_25, coronal, series_of, write_job
@@ -41,7 +43,7 @@ def visualign(real_data, tmp_path_factory):
         "orientation": "RAS",
     }
     data = real_data / "sections/visualign_coronal"
-    sections = {"series": data / "alignment.json", "masks": [data / "segmentations/*.png"]}
+    sections = {"series": data / "alignment.json"}
     run_job(write_job(folder, atlas=atlas, sections=sections))
     return folder / "out/public/sections"
 
@@ -86,12 +88,16 @@ def test_a_real_oblique_plane_follows_the_rule(real_data, visualign):
 
 @pytest.mark.real_data
 def test_objects_land_where_pynutil_puts_them(real_data, visualign):
-    def points(path):
-        clouds = json.loads(path.read_text())
-        return np.vstack([np.reshape(cloud["triplets"], (-1, 3)) for cloud in clouds])
-
-    expected = real_data / "sections/visualign_coronal/pynutil_expected/objects_meshview.json"
-    ours, theirs = points(visualign / "counts/objects_meshview.json"), points(expected)
+    folder, atlas = real_data / "sections/visualign_coronal", load_atlas(str(visualign / "atlas"))
+    clouds = json.loads((folder / "pynutil_expected/objects_meshview.json").read_text())
+    theirs = np.vstack([np.reshape(cloud["triplets"], (-1, 3)) for cloud in clouds])
+    found = [
+        measure(
+            one, atlas, np.zeros((0, 2)), read_mask(f"{folder}/segmentations/{one.filename}", None)
+        )
+        for one in parse_series((folder / "alignment.json").read_bytes(), "series").sections
+    ]
+    ours = np.vstack([one["objects"][:, 2:5] for one in found])
     assert len(ours) == len(theirs)
     assert np.linalg.norm(ours[:, None] - theirs, axis=-1).min(axis=0).max() < 0.01
 

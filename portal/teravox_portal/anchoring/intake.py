@@ -31,7 +31,9 @@ def register_job(session: Session, dataset: Dataset, output: str) -> None:
             "another name."
         )
     row.atlas_location, row.target = f"{folder}/atlas", target.model_dump(mode="json")
-    row.cutting = Cutting(plane=result["plane"], flip=result["flip"]).model_dump()
+    row.cutting = Cutting(
+        **{key: result[key] for key in ("plane", "flip", "hemisphere")}
+    ).model_dump()
     from_job = {one.stem: one for one in series.sections}
     _fill(session, row, series.having((from_job | edited).values()))
     previews = {

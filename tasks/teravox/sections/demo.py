@@ -84,7 +84,7 @@ def _plane_um(number: int, random: np.random.Generator) -> NDArray[np.float64]:
     turn = Rotation.from_rotvec(_TILT_DEG, degrees=True) * askew
     centre = np.array(anatomy.EXTENT_UM) / 2 + [0, *random.uniform(-25, 25, 2)]
     centre[0] = 130 + number * _THICKNESS_UM
-    return np.moveaxis((centre + flat @ turn.as_matrix().T)[..., ::-1], -1, 0)
+    return np.asarray(np.moveaxis((centre + flat @ turn.as_matrix().T)[..., ::-1], -1, 0))
 
 
 def _stained(somata: NDArray[np.bool_], tissue: NDArray[np.float32]) -> Image.Image:

@@ -30,7 +30,7 @@ def as_anchoring(o: Points, u: Points, v: Points) -> Anchoring:
 
 def to_atlas(anchoring: ArrayLike, fractions: ArrayLike) -> Points:
     plane = vectors(anchoring)
-    return plane[0] + np.asarray(fractions, dtype=np.float64) @ plane[1:]
+    return np.asarray(plane[0] + np.asarray(fractions, dtype=np.float64) @ plane[1:])
 
 
 def to_section(anchoring: ArrayLike, point: ArrayLike) -> Points:

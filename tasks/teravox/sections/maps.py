@@ -47,7 +47,7 @@ def laid_over(
             np.arange(height) * native[1] // height,
             np.arange(width) * native[0] // width,
         )
-        return linear[np.ix_(rows, columns)]
+        return np.asarray(linear[np.ix_(rows, columns)])
     bending = Bending(section.markers, section.size)
     image = np.zeros((height, width), dtype=linear.dtype)
     for rows in _bands(width, height):

@@ -93,7 +93,7 @@ def with_subregions(tally: Tally, palette: Sequence[Region]) -> Tally:
     """Each region's own figures, and those of all below it in the hierarchy."""
     rows = {region.id: row for row, region in enumerate(palette)}
     totals = tally.copy()
-    for row in np.flatnonzero(tally.any(axis=1)):
+    for row in np.flatnonzero(tally.any(axis=1)).tolist():
         parent = palette[row].parent
         while parent and parent in rows:
             totals[rows[parent]] += tally[row]
@@ -115,7 +115,7 @@ REGION_COLUMNS = (
 
 def region_rows(tally: Tally, palette: Sequence[Region]) -> Iterator[tuple[str | float, ...]]:
     """`REGION_COLUMNS` of the regions that were cut. Load is the share that objects cover."""
-    for row in np.flatnonzero(tally.any(axis=1)):
+    for row in np.flatnonzero(tally.any(axis=1)).tolist():
         region, (points, objects, area, masked, covered) = palette[row], tally[row]
         sizes = (float(f"{size:.6g}") for size in (area, covered))
         load = float(f"{covered / masked:.6g}") if masked else ""

@@ -9,13 +9,14 @@ from teravox.errors import InputError
 from teravox.registration.atlas import PlannedAtlas
 from teravox.registration.files import describe_atlas, describe_atlas_image
 from teravox.registration.settings import AtlasSettings
+from teravox.registration.stages.labels import PublishAnnotation
 from teravox.sections.export import MAX_MAP_PIXELS
 from teravox.sections.files import series as series_files
 from teravox.sections.files.atlases import own_target
 from teravox.sections.files.images import image_sizes
 from teravox.sections.files.points import read_points, section_named
 from teravox.sections.geometry import plane_of
-from teravox.sections.records import Cutting
+from teravox.sections.records import FOLDER, Cutting
 from teravox.sections.series import Section, Series
 from teravox.sections.settings import SectionsSettings
 from teravox.sections.stages import (
@@ -70,7 +71,14 @@ def plan_sections(draft: Draft, sections: SectionsSettings, atlas: AtlasSettings
     if sections.points or sections.masks:
         if planned.annotation is None:
             raise InputError("Counting points or masks by region needs atlas.annotation. Set it.")
+        if "annotation" not in _published(draft):
+            regions = PublishAnnotation(output=draft.output, atlas=planned, meshes=False)
+            _add(draft, regions, "Publishing the annotation")
         _plan_counts(draft, inputs, mapped)
+
+
+def _published(draft: Draft) -> set[str]:
+    return {name for stage in draft.stages for name in stage.publishes}
 
 
 def _add(draft: Draft, stage: S, purpose: str) -> S:
@@ -130,7 +138,12 @@ def _anchor(
     settings, target = inputs.settings, prepared.target
     series = inputs.series.model_copy(update={"target": target.name, "resolution": target.size})
     plane = settings.plane or plane_of(one.anchoring for one in series.sections if one.anchoring)
-    cutting = Cutting(plane=plane, flip=settings.flip, spacing_um=settings.spacing_um)
+    cutting = Cutting(
+        plane=plane,
+        flip=settings.flip,
+        hemisphere=settings.hemisphere,
+        spacing_um=settings.spacing_um,
+    )
     stage = AnchorSeries(output=prepared.output, series=series, target=target, cutting=cutting)
     modalities = ["template"] * bool(prepared.atlas.template) + list(prepared.modalities)
     usual = bool(settings.images and (modalities or not settings.series))
@@ -228,6 +241,6 @@ def _plan_counts(draft: Draft, inputs: _Inputs, mapped: MapSections) -> None:
         located=located.folder,
         count=located.count,
         expected_points=objects + sum(sum(one.values()) for one in counts.values()),
-        views=tuple({"registered"} & {name for stage in draft.stages for name in stage.publishes}),
+        view="registered" if "registered" in _published(draft) else FOLDER,
     )
     _add(draft, counted, "Counting the objects")

@@ -9,7 +9,7 @@ from pydantic import Field
 from teravox.frozen import Frozen
 from teravox.registration.orientation import axes_of
 from teravox.sections.atlas import Region
-from teravox.sections.settings import Plane
+from teravox.sections.settings import Hemisphere, Plane
 from teravox.sections.targets import Points, Target
 
 FOLDER = "sections"
@@ -44,6 +44,7 @@ class Cutting(Frozen):
 
     plane: Plane = "coronal"
     flip: bool = False
+    hemisphere: Hemisphere = "both"
     spacing_um: float | None = None
 
 

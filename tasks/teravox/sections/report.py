@@ -47,7 +47,7 @@ def anchoring_summary(
     states = Counter(section.status for section in series.sections)
     result: dict[str, Any] = {"count": len(numbers), "plane": plane, "target": target.name}
     result |= {state: states[state] for state in ("verified", "automatic", "propagated")}
-    result |= {"tilt_deg": tilts.tolist(), "flip": cutting.flip}
+    result |= {"tilt_deg": tilts.tolist(), "flip": cutting.flip, "hemisphere": cutting.hemisphere}
     confidences = {one.stem: c for one in series.sections if (c := _confidence(one)) is not None}
     rows = tuple(
         (one.number, one.stem, one.status, round(depth, 2), confidences.get(one.stem, ""))

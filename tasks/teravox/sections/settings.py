@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 from teravox.settings import Settings, Url
 
 Plane = Literal["coronal", "sagittal", "horizontal"]
+Hemisphere = Literal["both", "left", "right"]
 Urls = Annotated[
     tuple[Url, ...], BeforeValidator(lambda one: [one] if isinstance(one, str) else one)
 ]
@@ -24,6 +25,8 @@ class SectionsSettings(Settings):
     """Absent: that of the series' anchors, or else coronal."""
     flip: bool = False
     """The images are mirrored: a coronal image's left is the atlas's right."""
+    hemisphere: Hemisphere = "both"
+    """The part of the brain that the sections hold."""
     spacing_um: PositiveFloat | None = None
     """The distance from one section number to the next; absent: found from the images."""
     automatic: bool | None = None

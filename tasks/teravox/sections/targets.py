@@ -43,9 +43,11 @@ class Target(Frozen):
         """CCFv3 µm (PIR) or Waxholm mm (RAS) as the paper defines them; else mm from the corner."""
         points = np.asarray(voxels, dtype=np.float64)
         if self.space == "ccfv3":
-            return points[..., [1, 2, 0]] * [-25, -25, 25] + np.array([13175.0, 7975.0, 0.0])
+            return np.asarray(
+                points[..., [1, 2, 0]] * [-25, -25, 25] + np.array([13175.0, 7975.0, 0.0])
+            )
         origin = (244.0, 623.0, 248.0) if self.space == "waxholm" else (0.0, 0.0, 0.0)
-        return (points - np.array(origin)) * np.array(self.voxel_size_um) / 1000
+        return np.asarray((points - np.array(origin)) * np.array(self.voxel_size_um) / 1000)
 
 
 def _mouse(year: int, palette_rows: int) -> Target:

@@ -15,8 +15,8 @@ from teravox.sections.atlas import Atlas, Labels, sample
 from teravox.sections.automatic.similarity import Channels, Floats
 from teravox.sections.automatic.tissue import Image, Tissue, spread, tissue_threshold
 from teravox.sections.geometry import CUTTING_AXIS, UPRIGHT, as_anchoring, unit, vectors
+from teravox.sections.records import Cutting
 from teravox.sections.series import Anchoring
-from teravox.sections.settings import Plane
 
 _BRAIN_VOXELS = 80**3
 _MARGIN = 6
@@ -73,17 +73,17 @@ class Reference:
         o, u, v = vectors(anchoring)
         corners = (np.array([o, o + u, o + v]) - self.origin) @ np.linalg.inv(self.axes)
         terms = np.linalg.lstsq(np.c_[np.ones(3), corners[:, :2] - self.middle], corners[:, 2])[0]
-        return terms.astype(np.float64)
+        return np.asarray(terms, dtype=np.float64)
 
 
 def _corners(tissue: Tissue) -> Floats:
     height, width = tissue.mask.shape
     pixels = np.array([[0, 0], [width, 0], [0, height]]) - 0.5
-    return (pixels - tissue.centre_px) / tissue.radius_px
+    return np.asarray((pixels - tissue.centre_px) / tissue.radius_px)
 
 
-def build_reference(atlas: Atlas, modality: str, plane: Plane) -> Reference:
-    target, grey = atlas.target, atlas.templates[modality]
+def build_reference(atlas: Atlas, modality: str, cutting: Cutting) -> Reference:
+    target, grey, plane = atlas.target, atlas.templates[modality], cutting.plane
     coarse = _thinned(grey).astype(np.float32)
     threshold = tissue_threshold(coarse)
     inside = coarse > threshold if atlas.labels is None else _thinned(atlas.labels) > 0
@@ -93,7 +93,9 @@ def build_reference(atlas: Atlas, modality: str, plane: Plane) -> Reference:
     size[:2] += 2 * _MARGIN
     axes = directions * voxel_um / target.voxel_size_um
     origin = np.divide(target.size, 2) - (size - 1) / 2 @ axes
-    points = origin + np.moveaxis(np.indices(size[::-1])[::-1], 0, -1) @ axes
+    points = origin + np.moveaxis(np.indices(size.tolist()[::-1])[::-1], 0, -1) @ axes
+    side = {"both": 0, "left": -1, "right": 1}[cutting.hemisphere]
+    kept = side * (points[..., 0] - target.size[0] / 2) >= 0
 
     def resampled(volume: NDArray[np.generic]) -> Image:
         # Block means first, or a fine atlas would alias.
@@ -105,13 +107,13 @@ def build_reference(atlas: Atlas, modality: str, plane: Plane) -> Reference:
         )
         smooth[:, :_MARGIN] = smooth[:, -_MARGIN:] = 0
         smooth[..., :_MARGIN] = smooth[..., -_MARGIN:] = 0
-        return smooth
+        return smooth * kept
 
     template = resampled(grey) / np.float32(4 * threshold)
     if atlas.labels is None:
         filled = [ndimage.binary_fill_holes(one > 0.25) for one in template]
         return Reference(template, np.array(filled, dtype=np.float32), None, axes, origin, voxel_um)
-    labels = sample(atlas.labels, target, points)
+    labels = sample(atlas.labels, target, points) * kept
     return Reference(template, resampled(atlas.labels > 0), labels, axes, origin, voxel_um)
 
 

@@ -35,7 +35,7 @@ def anchor_series(
     `images` are grey or RGB, about `tissue.WORKING_PX` large, and keyed by section number. A
     section whose image is absent or blank is propagated from the others.
     """
-    reference = build_reference(atlas, modality, cutting.plane)
+    reference = build_reference(atlas, modality, cutting)
     subjects = [
         Subject(one.number, tissue, tissue.radius_px * (one.size or (1,))[0] / tissue.mask.shape[1])
         for one in series.sections
@@ -97,5 +97,6 @@ def _known(series: Series, reference: Reference, cutting: Cutting) -> Known:
     mirrored = [posture * [-1, 1] for posture in postures]
     if cutting.plane == "sagittal":
         # Here the nose tells how the image lies, and it is the side that no image can tell.
-        return Known(postures + mirrored, {}, -sizes if cutting.flip else sizes)
+        rising = -sizes if cutting.flip else sizes
+        return Known(postures + mirrored, {}, rising if cutting.hemisphere == "both" else spacings)
     return Known(mirrored if cutting.flip else postures, {}, spacings)

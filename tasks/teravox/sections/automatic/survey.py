@@ -113,7 +113,7 @@ def survey(reference: Reference, subjects: Sequence[Subject], known: Known) -> P
         few = evenly(subjects, 5)
         merits = np.array([place(few, one, tilt).merit for one in known.postures])
         merits[0] += _UNUSUAL_POSTURE * len(few)
-        posture = known.postures[merits.argmax()]
+        posture = known.postures[int(merits.argmax())]
     if not known.planes:
         few = evenly(subjects, 8)
         tilt = max(STENCIL * _TILT_STEP, key=lambda one: place(few, posture, one).merit)

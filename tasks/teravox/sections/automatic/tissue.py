@@ -57,15 +57,16 @@ class Tissue:
 def find_tissue(image: NDArray[np.generic]) -> Tissue | None:
     """None for a blank image. The background is whatever colour the image's rim mostly has."""
     colour = np.atleast_3d(image).astype(np.float32)
-    rim = np.concatenate([colour[0], colour[-1], colour[:, 0], colour[:, -1]])
-    signal = np.abs(colour - np.median(rim, axis=0)).mean(axis=-1)
+    signal = np.abs(colour - np.median(_rim(colour), axis=0)).mean(axis=-1)
     blur_px = max(signal.shape) / 130
     smooth = ndimage.gaussian_filter(signal, blur_px)
-    floor = float(np.percentile(smooth, 5))
+    # Low quantiles, since tissue may touch much of the rim.
+    least, floor = np.percentile(_rim(smooth), (10, 40)).astype(np.float32)
+    noise = 5 * float(floor - least)
     signal, smooth = np.maximum(signal - floor, 0), np.maximum(smooth - floor, 0)
-    if smooth.max() <= max(floor, 1e-6):
+    if smooth.max() <= max(noise, 1e-6):
         return None
-    mask = _main_pieces(smooth > tissue_threshold(smooth), blur_px)
+    mask = _main_pieces(smooth > max(noise, tissue_threshold(smooth)), blur_px)
     centre, radius = spread(mask)
     if radius < 4:
         return None
@@ -74,10 +75,14 @@ def find_tissue(image: NDArray[np.generic]) -> Tissue | None:
     return Tissue(signal.astype(np.float32), mask, centre, radius)
 
 
+def _rim(image: Image) -> Image:
+    return np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
+
+
 def tissue_threshold(values: Image) -> float:
-    """A quarter of the median of all that exceeds it."""
-    threshold = float(values.mean()) / 2
-    for _ in range(5):
+    """A quarter of the median of all that exceeds it, sought from above to miss a faint ground."""
+    threshold = float(np.percentile(values, 99.5)) / 8
+    for _ in range(8):
         threshold = float(np.median(values[values >= threshold])) / 4
     return threshold
 

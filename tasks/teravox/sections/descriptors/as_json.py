@@ -34,9 +34,10 @@ def _from_web(fields: Record, names: dict[str, str]) -> Record:
 
 def write(record: Record, sections_key: str = "slices") -> str:
     """A section a line, as VisuAlign does it."""
-    head = json.dumps({key: value for key, value in record.items() if key != sections_key})
+    head = {key: value for key, value in record.items() if key != sections_key}
+    opening = json.dumps(head | {sections_key: []}).removesuffix("]}")
     lines = ",\n".join(json.dumps(one) for one in record[sections_key])
-    return f'{head[:-1]}, "{sections_key}": [\n{lines}\n]}}\n'
+    return f"{opening}\n{lines}\n]}}\n"
 
 
 def write_webalign(record: Record) -> str:

@@ -49,9 +49,9 @@ def _parse(content: str, name: str) -> ElementTree.Element:
 
 
 def _fields(element: ElementTree.Element, name: str) -> Record:
-    fields: Record = dict(element.attrib)
+    own = dict(element.attrib)
     try:
-        fields = json.loads(fields.pop(_OTHERS, "{}"), parse_constant=str) | fields
+        fields: Record = {**json.loads(own.pop(_OTHERS, "{}"), parse_constant=str), **own}
     except (ValueError, TypeError):
         raise InputError(f"{name}: the attribute {_OTHERS} is damaged. Remove it.") from None
     others = [child for child in element if child.tag.lower() != "slice"]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 from numpy.typing import NDArray
 
 from teravox import storage
@@ -22,6 +22,7 @@ from teravox.volumes.files import read_volume
 MAX_VOXELS = 300 * 10**6
 """A browser holds this many, which covers the rat. A finer volume is thinned by a whole factor."""
 
+_GZIP_WINDOW = 31
 _OUTSIDE = Region(id=0, name="Clear Label", colour=(0, 0, 0))
 
 
@@ -124,7 +125,7 @@ def load_atlas(folder: str, templates: bool = True) -> Atlas:
     record = read_record(folder)
 
     def voxels(volume: StoredVolume) -> NDArray[Any]:
-        data = igzip.decompress(storage.read(f"{folder}/{volume.file}"))
+        data = isal_zlib.decompress(storage.read(f"{folder}/{volume.file}"), _GZIP_WINDOW)
         return np.frombuffer(data, volume.dtype).reshape(volume.size[::-1])
 
     return Atlas(

@@ -91,7 +91,7 @@ def read_mask(url: str, colour: tuple[int, int, int] | None) -> NDArray[np.bool_
         if image.format == "JPEG":
             raise ValueError("JPEG blurs the edges of objects")
         in_colour = colour or image.mode == "P"
-        pixels = np.atleast_3d(image.convert("RGB") if in_colour else image)
+        pixels = np.atleast_3d(np.asarray(image.convert("RGB") if in_colour else image))
     if colour:
         return np.asarray((pixels == colour).all(axis=-1))
     step = max(1, max(pixels.shape) // 300)

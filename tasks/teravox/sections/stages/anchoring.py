@@ -35,7 +35,7 @@ class AnchorSeries(Stage):
         count = len(self._unanchored)
         return Estimate(
             memory_bytes=self.atlas.loaded_bytes + 350 * 10**6 + 1_200_000 * count,
-            cpu_seconds=8 + 0.2 * count,
+            cpu_seconds=8 + 0.25 * count,
             read_bytes=self.atlas.template_bytes // 2 + 250_000 * count,
             reads=3 + count,
             writes=1,

@@ -90,8 +90,8 @@ class CountObjects(Stage):
     located: str
     count: int
     expected_points: int
-    views: tuple[str, ...]
-    """Those that show the layers; with none, the stage makes its own."""
+    view: str
+    """The one that shows the points: `registered`, or else the stage's own."""
 
     @property
     def publishes(self) -> tuple[str, ...]:
@@ -167,30 +167,42 @@ class CountObjects(Stage):
         totals = {kind: int(tally[:, column].sum()) for column, kind in enumerate(_KINDS)}
         rows = sorted(region_rows(tally, record.palette), key=lambda r: -float(r[3]) - float(r[4]))
         table = Table(columns=REGION_COLUMNS, rows=tuple(rows[:20]), caption="The fullest regions.")
-        size_um = min(record.target.voxel_size_um)
-        x, y, z = (round(length / size_um) for length in _extent_um(record))
         layers = tuple(
             Layer(
-                view=view,
+                view=self.view,
                 name=kind,
                 type="annotation",
                 path=f"{FOLDER}/counts/{kind}",
                 options={"shader": _SHADER},
             )
-            for view in self.views or (FOLDER,)
             for kind in _KINDS
             if totals[kind]
         )
         counted = f"{totals['points']:,} points and {totals['objects']:,} segmented objects."
+        own = _own_view(record) if self.view == FOLDER else Summary()
         return Summary(
             result={"sections": totals},
-            views=(View(name=FOLDER, voxel_size_um=(size_um,) * 3, size=(x, y, z)),)
-            if layers and not self.views
-            else (),
-            layers=layers,
+            views=own.views,
+            layers=layers + own.layers,
             links=(Link(name="regions", url=f"{{public}}/{FOLDER}/counts/regions.csv"),),
             sections=(ReportSection(title="Objects by region", parts=(counted, table)),),
         )
+
+
+def _own_view(record: AtlasRecord) -> Summary:
+    """The atlas's regions, for the points of a job that has no volume to show them on."""
+    size_um = min(record.target.voxel_size_um)
+    x, y, z = (round(length / size_um) for length in _extent_um(record))
+    colours = {str(one.id): f"#{bytes(one.colour).hex()}" for one in record.palette if one.id}
+    options = {"segmentColors": colours, "selectedAlpha": 0.4, "notSelectedAlpha": 0}
+    return Summary(
+        views=(View(name=FOLDER, voxel_size_um=(size_um,) * 3, size=(x, y, z)),),
+        layers=(
+            Layer(
+                view=FOLDER, name="regions", type="segmentation", path="annotation", options=options
+            ),
+        ),
+    )
 
 
 def _extent_um(record: AtlasRecord) -> NDArray[np.float64]:

@@ -51,7 +51,7 @@ class PrepareAtlas(Stage):
         voxels = labels + sum(templates)
         return Estimate(
             memory_bytes=9 * max([labels, *templates]),
-            cpu_seconds=voxels * 40e-9,
+            cpu_seconds=voxels * 70e-9,
             read_bytes=voxels // 2,
             written_bytes=voxels // 4,
             reads=2 + len(templates),
