@@ -155,7 +155,9 @@ def _volumes(summary: Summary) -> Iterator[Fields]:
             "layers": [layer.model_dump(mode="json") for layer in layers],
         }
         shared = {"scene": scene, "in_atlas_space": view.name == "registered"}
-        if image := next((layer for layer in layers if layer.type == "image"), None):
+        images = [layer for layer in layers if layer.type == "image"]
+        if images:
+            image = next((layer for layer in images if layer.name == view.name), images[0])
             yield {"name": view.name, "kind": "volume", "path": image.path, **shared}
         if tracts := next((layer for layer in layers if layer.name == "tracts"), None):
             yield {"name": f"{view.name} tracts", "kind": "tracts", "path": tracts.path, **shared}

@@ -10,7 +10,10 @@ from sqlalchemy import text
 from sqlalchemy.orm import Session
 from sqlalchemy.orm.exc import StaleDataError
 
+from teravox import storage
 from teravox.errors import InputError
+from teravox.reporting.stages import Outcome
+from teravox.summary import Layer, Summary, View
 from teravox_portal.database import open_database
 from teravox_portal.intake import add_job
 from teravox_portal.models import Base, Dataset, Label
@@ -75,6 +78,33 @@ def test_adding_a_job_again_keeps_every_label(writer, stocked, tmp_path):
     with Session(stocked) as session, session.begin():
         session.delete(session.get(Dataset, 2))
     assert writer.get(f"/api/labels/{kept[0]['id']}").status_code == 404
+
+
+def test_volumes_and_tracts_are_listed_and_open_from_where_they_are_published(
+    writer, stocked, tmp_path
+):
+    views = [
+        View(name=name, voxel_size_um=(9, 9, 9), size=(8, 8, 8))
+        for name in ("registered", "darkfield")
+    ]
+    layers = [
+        Layer(view="registered", name="strain", type="image", path="strain"),
+        Layer(view="registered", name="registered", type="image", path="registered"),
+        Layer(view="darkfield", name="tracts", type="segmentation", path="darkfield/tracts"),
+    ]
+    outcome = Outcome(summary=Summary(views=views, layers=layers), address="https://example.org/b")
+    storage.write_model(f"{tmp_path}/work/outcome.json", outcome)
+    storage.write_json(f"{tmp_path}/result.json", {})
+    with Session(stocked) as session, session.begin():
+        add_job(session, str(tmp_path), DatasetFacts(name="Mouse"))
+    volumes = writer.get("/api/datasets/2/volumes").json()
+    assert [(one["kind"], one["source"], one["in_atlas_space"]) for one in volumes] == [
+        ("volume", "https://example.org/b/registered", True),
+        ("tracts", "https://example.org/b/darkfield/tracts", False),
+    ]
+    assert names(writer, "/api/datasets?holds=tracts") == ["Mouse"]
+    link = writer.get(volumes[1]["page"], follow_redirects=False).headers["location"]
+    assert "precomputed://https://example.org/b/darkfield/tracts" in link
 
 
 def test_two_people_do_not_overwrite_each_other(writer, stocked):
