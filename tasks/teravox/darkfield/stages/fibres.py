@@ -34,7 +34,7 @@ class FindFibres(Stage):
         read_bytes = len(self.directions) * tasks * held * layout.slice_bytes
         return Estimate(
             tasks=tasks,
-            memory_bytes=LIBRARY_BYTES + 4 * held * layout.slice_bytes,
+            memory_bytes=LIBRARY_BYTES + 6 * held * layout.slice_bytes,
             cpu_seconds=6e-6 * layout.geometry.voxels + 1e-9 * read_bytes,
             read_bytes=read_bytes,
             written_bytes=4 * sum(VOLUMES.values()) * layout.geometry.voxels,

@@ -15,9 +15,9 @@ from teravox.summary import Summary
 if TYPE_CHECKING:
     from teravox.darkfield.projector import Projector
 
-_PROJECT_SECONDS, _BACKPROJECT_SECONDS = 1.3e-9, 2.0e-9
+_PROJECT_SECONDS, _BACKPROJECT_SECONDS = 2.2e-9, 3.5e-9
 """For a voxel and a view, of both problems together."""
-_CONE_FACTOR = 4
+_CONE_FACTOR = 3
 _COPY_SECONDS = 2e-9
 """For a byte that is read and transposed."""
 

@@ -18,8 +18,8 @@ from teravox.summary import Summary
 
 _FAINT = 0.1
 """A peak below this share of the typical strength is not published."""
-_TRACKING_BYTES = 80
-"""For each voxel: dipy's three peaks, the stopping map, and a vertex for a third of them."""
+_TRACKING_BYTES = 130
+"""For each voxel: dipy's three peaks, the stopping map, and the vertices if all is noise."""
 
 
 def tracking_bytes(geometry: Geometry, tracts: TractsSettings) -> int:
