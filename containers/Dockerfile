@@ -18,11 +18,14 @@ ENV PATH=/opt/teravox/bin:$PATH \
 
 FROM runtime AS build
 RUN apt-get update && apt-get install -y --no-install-recommends python3-venv
+# Behind a proxy, mount its certificates and name them here.
+ARG CERTIFICATES=/etc/ssl/certs/ca-certificates.crt
+ENV PIP_CERT=${CERTIFICATES} SSL_CERT_FILE=${CERTIFICATES}
 RUN python3 -m venv /tmp/tools && /tmp/tools/bin/pip install --no-cache-dir uv
 COPY . /source
 # numba checks a cache against the time of its source, which a layer keeps only in whole seconds.
 RUN python3 -m venv --without-pip /opt/teravox \
-    && TERAVOX_WITHOUT_VIEWER=1 /tmp/tools/bin/uv pip install --no-cache --native-tls \
+    && TERAVOX_WITHOUT_VIEWER=1 /tmp/tools/bin/uv pip install --no-cache \
         --python /opt/teravox/bin/python -c /source/requirements.lock /source \
     && find /opt/teravox -type d -name tests -prune -exec rm -r {} + \
     && find /opt/teravox \( -name '*.js.map' -o -name '*.pyi' -path '*/itk*' \) -delete \
