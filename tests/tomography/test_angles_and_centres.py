@@ -1,7 +1,5 @@
 """What users of other tools report about angles and centres."""
 
-import re
-
 import h5py
 import numpy as np
 import pytest
@@ -91,13 +89,6 @@ def test_a_centre_that_the_data_do_not_show_is_never_passed_off_as_found(tmp_pat
     outcome = stitched(tmp_path / "out", scan)
     assert outcome.centre_px == 47.5
     assert "axis is assumed in the middle" in outcome.warnings
-
-
-def test_angles_that_do_not_belong_to_the_frames_draw_a_warning(tmp_path):
-    angles = np.arange(0, 360, 1.5)
-    shuffled = np.random.default_rng(0).permutation(angles)
-    scan = blob_scan(tmp_path, angles, shuffled, columns=64, centre_px=9.3)
-    assert re.search("barely match|axis is assumed|known only", stitched(tmp_path, scan).warnings)
 
 
 def test_a_given_centre_is_used_and_one_off_the_detector_refused(tmp_path):

@@ -110,6 +110,7 @@ def test_noisy_tiles_are_placed_within_their_stated_confidence(tmp_path, small):
             "far from where their motors say",
             id="17 pixels off",
         ),
+        pytest.param(lambda _, m, mm: mm + 0.08 * (m == "x"), "far from its motor", id="axis off"),
     ],
 )
 def test_the_overlaps_overrule_the_motors(tmp_path, small, change, warning):

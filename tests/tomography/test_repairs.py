@@ -117,7 +117,7 @@ def test_frames_with_no_flats_are_normalised_by_their_air(tmp_path, beam, dtype)
     frames = (beam * np.exp(-blob_lines(ANGLES, 128, 60.6))).astype(dtype)
     outcome = run(tmp_path, frames, None, None, scan={"flats": "none"})
     assert blob_error(outcome) < 0.005
-    assert "no flats" in outcome.warnings
+    assert ("taken for air" in outcome.warnings) == (beam > 1)
 
 
 def test_the_median_flat_ignores_a_flat_with_the_sample_in_it(tmp_path):

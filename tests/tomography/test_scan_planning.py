@@ -1,8 +1,13 @@
-"""The paper's scan is planned with no data, into tasks that fit their workers."""
+"""Scans are planned into tasks that fit their workers, the paper's with no data."""
+
+import tracemalloc
 
 import pytest
 
 from teravox.errors import InputError
+from teravox.simulation.acquisition import Faults, Setup
+from teravox.simulation.ellipsoids import body_of_cells
+from teravox.simulation.recording import write_scan
 from teravox.stage import WORKER_BYTES
 from teravox.tomography.planning import plan_projections
 from tests.tomography.scan_jobs import plan
@@ -20,7 +25,7 @@ PAPER = {
 }
 
 
-@pytest.mark.parametrize("memory_gb", [16, 2])
+@pytest.mark.parametrize("memory_gb", [16, 1])
 def test_the_papers_scan_fits_its_workers_and_keeps_500_busy(tmp_path, memory_gb):
     stages, projections = plan(tmp_path, None, plan_projections, memory_gb * 10**9, **PAPER)
     assert projections.columns == pytest.approx(14_982, rel=0.002)
@@ -40,3 +45,23 @@ def test_a_worker_that_is_too_small_is_told_what_it_needs(tmp_path):
 def test_a_crop_below_the_last_slice_is_refused(tmp_path):
     with pytest.raises(InputError, match="crop_z_px begins at 20000"):
         plan(tmp_path, None, reconstruction={"crop_z_px": (20_000, 20_010)}, **PAPER)
+
+
+@pytest.mark.parametrize(
+    ("rings", "axis_px", "mode"), [(2, None, "interpolated"), (1, 250.2, "median")]
+)
+def test_no_task_takes_more_memory_than_its_stage_foresaw(tmp_path, rings, axis_px, mode):
+    setup = Setup(rings, columns=512, rows=600, frames=13, axis_px=axis_px, flats=3)
+    body = body_of_cells(setup, cell_radius_px=110)
+    write_scan(tmp_path / "scan", body, setup, Faults(photons=1e5))
+    tables = {"flats": {"mode": mode}, "phase": {"method": "gaussian", "sigma_px": 2}}
+    stages, _ = plan(tmp_path / "out", tmp_path / "scan/*", plan_projections, 51 * 10**7, **tables)
+    for stage in stages:
+        for index in range(stage.begin()):
+            stage.run(index)
+        # Once more, now that everything is imported and compiled.
+        tracemalloc.start()
+        stage.run(0)
+        peak_bytes = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak_bytes < stage.estimate().memory_bytes + 10**6, stage.title

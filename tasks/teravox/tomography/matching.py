@@ -8,7 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from teravox.tomography.arrays import Image, Values, binned, spread
-from teravox.tomography.measurements import GOOD_SIGMA_PX, NEAR_PX, Axis, Measured, Overlap
+from teravox.tomography.measurements import (
+    GOOD_SIGMA_PX,
+    NEAR_PX,
+    REFINED_PIXELS,
+    Axis,
+    Measured,
+    Overlap,
+)
 from teravox.tomography.poses import Patch, Pose
 from teravox.tomography.resampling import Resampler
 from teravox.tomography.searching import (
@@ -19,8 +26,6 @@ from teravox.tomography.searching import (
     still_and_moving,
 )
 
-_MOST_PIXELS = 3 * 10**6
-"""Of an overlap, over all the views that refine it."""
 _COARSE_PX = 512
 _COARSE_VIEWS = 16
 _LEAST_SIGMA_PX = 0.005
@@ -175,7 +180,7 @@ def _refine(
         patch = patch or _patch_within(low, high)
         if patch is None:
             return None
-        chosen = spread(len(stacks[0]), max(2, _MOST_PIXELS // math.prod(patch.shape)))
+        chosen = spread(len(stacks[0]), max(1, REFINED_PIXELS // math.prod(patch.shape)))
         first, second = (
             _line_integrals(Resampler(pose, patch)(stack[chosen]))
             for pose, stack in zip(pair, stacks, strict=True)

@@ -2,6 +2,8 @@
 
 from teravox.frozen import Frozen
 
+REFINED_PIXELS = 3 * 10**6
+"""Of an overlap, over all the views that refine it."""
 GOOD_SIGMA_PX = 0.1
 """Nothing slower is tried once a position is known this well."""
 NEAR_PX = 10

@@ -73,7 +73,7 @@ def plan_projections(
     rows = common(range(whole.rows), range(*crop)) if crop else range(whole.rows)
 
     fields = Flats(output=output, tiles=tiles, mode=flats.mode, components=flats.components)
-    matches = Matching(output=output, tiles=tiles, motors=motors, flats=fields.folder)
+    matches = Matching.fitting(draft, tiles, motors, fields.folder)
     placing = _placing(matches, found, scan, folded)
     margin = (halo_px(phase, optics.beams(binning)) * binning // _HALO_STEP_PX + 1) * _HALO_STEP_PX
     stripe = Stripe(

@@ -25,6 +25,8 @@ class FlatsRecord(Frozen):
     """How many projections came before each set of flats."""
     set_weights: tuple[tuple[float, ...], ...] = ()
     """The eigenflats' weights in the mean of each set."""
+    from_air: bool = False
+    """There were no flats, and the brightest part of the frames stands in for them."""
     zinger_excess: float
     dead_pixels: int
     false_darks: int

@@ -96,6 +96,7 @@ class Flats(Stage):
             variations=kind if len(variations) else "none",
             set_frames=tuple(each.at_frame for each in true.sets),
             set_weights=set_weights,
+            from_air=not true.sets and bool(flat.max() != 1),
             zinger_excess=_ZINGER_DEVIATIONS * max(map(flats.noise_level, samples)) + 0.01,
             dead_pixels=int(dead.sum()),
             false_darks=_count([tile.darks]) - _count([true.darks]),
@@ -106,7 +107,8 @@ class Flats(Stage):
     def finish(self) -> Summary:
         fewest_sets = min(len(tile.flats) for tile in self.tiles)
         warnings = []
-        if fewest_sets == 0:
+        bare = (f"{self.folder}/{i}.json" for i, tile in enumerate(self.tiles) if not tile.flats)
+        if any(storage.read_model(url, FlatsRecord).from_air for url in bare):
             warnings.append(
                 "There are no flats: the brightest part of the frames is taken for air."
             )

@@ -1,6 +1,7 @@
 """Measure every overlap, and look for the axis wherever it may be, on a few spread views."""
 
-from typing import ClassVar
+import math
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -8,17 +9,17 @@ from teravox import storage
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.scans.description import Tile
-from teravox.stage import Estimate, Stage
+from teravox.stage import Draft, Estimate, Stage
 from teravox.tomography.angles import Taps, Turn
 from teravox.tomography.arrays import Image, spread
 from teravox.tomography.geometry import PairMatch, sign_trials
 from teravox.tomography.layout import Motors
-from teravox.tomography.measurements import GOOD_SIGMA_PX, Axis
+from teravox.tomography.measurements import GOOD_SIGMA_PX, REFINED_PIXELS, Axis
 
-_STACK_PIXELS = 42 * 10**6
-"""Ten frames of 2,048², as in the paper. Of small frames, more are needed and afforded."""
+_STACK_PIXELS = 8 * 10**6
 _MOST_VIEWS = 32
-_LEAST_VIEWS = 4
+_PAPERS_VIEWS = 10
+_LEAST_VIEWS = 3
 _NARROWEST_HALF_TURN = 0.1
 """Of the width: a half turn with its axis nearer the edge than half this could not be used."""
 
@@ -34,23 +35,29 @@ class Matching(Stage):
     tiles: tuple[Tile, ...]
     motors: Motors
     flats: str
+    views: int
 
-    @property
-    def _views(self) -> int:
-        pixels = self.motors.shape[0] * self.motors.shape[1]
-        return min(max(_STACK_PIXELS // pixels, _LEAST_VIEWS), _MOST_VIEWS)
+    @classmethod
+    def fitting(cls, draft: Draft, tiles: tuple[Tile, ...], motors: Motors, flats: str) -> Self:
+        """With as many views as the frames' size calls for, or as the memory holds."""
+        wanted = min(max(_STACK_PIXELS // math.prod(motors.shape), _PAPERS_VIEWS), _MOST_VIEWS)
+        for views in range(wanted, _LEAST_VIEWS - 1, -1):
+            stage = cls(output=draft.output, tiles=tiles, motors=motors, flats=flats, views=views)
+            if stage.estimate().memory_bytes <= draft.task_bytes:
+                break
+        return stage
 
     def estimate(self) -> Estimate:
         tasks = len(self.motors.axis_tiles()) + len(self.motors.neighbours())
-        pixels = self.motors.shape[0] * self.motors.shape[1]
-        refined_pixels = min(self._views * pixels, max(3 * 10**6, 2 * pixels))
+        pixels = math.prod(self.motors.shape)
+        refined_pixels = min(self.views * pixels, max(REFINED_PIXELS, pixels))
         return Estimate(
             tasks=tasks,
-            memory_bytes=(10 * self._views + 30) * pixels + 72 * refined_pixels,
-            cpu_seconds=tasks * (0.02 + 4e-8 * self._views * pixels + 4e-7 * refined_pixels),
-            read_bytes=tasks * (12 * self._views + 16) * pixels,
+            memory_bytes=(10 * self.views + 30) * pixels + 72 * refined_pixels,
+            cpu_seconds=tasks * (0.02 + 4e-8 * self.views * pixels + 4e-7 * refined_pixels),
+            read_bytes=tasks * (12 * self.views + 16) * pixels,
             written_bytes=tasks * 500,
-            reads=tasks * (6 * self._views + 10),
+            reads=tasks * (6 * self.views + 10),
             writes=tasks,
         )
 
@@ -78,7 +85,7 @@ class Matching(Stage):
 
     def _opposite_stacks(self, tile: int, turn: Turn, steady: bool) -> tuple[Image, Image] | None:
         """The ends of a half turn are all that it has, so blocked frames there are passed over."""
-        while taps := turn.opposite_views(self._views, steady):
+        while taps := turn.opposite_views(self.views, steady):
             if len(taps[0].views) > 1:
                 return _lit_in_both(*(self._stack(tile, turn, each) for each in taps))
             ends = np.union1d(*(each.views[each.weights != 0] for each in taps))
@@ -94,7 +101,7 @@ class Matching(Stage):
         from teravox.tomography.matching import find_overlaps
 
         turns = {tile: self._turn(tile) for tile in (first, second)}
-        angles_rad = turns[first].angles_rad[spread(len(turns[first]), self._views)]
+        angles_rad = turns[first].angles_rad[spread(len(turns[first]), self.views)]
         stacks = _lit_in_both(
             *(self._stack(t, own, own.taps(angles_rad)) for t, own in turns.items())
         )

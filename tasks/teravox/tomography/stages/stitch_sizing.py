@@ -22,6 +22,8 @@ _SMALL_TASKS = 8
 _LEAST_VIEWS = 32
 _SLIP_PX = 16
 """How much more of a tile a band may turn out to need than the motors say."""
+_UNLIKE_ROWS = 600
+"""Of a layer of tiles: the rows whose weights differ from their neighbours'."""
 _BATCH_BYTES = 4 * 2**20
 
 # Measured with `python -m benchmarks stitch --full`.
@@ -41,6 +43,8 @@ class _Band:
     raw_pixels: int
     field_pixels: int
     weight_pixels: int
+    layers: int
+    """Of tiles, one above the other."""
     shape: tuple[int, int]
     """With its halo, before binning."""
 
@@ -84,8 +88,11 @@ class StitchWork:
             pieces = find_pieces(self.geometry, Patch(v, canvas.first_u, canvas.columns))
             read = [len(widened(piece.rows, MARGIN_ROWS, rows)) * columns for piece in pieces]
             weights = sum(len(piece.patch.v) * piece.patch.columns for piece in pieces)
+            layers = len({round(2 * piece.pose.top_px / rows) for piece in pieces})
             fields = sum(read) // len(self.geometry.sides)
-            bands.append(_Band(len(pieces), sum(read), fields, weights, (len(v), canvas.columns)))
+            bands.append(
+                _Band(len(pieces), sum(read), fields, weights, layers, (len(v), canvas.columns))
+            )
         return bands
 
     def _working_bytes(self, band: _Band) -> int:
@@ -97,7 +104,10 @@ class StitchWork:
             # Four frames of counts, the corrected one, and a sum where views are interpolated.
             (4 * load.pixel_bytes + 8 + 4 * bool(load.variations)) * (band.raw_pixels + slip_pixels)
             + (12 + 4 * load.variations) * band.field_pixels
-            + 4 * band.weight_pixels
+            + 4
+            * band.weight_pixels
+            * min(band.shape[0], _UNLIKE_ROWS * band.layers)
+            // band.shape[0]
             + (24 + 4 * load.variations) * min(load.most_pixels, band.raw_pixels)
             + band.pieces * _BATCH_BYTES
             + stitched_bytes * (self.binning + 2 * (self.binning > 1)) // self.binning
