@@ -41,6 +41,12 @@ def test_a_box_has_its_voxels_and_their_size_in_every_format(public, tmp_path, n
     assert read_volume(f"{tmp_path}/{name}")[1].voxel_size_um == SIZE_UM
 
 
+@pytest.mark.parametrize("name", ["a.nii", "a.nrrd"])
+def test_a_stated_orientation_goes_into_the_header(public, tmp_path, name):
+    cutout(public, f"{tmp_path}/{name}", box="0,0,0,4,5,6", orientation="pir")
+    assert read_volume(f"{tmp_path}/{name}")[1].orientation == "PIR"
+
+
 def test_a_box_at_a_coarser_level_says_where_it_lies(public, tmp_path):
     cutout(public, f"{tmp_path}/a.nrrd", level=1, box="0.08 0.18 0.4 0.38 0.57 1.45", mm=True)
     voxels, header = nrrd.read(f"{tmp_path}/a.nrrd")
@@ -99,6 +105,7 @@ def test_the_command_cuts_from_a_public_url(public, tmp_path):
         ({"region": "CP"}, "not in atlas space"),
         ({"normal": "0,0,0"}, "no length"),
         ({"normal": "0,0,1", "point": "0,0,999"}, "misses the volume"),
+        ({"orientation": "RLS"}, "no orientation"),
         ({"file": "a.png"}, "end the name in"),
     ],
 )

@@ -1,10 +1,12 @@
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.volumes.settings import checked_orientation
 from teravox_orchestrator.job import output_of
 from teravox_orchestrator.memory import format_bytes
 
@@ -41,6 +43,9 @@ def command(
         typer.Option(metavar="X,Y,Z", help="A voxel of level 0 in it. By default the middle."),
     ] = None,
     mm: Annotated[bool, typer.Option("--mm", help="--box and --point are millimetres.")] = False,
+    orientation: Annotated[
+        str | None, typer.Option(help="The volume's, such as PIR, for the NIfTI or NRRD header.")
+    ] = None,
     large: Annotated[bool, typer.Option("--large", help="Allow more than 20 GB.")] = False,
 ) -> None:
     """Download a box, a region or an oblique plane of a published volume."""
@@ -67,9 +72,10 @@ def command(
     if point:
         point_um = _places_um(chosen, "--point", point, mm)[0]
     if normal:
-        _save(chosen.plane(point_um, _numbers("--normal", normal, 3), bounds_um), file, large)
+        cutout = chosen.plane(point_um, _numbers("--normal", normal, 3), bounds_um)
     else:
-        _save(chosen.box(bounds_um, only), file, large)
+        cutout = chosen.box(bounds_um, only)
+    _save(_oriented(cutout, orientation) if orientation else cutout, file, large)
 
 
 def _volume_url(source: str, volume: str | None) -> str:
@@ -115,6 +121,16 @@ def _places_um(level: "Level", flag: str, text: str, in_mm: bool) -> "Floats":
     voxels = 1000 * places / size_um if in_mm else places
     places_um: Floats = (voxels + 0.5 * (in_mm or flag == "--point")) * size_um
     return places_um
+
+
+def _oriented(cutout: "Cutout", letters: str) -> "Cutout":
+    from teravox.registration.orientation import axes_of
+
+    try:
+        to_ras = axes_of(checked_orientation(letters))
+    except ValueError as error:
+        raise InputError(f"--orientation: {error}.") from None
+    return replace(cutout, heading=replace(cutout.heading, to_ras=to_ras))
 
 
 def _save(cutout: "Cutout", file: str, large: bool) -> None:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, PositiveFloat
 from teravox.settings import Settings, Url
 
 
-def _one_letter_per_axis(letters: str) -> str:
+def checked_orientation(letters: str) -> str:
     letters = letters.strip().upper()
     if len(letters) != 3 or any(len(set(pair) & set(letters)) != 1 for pair in ("RL", "AP", "SI")):
         raise ValueError(
@@ -21,7 +21,7 @@ def _for_all_axes(value: Any) -> Any:
     return [value] * 3 if isinstance(value, int | float) else value
 
 
-Orientation = Annotated[str, AfterValidator(_one_letter_per_axis)]
+Orientation = Annotated[str, AfterValidator(checked_orientation)]
 """Where x, y and z increase to, in capitals."""
 
 VoxelSize = Annotated[

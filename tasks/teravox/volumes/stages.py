@@ -13,7 +13,7 @@ from teravox.volumes.layout import Layout
 from teravox.volumes.planned import Shape, Xyz
 
 _COPY_SECONDS_PER_BYTE = 1.5e-9
-_DECODE_SECONDS_PER_BYTE = {"raw": 0.0, "bzip2": 60e-9, "text": 100e-9, "gzip": 2e-9}
+_DECODE_SECONDS_PER_BYTE = {"raw": 0.0, "bzip2": 60e-9, "text": 100e-9, "gzip": 1e-9}
 
 
 class ImportVolume(Stage):

@@ -35,8 +35,8 @@ from teravox.warping.resampling import (
 from teravox.warping.sampling import TILE
 from teravox.warping.transforms import Floats, Transform
 
-_SECONDS_PER_VOXEL = {"linear": 7e-9, "nearest": 6e-9, "cubic": 40e-9}
-"""Loading and interpolating, for each voxel that is made."""
+_SECONDS_PER_VOXEL = {"linear": 7.6e-9, "nearest": 7.6e-9, "cubic": 40e-9}
+"""Loading and interpolating, for each voxel that is made. Linear is from a true-size task."""
 _READ_AMPLIFICATION = 2.5
 """Source voxels that are read for each that is needed, since chunks overhang a turned block."""
 _TILE_WINDOW_BYTES = 2**27

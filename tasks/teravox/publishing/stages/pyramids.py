@@ -18,9 +18,9 @@ from teravox.volumes.layout import Description
 from teravox.volumes.pyramid import binned_box
 
 DIRECT_LEVELS = 2
-PACK_SECONDS_PER_BYTE = 2.6e-9
+PACK_SECONDS_PER_BYTE = 3e-9
 """Halving, compressing and writing."""
-READ_SECONDS_PER_BYTE = 0.6e-9
+READ_SECONDS_PER_BYTE = 1.2e-9
 PACKED_SHARE = 0.85
 """What gzip leaves of noisy 16-bit data."""
 _BINNING = 2**DIRECT_LEVELS

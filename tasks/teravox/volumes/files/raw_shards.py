@@ -1,7 +1,7 @@
 """A level of a work volume: uncompressed, sharded Zarr 3, moved with as few copies as can be.
 
 Chunks have one length and lie in order, so a row of them is a single range that needs no index.
-tensorstore reads these files too, but takes three times as long either way.
+tensorstore reads these files too, but copies a whole shard in memory to write one.
 """
 
 import math

@@ -17,14 +17,6 @@ from teravox.volumes.pyramid import Voxels
 
 _IMAGEJ_TYPES = ("uint8", "uint16", "float32")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
-_TO_RAS = {
-    "R": (1, 0, 0),
-    "L": (-1, 0, 0),
-    "A": (0, 1, 0),
-    "P": (0, -1, 0),
-    "S": (0, 0, 1),
-    "I": (0, 0, -1),
-}
 
 
 @dataclass(frozen=True)
@@ -37,15 +29,14 @@ class Heading:
     """The first voxel, in the volume that it was cut from."""
     axes: Voxels = field(default_factory=lambda: np.eye(3))
     """Its x, y and z in that volume, as rows."""
-    orientation: str | None = None
-    """Of that volume."""
+    to_ras: Voxels | None = None
+    """From that volume's axes to right, anterior and superior, where that is known."""
 
     def rows_mm(self) -> Voxels:
         """A step along x, y and z, then the origin: in RAS space if the orientation is known."""
         steps = self.axes * np.array(self.grid.voxel_size_um)[:, None] / 1000
-        to_ras = np.array([_TO_RAS[letter] for letter in self.orientation or "RAS"])
-        rows: Voxels = np.vstack([steps, self.origin_mm]) @ to_ras
-        return rows
+        rows = np.vstack([steps, self.origin_mm])
+        return rows if self.to_ras is None else rows @ self.to_ras.T
 
 
 def write_volume(url: str, heading: Heading, slabs: Iterable[Voxels]) -> None:
@@ -99,7 +90,7 @@ def _nrrd_header(heading: Heading) -> bytes:
         "NRRD0004",
         f"type: {heading.dtype.name.replace('float32', 'float')}",
         "dimension: 3",
-        "space: right-anterior-superior" if heading.orientation else "space dimension: 3",
+        "space dimension: 3" if heading.to_ras is None else "space: right-anterior-superior",
         f"sizes: {' '.join(map(str, heading.grid.size))}",
         f"space directions: {' '.join(steps)}",
         "kinds: domain domain domain",
@@ -121,7 +112,8 @@ def _nifti_header(heading: Heading) -> bytes:
     header.set_data_shape(heading.grid.size)
     header.set_xyzt_units("mm")
     matrix = np.vstack([heading.rows_mm().T, (0, 0, 0, 1)])
-    header.set_qform(matrix, "aligned")
-    header.set_sform(matrix, "aligned")
+    space = "scanner" if heading.to_ras is None else "aligned"
+    header.set_qform(matrix, space)
+    header.set_sform(matrix, space)
     header["vox_offset"] = header.single_vox_offset
     return bytes(header.binaryblock) + bytes(4)
