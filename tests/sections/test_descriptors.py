@@ -123,6 +123,7 @@ def test_numbers_come_from_names(names, numbers):
         ('{"slices": [{"filename": "a", "markers": [[1,2,3,4]]}]}', "width and height"),
         ('{"format_version": 2, "slices": [{"filename": "a"}]}', "newer Teravox"),
         ('{"slices": [{"filename": "a"', "not whole JSON"),
+        ("Filenames,ox,oy,oz,ux,uy,uz,vx,vy,vz\nTotal,1,2,3,4,0,0,0,0,5", "names no image"),
         ("[1, 2]", "lists no sections"),
         ("", "holds no rows"),
     ],

@@ -9,7 +9,7 @@ from teravox.reporting.stages import read_outcome
 from teravox.sections.files.atlases import read_record
 from teravox.sections.files.series import read_series
 from teravox.sections.records import FOLDER, Cutting
-from teravox.sections.series import Section, Series, numbers_from_names, require_distinct
+from teravox.sections.series import Section, Series, numbers_from_names, require_distinct, stem
 from teravox.sections.targets import short_name
 from teravox_portal.anchoring.models import SectionRow, SeriesRow
 from teravox_portal.anchoring.rows import store_section, stored_section, target_of
@@ -109,7 +109,7 @@ def _fill(session: Session, row: SeriesRow, series: Series) -> None:
     require_distinct(series, row.dataset.name)
     with session.no_autoflush:
         own = session.scalars(select(Slide).where(Slide.dataset_id == row.dataset.id))
-        slides = {slide.name.casefold(): slide for slide in own}
+        slides = {stem(f"{slide.name}.jpg").casefold(): slide for slide in own}
         before = {stored_section(one).stem: one for one in row.sections}
     row.head = series.model_dump(mode="json", exclude={"sections"})
     row.sections = [before.get(section.stem) or SectionRow() for section in series.sections]

@@ -168,4 +168,6 @@ def read_virtual_section(db: Db, series_id: int, volume_id: int, plane: GivenPla
         raise InputError("Give the plane, as anchoring=ox,oy,oz,ux,uy,uz,vx,vy,vz.")
     url = f"{volume.row.dataset.location}/{volume.view.name}"
     image = virtual_section(url, volume.orientation, rows.target_of(row), plane)
-    return Response(png(grey(image)), media_type="image/png")
+    # Beyond the volume all is 0, which must not take up the range of greys.
+    low, high = np.percentile(image[image != 0] if image.any() else 0, (0.5, 99.5))
+    return Response(png(grey(image, (low, high))), media_type="image/png")

@@ -1,6 +1,7 @@
 """A series of sections, in which the user's anchors stay apart from estimates."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -99,7 +100,8 @@ def base_name(filename: str) -> str:
 
 
 def stem(filename: str) -> str:
-    return _IMAGE_SUFFIX.sub("", base_name(filename))
+    """With accents composed, since macOS and other systems spell them differently."""
+    return unicodedata.normalize("NFC", _IMAGE_SUFFIX.sub("", base_name(filename)))
 
 
 def marked_number(filename: str) -> int | None:

@@ -7,7 +7,7 @@ import { add, dot, scale, subtract } from "./vectors.js";
 
 const CORNERS = [[0, 0], [1, 0], [1, 1], [0, 1]];
 const COLOURS = { verified: "#34d399", automatic: "#60a5fa", propagated: "#98a2b3" };
-const MOST_LINES = 80;
+const MOST_LINES = 24;
 
 class Locator {
   picture = new Picture();

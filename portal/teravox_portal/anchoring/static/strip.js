@@ -36,6 +36,6 @@ export function addStrip(workspace) {
   workspace.addEventListener("section", () => {
     workspace.series.sections.forEach(describe);
     for (const [id, button] of buttons) button.setAttribute("aria-current", id === workspace.section.id);
-    buttons.get(workspace.section.id).scrollIntoView({ block: "nearest", inline: "nearest" });
+    buttons.get(workspace.section.id).scrollIntoView({ block: "nearest", inline: "center" });
   });
 }

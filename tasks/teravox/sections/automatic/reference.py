@@ -107,7 +107,8 @@ def build_reference(atlas: Atlas, modality: str, cutting: Cutting) -> Reference:
         )
         smooth[:, :_MARGIN] = smooth[:, -_MARGIN:] = 0
         smooth[..., :_MARGIN] = smooth[..., -_MARGIN:] = 0
-        return smooth * kept
+        smooth[~kept] = 0
+        return smooth
 
     template = resampled(grey) / np.float32(4 * threshold)
     if atlas.labels is None:

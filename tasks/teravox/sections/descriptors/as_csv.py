@@ -3,6 +3,7 @@
 import json
 
 from teravox import text
+from teravox.errors import InputError
 from teravox.sections.descriptors.records import COMPONENTS, Record
 
 _KNOWN = ("nr", "width", "height", "estimated", "confidence")
@@ -21,6 +22,8 @@ def read(content: str, name: str) -> Record:
     for row in table.rows:
         pairs = zip(names, row.cells, strict=False)
         fields: Record = {key: text.unguarded(cell) for key, cell in pairs if key and cell}
+        if "." not in fields.get("filename", ""):
+            raise InputError(f"{name}, line {row.line} names no image file. Remove the line.")
         anchoring = [fields.pop(key, "") for key in COMPONENTS]
         slices.append(fields | {"anchoring": anchoring if any(anchoring) else None})
     return {"slices": slices}
