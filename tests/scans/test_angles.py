@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from teravox.errors import InputError
+from teravox.scans.angles import likely_unit
 from tests.scans import writers
 from tests.scans.writers import Raw, angles_deg, describe, frames
 
@@ -108,3 +109,10 @@ def test_frame_numbers_are_never_taken_for_angles(tmp_path, text):
     (tmp_path / "list.csv").write_text(text)
     with pytest.raises(InputError, match=r"list\.csv"):
         describe(path, angles=tmp_path / "list.csv")
+
+
+@pytest.mark.parametrize("count", [150, 151, 300, 301, 170])
+def test_steps_of_1_2_degrees_are_not_taken_for_a_golden_angle(count):
+    golden_rad = np.pi * (3 - 5**0.5) / 2
+    assert likely_unit(np.arange(count) * 1.2) == "degrees"
+    assert likely_unit(np.arange(count) * golden_rad) == "radians"

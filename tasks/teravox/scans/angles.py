@@ -20,7 +20,11 @@ def likely_unit(recorded: Floats, stated: Unit | None = None) -> Unit:
     span = float(np.ptp(finite)) if finite.size else 0.0
     if span < 7:
         return "radians"
-    if np.isclose(np.median(abs(np.diff(finite))), _GOLDEN_STEPS_RAD, rtol=2e-4).any():
+    # One golden step is 1.19998 rad, and 1.2° is a common step too: that scan ends on a half turn.
+    step = float(np.median(abs(np.diff(finite))))
+    off_golden = abs(step / _GOLDEN_STEPS_RAD - 1).min()
+    is_plain = abs((span + 90) % 180 - 90) < 3 * step or abs(step - round(step, 2)) < 1e-5
+    if stated != "degrees" and off_golden < (2e-6 if is_plain else 2e-4):
         return "radians"
     return (stated or "radians") if span < 45 else "degrees"
 
