@@ -102,7 +102,7 @@ class Comparison:
             edges = atlas.edges(sigma_mm), sample.edges(sigma_mm)
             terms.append(Term("AdvancedMeanSquares", weight, *edges, where))
         if weight := _MASK * recipe.mask_weight:
-            masks = atlas.grey.holding(atlas.mask), sample.grey.holding(sample.mask)
+            masks = _at_corners(atlas.grey.holding(atlas.mask)), sample.grey.holding(sample.mask)
             terms.append(Term("AdvancedKappaStatistic", weight, *masks, where))
         # The last two read no voxels, but elastix wants images for them.
         everywhere = np.ones_like(where)
@@ -115,6 +115,15 @@ class Comparison:
                 Term("CorrespondingPointsEuclideanDistanceMetric", weight, *grey, everywhere)
             )
         return terms
+
+
+def _at_corners(mask: Image) -> Image:
+    """The same mask to kappa, which counts a point only if all voxels around it are set.
+
+    Given as it is, the mask would seem half a voxel smaller, and the strain too large.
+    """
+    corners = ndimage.maximum_filter(mask.data, size=2, mode="nearest")
+    return Image(corners, mask.voxel_mm, mask.origin_mm - mask.voxel_mm / 2)
 
 
 def _unshaded(grey: Image, mask: Mask, atlas: Side, unit_mm: float) -> Image:

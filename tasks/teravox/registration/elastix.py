@@ -102,6 +102,7 @@ def _of_terms(terms: Sequence[Term]) -> Options:
         "FixedImagePyramid": ["FixedShrinkingImagePyramid"] * len(terms),
         "MovingImagePyramid": ["MovingShrinkingImagePyramid"] * len(terms),
         "Interpolator": ["LinearInterpolator"] * len(terms),
+        # elastix's "Random" sampler ignores the seed.
         "ImageSampler": ["RandomCoordinate"] * len(terms),
     }
     for index, term in enumerate(terms):

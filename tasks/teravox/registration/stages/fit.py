@@ -14,7 +14,7 @@ from teravox.summary import Section, Summary
 from teravox.volumes import Placement, VoxelGrid
 from teravox.warping.files import read_elastix, save_transform
 
-BYTES_PER_VOXEL = 110
+BYTES_PER_VOXEL = 120
 """Of the finest level, for all its images."""
 _ELASTIX_BYTES = 700 * 10**6
 _ELASTIX_LOADING_SECONDS = 15
@@ -65,7 +65,8 @@ class Subject(Frozen):
 
     def estimate(self, voxels: int, tasks: int = 1, fits: float = 1) -> Estimate:
         atlas = self.located.atlas
-        seconds = _ELASTIX_LOADING_SECONDS + 3e-8 * atlas.grid.voxels + fits * (11 + 4e-6 * voxels)
+        fit_seconds = 4 + 1.3e-3 * voxels ** (2 / 3)
+        seconds = _ELASTIX_LOADING_SECONDS + 3e-8 * atlas.grid.voxels + fits * fit_seconds
         return Estimate(
             tasks=tasks,
             memory_bytes=max(atlas.loading_bytes, BYTES_PER_VOXEL * voxels) + _ELASTIX_BYTES,
