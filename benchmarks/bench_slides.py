@@ -75,7 +75,9 @@ def _peers(slide: Path, target: Path) -> Iterator[tuple[str, Callable[[], object
         options = ["--layout", "zoomify", "--suffix", f".jpg[Q={_QUALITY}]", "--vips-concurrency=1"]
         yield (
             "vips dzsave",
-            lambda: subprocess.run([vips, "dzsave", slide, target, *options], check=True),
+            lambda: subprocess.run(
+                [vips, "dzsave", slide, target, *options], check=True, capture_output=True
+            ),
         )
 
 
