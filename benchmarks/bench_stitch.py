@@ -6,6 +6,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from algotom.prep import conversion, correction, filtering, removal
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -74,8 +75,6 @@ def read_tile(path: Path) -> list[NDArray[np.uint16]]:
 
 
 def with_algotom(scan: Path) -> Iterator[NDArray[np.float32]]:
-    from algotom.prep import conversion, correction, filtering, removal
-
     def corrected(name: str) -> NDArray[np.float32]:
         frames, flats, darks = read_tile(scan / f"{name}.h5")
         flat, dark = (np.median(each, axis=0).astype(np.float32) for each in (flats, darks))

@@ -27,12 +27,12 @@ _UNLIKE_ROWS = 600
 _BATCH_BYTES = 4 * 2**20
 
 # Measured with `python -m benchmarks stitch --full`.
-_NS_PER_RAW_PIXEL = 2.2
-_NS_PER_PIXEL = 2.0
-_NS_PER_FILTERED_PIXEL = 3.5
-_NS_PER_PREPARED_PIXEL = 15
+_NS_PER_RAW_PIXEL = 3.6
+_NS_PER_PIXEL = 3.2
+_NS_PER_FILTERED_PIXEL = 5.8
+_NS_PER_PREPARED_PIXEL = 24
 _NS_PER_ZOOMED_PIXEL = 120
-_SECONDS_PER_PIECE = 2e-4
+_SECONDS_PER_PIECE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,8 @@ class StitchWork:
 
     def cut(self, draft: Draft) -> Blocks:
         """The tallest bands that fit, and as many views as make a task worth preparing."""
-        bands = -(
-            -len(self.rows) * self.binning // max(_MOST_ROWS, 8 * self._halo_px * self.binning)
-        )
+        tallest = max(_MOST_ROWS // self.binning, 8 * self._halo_px)
+        bands = -(-len(self.rows) // tallest)
         while self._task_bytes(bands) > draft.task_bytes and len(self.rows) > _LEAST_ROWS * bands:
             bands += 1 + bands // 4
         draft.require(self._task_bytes(bands), "Stitching and filtering a band of rows")

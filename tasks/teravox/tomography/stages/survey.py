@@ -25,7 +25,8 @@ _SECTORS = 8
 _MOST_FILLED = 0.05
 _TASK_PIXELS = 3 * 10**8
 _SUMMED_IN_ONE_GO = 64
-_NS_PER_PIXEL = 1.6
+_NS_PER_PIXEL = 2.9
+_SECONDS_PER_FRAME = 2e-4
 _PCA_SECONDS_PER_FRAME = 0.01
 _REPAIRS = (
     "dead_pixels",
@@ -58,7 +59,7 @@ class Survey(Stage):
 
     def estimate(self) -> Estimate:
         load, sectors = self.load, self.load.tiles * sector_count(self.stripe)
-        per_frame_s = 6e-5 + _PCA_SECONDS_PER_FRAME * (load.variations > 2)
+        per_frame_s = _SECONDS_PER_FRAME + _PCA_SECONDS_PER_FRAME * (load.variations > 2)
         per_pixel_ns = _NS_PER_PIXEL + 0.6 * load.variations
         return Estimate(
             tasks=load.tiles * self._parts,
