@@ -76,8 +76,9 @@ def _fill(engine: Engine, scale: int) -> None:
     with engine.begin() as connection:
         for table, rows in tables.items():
             connection.execute(insert(table), rows)
-        if engine.dialect.name == "postgresql":  # which it does by itself within a minute
-            connection.execute(text("ANALYZE"))
+    if engine.dialect.name == "postgresql":  # or it would do so by itself, during the timing
+        with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+            connection.execute(text("VACUUM ANALYZE"))
 
 
 @contextmanager

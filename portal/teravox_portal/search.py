@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import case, exists, func, or_, select
+from sqlalchemy import case, func, or_, select
 from sqlalchemy.orm import Session
 
 from teravox_portal.addresses import thumbnail_address
@@ -10,6 +10,8 @@ from teravox_portal.models import Dataset, Label, Slide, Term, folded
 from teravox_portal.schemas import Hit, Spot, Spots, TermBrief
 
 _MOST_WORDS = 8
+_CANDIDATES = 1000
+"""Of a query that matches more terms, such as one letter, only the closest are ranked."""
 
 
 def search_terms(session: Session, typed: str, limit: int) -> list[Hit]:
@@ -29,10 +31,14 @@ def search_terms(session: Session, typed: str, limit: int) -> list[Hit]:
         (or_(acronym.startswith(key, autoescape=True), name.startswith(key, autoescape=True)), 2),
         else_=3,
     )
-    is_labelled = exists().where(Label.term_id == Term.id)
-    order = closeness, is_labelled.desc(), func.length(name), Term.id
-    terms = session.scalars(select(Term).where(*holds_words).order_by(*order).limit(limit)).all()
-    return _hits(session, terms)
+    matches = select(Term.id, closeness.label("closeness"), func.length(name).label("length"))
+    near = matches.where(*holds_words).order_by("closeness", "length", Term.id)
+    closest = near.limit(_CANDIDATES).subquery()
+    # Not EXISTS, for which PostgreSQL reads every label.
+    a_label = select(Label.term_id).where(Label.term_id == Term.id).limit(1).scalar_subquery()
+    order = closest.c.closeness, a_label.is_(None), closest.c.length, Term.id
+    query = select(Term).join(closest, closest.c.id == Term.id).order_by(*order)
+    return _hits(session, session.scalars(query.limit(limit)).all())
 
 
 def _hits(session: Session, terms: Sequence[Term]) -> list[Hit]:
@@ -52,21 +58,22 @@ def _hits(session: Session, terms: Sequence[Term]) -> list[Hit]:
 
 def slides_showing(session: Session, term: Term, beside: Slide | None, part: slice) -> Spots:
     """In series order; or, given a slide, all others, with its nearest neighbours first."""
-    firsts = select(Label.slide_id, func.min(Label.id).label("label_id"))
-    firsts = firsts.where(Label.term_id == term.id).group_by(Label.slide_id)
+    shows = [Label.term_id == term.id]
+    query = select(func.min(Label.id)).join(Label.slide).group_by(Slide.id)
+    label_ids: Sequence[int] = []
     if beside is not None:
-        firsts = firsts.where(Label.slide_id != beside.id)
-    shown = firsts.subquery()
-    query = select(shown.c.label_id).join(Slide, Slide.id == shown.c.slide_id)
-    if beside is not None:
+        shows.append(Label.slide_id != beside.id)
         is_sibling = Slide.dataset_id == beside.dataset_id
         distance = case((is_sibling, func.abs(Slide.position - beside.position)), else_=2**30)
         query = query.order_by(distance)
-    query = query.order_by(Slide.dataset_id, Slide.position).slice(part.start, part.stop)
-    label_ids = session.scalars(query).all()
+    query = query.where(*shows).order_by(Slide.dataset_id, Slide.position)
+    if beside is not None:  # Its own series mostly has enough, and is quick to look through.
+        label_ids = session.scalars(query.where(is_sibling).slice(part.start, part.stop)).all()
+    if len(label_ids) < part.stop - part.start:
+        label_ids = session.scalars(query.slice(part.start, part.stop)).all()
     spots = _spots(session, label_ids)
-    total = session.execute(select(func.count()).select_from(shown)).scalar_one()
-    return Spots(total=total, spots=[spots[i] for i in label_ids if i in spots])
+    total = session.execute(select(func.count(Label.slide_id.distinct())).where(*shows))
+    return Spots(total=total.scalar_one(), spots=[spots[i] for i in label_ids if i in spots])
 
 
 def _spots(session: Session, label_ids: Sequence[int]) -> dict[int, Spot]:

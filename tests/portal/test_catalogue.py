@@ -150,6 +150,8 @@ def test_a_term_knows_its_place_its_links_and_its_slides(writer):
     assert term["links"] == [{"title": "Atlas page", "url": "https://example.org/cm"}]
     others = writer.get(f"/api/terms/{term_id}/slides?beside=3").json()
     assert (others["total"], [spot["slide"] for spot in others["spots"]]) == (2, ["s2", "s1"])
+    nearest = writer.get(f"/api/terms/{term_id}/slides?beside=3&limit=1").json()
+    assert nearest == {"total": 2, "spots": others["spots"][:1]}
     assert names(writer, f"/api/terms?parent={term['parent_id']}", "labels") == [4, 0]
 
     root = writer.get(f"/api/terms/{term['ancestors'][0]['id']}").json()
