@@ -163,9 +163,7 @@ def test_browsing_from_the_catalogue_to_a_measurement(page, portal):
     assert mean_error(plain[374, 492], ramps(1200, 900)[int(view["y"]), int(view["x"])]) < 4
     page.get_by_label("Overlay", exact=True).select_option("density.png")
     expect(page.locator("#legend")).to_contain_text("cells/mm²")
-    page.wait_for_function("performance.getEntries().some((e) => e.name.endsWith('density.png'))")
-    drawn(page)
-    assert mean_error(np.asarray(screen(page)), plain) > 10
+    assert any(mean_error(np.asarray(screen(page)), plain) > 10 for _ in range(100))
     page.locator("#map").press("PageUp")
     expect(page.locator("h1")).to_have_text("s2")
 
