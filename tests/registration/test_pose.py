@@ -13,7 +13,9 @@ from teravox.registration.pair import Hints, locate
 from teravox.registration.pose import angle_deg
 from teravox.registration.tissue import brain_of_template
 from teravox.warping.transforms import Affine
+from tests.registration.jobs import plan, write_job, write_nrrd
 from tests.registration.specimens import grid_mm, specimen
+from tests.support.jobs import run_stages
 
 NEAR_MM = 0.045
 """The phantom's bending alone leaves any affine map about 0.025 mm off."""
@@ -105,3 +107,19 @@ def test_the_real_brain_is_found_from_all_24_proper_axis_orders(real_data, allen
         found = locate(*atlas, turned, Hints())
         assert angle_deg(found.pose.turn, turn_between("PIR", letters)) < 15, letters
         assert not found.doubts(), letters
+
+
+def test_a_jobs_binned_mask_and_manual_alignment_reach_the_pose(tmp_path, phantom):
+    blank = write_nrrd(tmp_path / "blank.nrrd", np.ones((112, 80, 140), "u1"), 10)
+    mask = write_nrrd(tmp_path / "mask.nrrd", phantom.brain.astype("u1"), 1)
+    volume = {"source": blank, "orientation": "PIR"}
+    hints = {"mask": mask, "start": tmp_path / "start.txt"}
+    # The atlas's header places its x, y and z along P, I and R of ITK's space.
+    hints["start"].write_text("Parameters: 0 1 0 0 0 -1 -1 0 0 0.03 0 0")
+    planned = plan(write_job(tmp_path, volume=volume, atlas=phantom.files, registration=hints))
+    stages = [planned.stage(number) for number in range(len(planned.stages))]
+    at = [stage.kind for stage in stages].index("registration.pose")
+    pose = run_stages(stages[: at + 1])[-1].result["registration"]["pose"]
+    assert (pose["orientation"], pose["doubtful"]) == ("PIR", False)
+    tissue = stages[at].located.tissue()
+    assert tissue.volume_mm3 == pytest.approx(phantom.images()[1].volume_mm3, rel=0.02)
