@@ -20,6 +20,8 @@ from teravox.registration.images import Image, Mask, dice, distance_to
 _MEDIA = 4
 """Air, the corners of a reconstruction, the wall and the liquid."""
 _FEWEST_VOXELS = 200
+_STEP_SHARE = 0.3
+"""Below a half, since an annotation takes in the faint rim of its template."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Outline:
     """The grey level around it."""
 
     def sharpened(self, image: Image) -> Image:
-        """The mask on a finer image, with its surface halfway up the step from medium to tissue.
+        """The mask on a finer image, with its surface set by the local step from the medium.
 
         The one threshold that found the body would swell bright parts and shave dim ones.
         """
@@ -38,8 +40,8 @@ class Outline:
         contrast = np.abs(image.smoothed(image.voxel_mm * 0.5).data - self.medium.onto(image).data)
         rind = (depth > 0.5) & (depth < 2)
         weight, total = (image.holding(rind * v).smoothed(1.5 * coarse_mm) for v in (1.0, contrast))
-        halfway = 0.5 * total.data / np.maximum(weight.data, 1e-6)
-        mask = (depth > 1) | ((contrast > halfway) & (depth > -0.5))
+        least = _STEP_SHARE * total.data / np.maximum(weight.data, 1e-6)
+        mask = (depth > 1) | ((contrast > least) & (depth > -0.5))
         return image.holding(ndimage.gaussian_filter(mask, 0.8, output=np.float32) > 0.5)
 
 
