@@ -22,10 +22,9 @@ Log = Callable[[dict[str, Any]], None]
 class TryLater(Exception):
     """The message goes back on the queue."""
 
-    def __init__(self, seconds: int, rest_seconds: float = 0) -> None:
+    def __init__(self, seconds: int, disk_error: str = "") -> None:
         self.seconds = seconds
-        self.rest_seconds = rest_seconds
-        """How long this worker stands back, so that another takes the message."""
+        self.disk_error = disk_error
 
 
 class GaveUp(Exception):
@@ -79,7 +78,7 @@ class Trial:
         if answer.is_disk_full:
             if now.starts >= MOST_STARTS:
                 raise GaveUp(f"{where}: {answer.error}. Free some disk space, then retry.")
-            raise TryLater(0, rest_seconds=HEED_SECONDS)
+            raise TryLater(0, answer.error)
         if answer.refused:
             raise GaveUp(answer.error, refused=True)
         if now.errors >= MOST_ERRORS:

@@ -20,6 +20,9 @@ from teravox_orchestrator.steps import take_step
 
 LEASE_SECONDS = 120
 _MOST_TROUBLES = 12
+_MOST_DISK_ERRORS = 3
+"""In a row. The worker then exits, before it uses up the starts of any task."""
+_REST_SECONDS = 3
 
 
 class _Unusable(Exception):
@@ -42,11 +45,14 @@ class Worker:
     """Between looks at a stage whose last tasks others hold."""
     protection: ScaleInProtection = field(default_factory=ScaleInProtection)
     _idle_looks: int = 0
+    _disk_errors: list[str] = field(default_factory=list)
 
     def work(self, exit_when_idle: bool = False) -> None:
         """Idle means that the queue is empty: a message that others hold may yet come back."""
         troubles = 0
         while not self.stop.is_set():
+            if len(self._disk_errors) >= _MOST_DISK_ERRORS:
+                raise OSError(f"{self._disk_errors[-1]}. Free some disk space, and start again.")
             try:
                 wait_seconds = min(self.poll_seconds, 1) if exit_when_idle else self.poll_seconds
                 lease = self.queue.receive(self.lease_seconds, wait_seconds)
@@ -70,7 +76,9 @@ class Worker:
                 self._obey(*self._checked(lease.body))
         except TryLater as later:
             self.queue.renew(lease, later.seconds)
-            self.stop.wait(later.rest_seconds)
+            if later.disk_error:
+                self._disk_errors.append(later.disk_error)
+                self.stop.wait(_REST_SECONDS)  # so that another worker takes it
         except (_Unusable, InputError, PermissionError) as error:
             self.log({"event": "set aside", "reason": str(error), "body": lease.body[:1000]})
             self.queue.set_aside(lease, str(error))
@@ -114,6 +122,7 @@ class Worker:
                 self._idle_looks = 0
                 self._try(self.protection.hold)
                 _do_task(message, trial)
+                self._disk_errors.clear()
             elif take_step(message, trial, self.queue):
                 self._idle_looks = 0
             else:

@@ -63,7 +63,8 @@ class _Proxy(http.server.BaseHTTPRequestHandler):
             return
         self.send_response_only(status)
         headers = {key.lower(): value for key, value in headers}
-        headers.pop("transfer-encoding", None)
+        for name in ("transfer-encoding", "connection"):
+            headers.pop(name, None)
         if self.command != "HEAD":
             headers["content-length"] = len(data)
         for key, value in headers.items():

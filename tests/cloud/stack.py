@@ -37,6 +37,13 @@ def apply_rules(bucket):
     worker = {"Principal": {"AWS": ["arn:aws:iam:::user/worker"]}}
     policy = properties("BucketPolicy")["PolicyDocument"]
     statements = [*policy["Statement"], *(one | worker for one in worker_statements("s3"))]
+    # On AWS both belong to one account. Here the owner needs a grant for what the worker wrote.
+    owner = {
+        "Effect": "Allow",
+        "Principal": {"AWS": ["arn:aws:iam:::user/owner"]},
+        "Action": "s3:*",
+    }
+    statements.append(owner | {"Resource": {"Fn::Sub": "${Bucket.Arn}/*"}})
     s3 = boto3.Session().client("s3")
     s3.put_bucket_policy(
         Bucket=bucket, Policy=json.dumps(policy | {"Statement": [*map(resolved, statements)]})
