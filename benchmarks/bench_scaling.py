@@ -19,6 +19,10 @@ from scipy import ndimage
 from benchmarks.harness import Row
 from teravox.simulation.acquisition import Faults, Placement, Setup
 from teravox.simulation.recording import write_scan
+from teravox_orchestrator.forecast import forecast, load_prices
+from teravox_orchestrator.job import load_job
+from teravox_orchestrator.memory import CLOUD_BYTES
+from teravox_orchestrator.planner import make_plan
 
 MEMORY = "2GB"
 PIXEL_UM = 5
@@ -162,7 +166,24 @@ def _per_gigavoxel(job: Job, done: Run, planned_seconds: float, peer_name: str) 
     )
 
 
+def _projected() -> Row:
+    """The plan's rates are those of the true-size tasks of `stitch`, `reconstruct` and `warp`."""
+    job = load_job(Path(__file__).parents[1] / "examples" / "whole-brain.toml")
+    whole = forecast(make_plan(job, CLOUD_BYTES), 500, load_prices())
+    return Row(
+        "The paper's whole job, projected",
+        whole["core_hours"],
+        "core-hours",
+        "the paper's tools, projected",
+        300,
+        goal=300 / 50,
+        note=f"longest chain {whole['longest_chain_seconds'] / 60:.0f} min; "
+        f"500 workers {whole['busy_share']:.0%} busy",
+    )
+
+
 def run(full: bool) -> Iterator[Row]:
+    yield _projected()
     with tempfile.TemporaryDirectory() as scratch:
         small = Job.simulated(Path(scratch, "small"), *DEMO_SIZE)
         small.run(workers=2)  # compiles the kernels

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from teravox_orchestrator.memory import CLOUD_BYTES, peak_bytes, reset_peak
+
 
 @dataclass(frozen=True)
 class Row:
@@ -32,6 +34,9 @@ class Row:
 
 
 def measure(name: str, full: bool) -> list[Row]:
+    """At the true sizes, an allocation beyond a cloud worker's memory fails."""
+    if full:
+        resource.setrlimit(resource.RLIMIT_DATA, (CLOUD_BYTES, CLOUD_BYTES))
     return list(importlib.import_module(f"benchmarks.bench_{name}").run(full))
 
 
@@ -61,8 +66,6 @@ class Usage:
 @contextmanager
 def measured() -> Iterator[Usage]:
     """CPU time and peak resident memory of a block, filled in when it ends."""
-    from teravox_orchestrator.memory import peak_bytes, reset_peak
-
     usage = Usage()
     reset_peak()
     start = cpu_now()

@@ -59,9 +59,9 @@ def test_view_goes_to_a_region(demo, page):
             )
             wait_until_drawn(page)
             chosen = page.evaluate(
-                "viewer.state.toJSON().layers.find((one) => one.name == 'annotation').segments"
+                "viewer.state.toJSON().layers.find((one) => one.name == 'regions').segments"
             )
-            assert str(value_at(page, "annotation")) in chosen
+            assert str(value_at(page, "regions")) in chosen
         finally:
             view.kill()
 

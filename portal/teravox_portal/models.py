@@ -64,7 +64,7 @@ class Dataset(Base):
         passive_deletes=True,
     )
 
-    __mapper_args__ = {"version_id_col": version}  # noqa: RUF012
+    __mapper_args__ = {"version_id_col": version}
 
 
 class Slide(Base):
@@ -135,7 +135,7 @@ class Term(Base):
 
     parent: Mapped["Term | None"] = relationship(remote_side=[id])
 
-    __mapper_args__ = {"version_id_col": version}  # noqa: RUF012
+    __mapper_args__ = {"version_id_col": version}
 
     @validates("name", "acronym")
     def _keep_folded(self, key: str, text: str) -> str:
@@ -160,7 +160,7 @@ class Label(Base):
     slide: Mapped[Slide] = relationship()
     term: Mapped[Term] = relationship()
 
-    __mapper_args__ = {"version_id_col": version}  # noqa: RUF012
+    __mapper_args__ = {"version_id_col": version}
 
 
 class User(Base):
