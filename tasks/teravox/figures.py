@@ -19,7 +19,7 @@ def grey(image: ArrayLike, window: tuple[float, float] | None = None) -> NDArray
     values = np.nan_to_num(np.asarray(image, np.float32), posinf=0, neginf=0)
     low, high = window or np.percentile(values, (0.5, 99.5))
     scaled: NDArray[Any] = (values - low) * (255 / ((high - low) or 1))
-    return np.clip(np.rint(scaled), 0, 255).astype(np.uint8)
+    return np.asarray(np.clip(np.rint(scaled), 0, 255), np.uint8)
 
 
 def png(pixels: NDArray[Any], longest_px: int | None = None) -> bytes:
