@@ -51,7 +51,7 @@ def test_neuroglancer_shows_the_stored_voxel_with_no_network(demo, page, view):
 
 @pytest.mark.browser
 def test_view_goes_to_a_region(demo, page):
-    command = [*COMMAND, "view", demo, "--region", "cp", "--port", "0"]
+    command = [*COMMAND, "view", demo, "--region", "th", "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as view:
         try:
             page.goto(

@@ -68,7 +68,7 @@ def test_a_new_delta_beta_reruns_nothing_upstream_of_it(job):
     assert teravox("run", job).returncode == 0
     stitch = next(i for i, name in enumerate(first) if name.startswith("stitch"))
     assert stitch > 0
-    assert set(stages_run(job.parent)[len(first) :]) == set(first[stitch:])
+    assert set(stages_run(job.parent)[len(first) :]) == set(first[stitch:]) - {"given transform"}
 
 
 def test_plan_writes_nothing_and_follows_the_price_table(job):

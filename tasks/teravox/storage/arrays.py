@@ -41,16 +41,21 @@ class Array:
         try:
             data: NDArray[Any] = self.store[box.slices].read().result()
         except ValueError as error:
+            # Part of a shard takes two requests for one generation, which GCS emulators omit.
+            if "Malformed StorageGeneration" in str(error) and box != self._whole_shards(box):
+                return self.read(self._whole_shards(box))[box.within(self._whole_shards(box))]
             raise OSError(f"{self.url}: {_without_details(error)}") from None
         traffic.count(read_bytes=data.nbytes)
         return data
 
+    def _whole_shards(self, box: Box) -> Box:
+        start = tuple(a - a % n for a, n in zip(box.start, self.shard, strict=True))
+        stop = tuple(b + -b % n for b, n in zip(box.stop, self.shard, strict=True))
+        return Box(start, stop) & Box.of(self.shape)
+
     def write(self, box: Box, data: NDArray[Any]) -> None:
-        for start, stop, shard, size in zip(
-            box.start, box.stop, self.shard, self.shape, strict=True
-        ):
-            if start % shard or (stop % shard and stop != size):
-                raise ValueError(f"{self.url}: {box} does not cover whole shards of {self.shard}")
+        if box != self._whole_shards(box):
+            raise ValueError(f"{self.url}: {box} does not cover whole shards of {self.shard}")
         target = self.store[box.slices]
         try:
             target.write(data, can_reference_source_data_indefinitely=True).result()

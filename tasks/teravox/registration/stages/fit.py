@@ -16,7 +16,7 @@ from teravox.warping.files import read_elastix, save_transform
 
 BYTES_PER_VOXEL = 120
 """Of the finest level, for all its images."""
-_ELASTIX_BYTES = 700 * 10**6
+_ELASTIX_BYTES = 1000 * 10**6
 _ELASTIX_LOADING_SECONDS = 15
 SAMPLE_VOXELS_PER_VOXEL = 4
 
