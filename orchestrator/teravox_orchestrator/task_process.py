@@ -26,6 +26,8 @@ from teravox_orchestrator.calls import Answer, Call, perform
 from teravox_orchestrator.memory import ONE_THREAD
 
 _PR_SET_PDEATHSIG = 1
+_MOST_KEPT_BYTES = WORKER_BYTES - 40 * 10**6
+"""From one stage to the next, which leaves room for what that one imports."""
 
 
 class _Child:
@@ -44,7 +46,7 @@ class _Child:
         self.pipe = Connection(ours.detach())
 
     def is_bloated(self) -> bool:
-        return bool(psutil.Process(self.process.pid).memory_info().rss > WORKER_BYTES)
+        return bool(psutil.Process(self.process.pid).memory_info().rss > _MOST_KEPT_BYTES)
 
     def end(self) -> int:
         self.process.kill()

@@ -88,7 +88,7 @@ class Measure(Stage):
     def estimate(self) -> Estimate:
         atlas = self.atlas
         return Estimate(
-            memory_bytes=atlas.loading_bytes + 150 * 10**6 if atlas else 60 * 10**6,
+            memory_bytes=atlas.loading_bytes + 250 * 10**6 if atlas else 60 * 10**6,
             cpu_seconds=3 + 1e-7 * atlas.grid.voxels if atlas else 0.3,
             read_bytes=2 * min(self.volume.voxels, _SAMPLE_VOXELS),
             written_bytes=4 * self._grid.voxels,
