@@ -26,11 +26,11 @@ from teravox_portal.database import open_database
 from teravox_portal.intake import add_job
 from teravox_portal.schemas import DatasetFacts
 from tests.conftest import DATA
-from tests.portal.support import serving
 from tests.sections import microtome
 from tests.sections.support import MOUSE_25, write_job
 from tests.support import services
 from tests.support.jobs import run_job
+from tests.support.viewer import serving_app
 
 _REDRAWS = 40
 _REDRAW = """async (count) => {
@@ -124,7 +124,7 @@ def _overlay() -> Row:
         engine = open_database(f"{scratch}/portal.db")
         with Session(engine) as session, session.begin():
             add_job(session, f"{scratch}/out", DatasetFacts())
-        with serving(create_app(engine)) as address:
+        with serving_app(create_app(engine)) as address:
             milliseconds = _redraw_ms(f"{address}/anchoring/1")
     return Row(
         "Overlay from the 25 µm atlas, redrawn", milliseconds, "ms", "promised", peer=50, goal=1

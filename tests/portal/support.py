@@ -1,32 +1,13 @@
 """A portal to test against."""
 
-import threading
-from contextlib import contextmanager
-
 from sqlalchemy.orm import Session
 
-from teravox_orchestrator.file_server import LOOPBACK, listen, server_of
 from teravox_portal import accounts
 from teravox_portal.gate import COOKIE
 from teravox_portal.models import User
 
 USER, PASSWORD = "tester", "a long password"
 _hashes = {}  # slow to make, by design
-
-
-@contextmanager
-def serving(app):
-    """The app's address on loopback."""
-    with listen(LOOPBACK, 0) as listener:
-        address = f"http://{LOOPBACK}:{listener.getsockname()[1]}"
-        server = server_of(app)
-        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
-        thread.start()
-        try:
-            yield address
-        finally:
-            server.should_exit = True
-            thread.join()
 
 
 def new_token(engine):

@@ -11,9 +11,10 @@ from teravox_portal import accounts
 from teravox_portal.app import create_app
 from teravox_portal.intake import add_job, adopt_zoomify
 from teravox_portal.schemas import DatasetFacts
-from tests.portal.support import PASSWORD, USER, new_token, point, serving
+from tests.portal.support import PASSWORD, USER, new_token, point
 from tests.slides.support import ramps, save_ramps, write_job, write_rounded_down
 from tests.support.jobs import run_job
+from tests.support.viewer import serving_app
 
 LABEL = {"term": "A", "geometry": point(1, 1)}
 
@@ -98,7 +99,7 @@ def test_no_url_reaches_a_file_outside_the_published_folders(engine, slides_outp
     ]
     roots = ("/files/1", "/files/2", "/tiles/1", "/tiles/4", "/static")
     paths = [f"{root}/{way}" for root in roots for way in ways]
-    with serving(create_app(engine)) as address:
+    with serving_app(create_app(engine)) as address:
         # This client sends a path as it is typed.
         connection = http.client.HTTPConnection(address.removeprefix("http://"))
 

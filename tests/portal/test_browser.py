@@ -14,10 +14,10 @@ from teravox.slides.files import read_overview
 from teravox_portal.app import create_app
 from teravox_portal.intake import add_job, adopt_zoomify
 from teravox_portal.schemas import DatasetFacts
-from tests.portal.support import NASTY, PASSWORD, TERMS, USER, add_label, log_in, point, serving
+from tests.portal.support import NASTY, PASSWORD, TERMS, USER, add_label, log_in, point
 from tests.slides.support import mean_error, ramps, save_ramps, write_job, write_rounded_down
 from tests.support.jobs import run_job
-from tests.support.viewer import value_at, wait_until_drawn
+from tests.support.viewer import serving_app, value_at, wait_until_drawn
 
 pytestmark = pytest.mark.browser
 expect.set_options(timeout=60_000)
@@ -34,7 +34,7 @@ def database(tmp_path):
 def watched(page, engine):
     """The portal's address. No script may fail, no file be missing, and no other host be asked."""
     faults = []
-    with serving(create_app(engine)) as address:
+    with serving_app(create_app(engine)) as address:
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.on("response", lambda r: (r.status == 404 or r.status >= 500) and faults.append(r.url))
         page.on("request", lambda r: address in r.url or faults.append(r.url))
@@ -286,7 +286,7 @@ def test_a_published_volume_opens_in_neuroglancer(page, engine, tmp_path):
     run_job(write_job(tmp_path, more='[volume]\nsource = "brain.tif"\nvoxel_size_um = [9, 9, 9]'))
     with Session(engine) as session, session.begin():
         add_job(session, str(tmp_path / "out"), DatasetFacts())
-    with serving(create_app(engine)) as address:
+    with serving_app(create_app(engine)) as address:
         page.goto(f"{address}/datasets/1")
         page.get_by_role("link", name="Volume").click()
         wait_until_drawn(page)

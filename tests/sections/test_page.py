@@ -7,9 +7,9 @@ from teravox.sections.files.atlases import load_atlas
 from teravox.sections.geometry import tilts_deg, to_atlas
 from teravox.sections.maps import cut, laid_over
 from teravox_portal.app import create_app
-from tests.portal.support import log_in, serving
+from tests.portal.support import log_in
 from tests.sections.support import ramp, series_of
-from tests.support.viewer import value_at, wait_until_drawn
+from tests.support.viewer import serving_app, value_at, wait_until_drawn
 
 pytestmark = pytest.mark.browser
 
@@ -67,7 +67,7 @@ class Anchoring:
 def user(page, catalogue):
     errors = []
     page.on("pageerror", lambda error: errors.append(error))
-    with serving(create_app(catalogue)) as address:
+    with serving_app(create_app(catalogue)) as address:
         log_in(page, address, catalogue)
         anchoring = Anchoring(page, address)
         anchoring.open()

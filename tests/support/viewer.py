@@ -26,11 +26,11 @@ _VALUE = """([name, position]) => {
 
 
 @contextmanager
-def serving(folder):
-    """The address of a folder, served as `teravox view` serves it."""
+def serving_app(app):
+    """The app's address on loopback."""
     with listen(LOOPBACK, 0) as listener:
         address = f"http://{LOOPBACK}:{listener.getsockname()[1]}"
-        server = server_of(folder_app(str(folder)))
+        server = server_of(app)
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
         try:
@@ -38,6 +38,11 @@ def serving(folder):
         finally:
             server.should_exit = True
             thread.join()
+
+
+def serving(folder):
+    """The address of a folder, served as `teravox view` serves it."""
+    return serving_app(folder_app(str(folder)))
 
 
 def wait_until_drawn(page):

@@ -44,7 +44,7 @@ class Array:
             # Part of a shard takes two requests for one generation, which GCS emulators omit.
             if "Malformed StorageGeneration" in str(error) and box != self._whole_shards(box):
                 return self.read(self._whole_shards(box))[box.within(self._whole_shards(box))]
-            raise OSError(f"{self.url}: {_without_details(error)}") from None
+            raise OSError(f"{self.url}: {cause_of(error)}") from None
         traffic.count(read_bytes=data.nbytes)
         return data
 
@@ -60,7 +60,7 @@ class Array:
         try:
             target.write(data, can_reference_source_data_indefinitely=True).result()
         except ValueError as error:
-            raise OSError(f"{self.url}: {_without_details(error)}") from None
+            raise OSError(f"{self.url}: {cause_of(error)}") from None
         traffic.count(written_bytes=data.nbytes)
 
 
@@ -151,5 +151,6 @@ def _context(threads: int, access_key: str | None) -> Any:
     )
 
 
-def _without_details(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
+    """tensorstore's message without its spec and source locations."""
     return str(error).partition(" [source locations")[0].partition(" [tensorstore_spec")[0]

@@ -9,7 +9,7 @@ import tensorstore as ts
 from teravox import storage
 from teravox.boxes import Box
 from teravox.errors import InputError
-from teravox.storage.arrays import context, kvstore
+from teravox.storage.arrays import cause_of, context, kvstore
 from teravox.storage.store import traffic
 from teravox.volumes import VoxelGrid
 from teravox.volumes.pyramid import Voxels, cut
@@ -51,7 +51,7 @@ class Precomputed:
             try:
                 part = self._store(level)[(slice(None), *strip.slices)].read().result()
             except ValueError as error:
-                raise OSError(f"{self.url}: {str(error).partition(' [')[0]}") from None
+                raise OSError(f"{self.url}: {cause_of(error)}") from None
             voxels[(slice(None), *strip.within(box))] = part
         traffic.count(read_bytes=voxels.nbytes)
         return voxels if self.channels > 1 else voxels[0]

@@ -11,7 +11,7 @@ import tensorstore as ts
 from teravox import storage, urls
 from teravox.boxes import Box
 from teravox.errors import InputError
-from teravox.storage.arrays import context, kvstore
+from teravox.storage.arrays import cause_of, context, kvstore
 from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
 from teravox.volumes.headers import lengths_um, unit_um
 from teravox.volumes.pyramid import Voxels, binned_box, binned_shape, cut, unbinned_box
@@ -37,7 +37,7 @@ def inspect_chunked(url: str) -> VolumeFile | None:
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise cut_off(url, f"its description fails at {_cause(error)}") from None
+        raise cut_off(url, f"its description fails at {cause_of(error)}") from None
 
 
 def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> VolumeFile:
@@ -115,10 +115,6 @@ def _open(url: str, kind: str) -> Any:
     return ts.open(spec, read=True, context=context()).result()
 
 
-def _cause(error: Exception) -> str:
-    return str(error).partition(" [")[0]
-
-
 def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
     """Both formats leave out chunks that are all background, so an absent one is no error."""
     store = _open(file.files[0], file.kind)
@@ -132,8 +128,8 @@ def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
             yield volume[box.slices].read().result()
         except ValueError as error:
             if not str(error).startswith(("DATA_LOSS", "INVALID_ARGUMENT", "OUT_OF", "FAILED_PRE")):
-                raise OSError(f"{file.url}: {_cause(error)}") from None
-            raise cut_off(file.url, _cause(error)) from None
+                raise OSError(f"{file.url}: {cause_of(error)}") from None
+            raise cut_off(file.url, cause_of(error)) from None
 
 
 def _read_gzipped_chunks(file: VolumeFile, origin: tuple[int, ...], box: Box) -> Voxels:
