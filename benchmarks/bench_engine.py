@@ -7,13 +7,13 @@ from typing import Any, ClassVar, cast
 from benchmarks.harness import Row, cpu_seconds
 from teravox.stage import Draft, Estimate, Stage
 from teravox.storage.store import traffic
-from teravox_orchestrator.calls import Answer, Call, perform
-from teravox_orchestrator.plan import Plan
-from teravox_orchestrator.planner import with_report
+from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.jobs.planner import with_report
 from teravox_orchestrator.queues import Queue, open_queue
-from teravox_orchestrator.runs import submit
-from teravox_orchestrator.status import Follower
-from teravox_orchestrator.worker import Worker
+from teravox_orchestrator.runs.control import submit
+from teravox_orchestrator.runs.status import Follower
+from teravox_orchestrator.workers.calls import Answer, Call, perform
+from teravox_orchestrator.workers.loop import Worker
 
 _SQS_BATCH = 10
 

@@ -11,14 +11,16 @@ import ducc0
 import numpy as np
 
 from benchmarks.harness import Row, cpu_seconds, measured
+from teravox.simd import fft, lanes
 from teravox.stage import WORKER_BYTES, Draft
-from teravox.tomography import gridding_views, lanes, lanes_fft, reconstruct
-from teravox.tomography.cone import Fdk, Orbit
+from teravox.tomography import reconstruct
 from teravox.tomography.files import projections as store
-from teravox.tomography.gridding import Field, Gridder
 from teravox.tomography.quantising import encode_lines
+from teravox.tomography.reconstruction import filtering
+from teravox.tomography.reconstruction.cone import Fdk, Orbit
+from teravox.tomography.reconstruction.gridding import Field, Gridder
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
-from teravox.tomography.stages.reconstruct import plan_reconstruction
+from teravox.tomography.stages.reconstruct.stage import plan_reconstruction
 
 TRUE_SIZE, QUICK_SIZE = (14_982, 4495), (3746, 1124)
 GREATEST_ERROR = 2e-3
@@ -113,10 +115,10 @@ def relative_error(image: np.ndarray, sinogram: np.ndarray, angles: np.ndarray) 
     """At 4,000 pixels, against the same padded views summed in double precision."""
     field = Field.whole(sinogram.shape[1])
     y, x = np.random.default_rng(0).integers(field.columns, size=(2, 4000))
-    ramp, padded = gridding_views.ramp(field.length, "ramp"), np.empty((1, field.length), "f4")
+    ramp, padded = filtering.ramp(field.length, "ramp"), np.empty((1, field.length), "f4")
     exact, middle = np.zeros(len(x)), (field.columns - 1) / 2
     for line, angle in zip(sinogram, angles, strict=True):
-        gridding_views.pad_lines(line[None], field.left, np.ones(field.length, "f4"), padded)
+        filtering.pad_lines(line[None], field.left, np.ones(field.length, "f4"), padded)
         spectrum = np.fft.fft(np.fft.irfft(np.fft.rfft(padded[0].astype(float)) * ramp))
         column = field.left + middle + (x - middle) * np.cos(angle) + (y - middle) * np.sin(angle)
         exact += ducc0.nufft.u2nu(
@@ -135,9 +137,9 @@ def bare_ffts(field: Field, views: int) -> float:
         (field.length, views / 2),
         (field.grid, (field.grid + field.columns) / 2),
     ):
-        line, plan = lanes.aligned(length * lanes.COMPLEX), lanes_fft.plan_fft(length)
+        line, plan = lanes.aligned(length * lanes.COMPLEX), fft.plan_fft(length)
         line[:] = 0
-        once = cpu_seconds(lambda line=line, plan=plan: lanes_fft.transform(line, plan), 50)
+        once = cpu_seconds(lambda line=line, plan=plan: fft.transform(line, plan), 50)
         seconds += once * count / lanes.LANES
     return seconds
 

@@ -15,8 +15,8 @@ from scipy import ndimage
 from scipy.stats import spearmanr
 
 from benchmarks.harness import Row, Usage, cpu_seconds, measured
+from teravox.atlas.files.ontologies import read_ontology_file
 from teravox.publishing.files import open_precomputed
-from teravox.registration.files.ontologies import read_ontology_file
 from teravox.registration.stages.fit import Fit
 from teravox.simulation import anatomy, regions
 from teravox.warping.files import load_transform

@@ -19,10 +19,10 @@ from scipy import ndimage
 from benchmarks.harness import Row
 from teravox.simulation.acquisition import Faults, Placement, Setup
 from teravox.simulation.recording import write_scan
-from teravox_orchestrator.forecast import forecast, load_prices
-from teravox_orchestrator.job import load_job
-from teravox_orchestrator.memory import CLOUD_BYTES
-from teravox_orchestrator.planner import make_plan
+from teravox_orchestrator.jobs.cost import forecast, load_prices
+from teravox_orchestrator.jobs.job import load_job
+from teravox_orchestrator.jobs.planner import make_plan
+from teravox_orchestrator.workers.memory import CLOUD_BYTES
 
 MEMORY = "2GB"
 PIXEL_UM = 5

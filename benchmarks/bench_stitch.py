@@ -17,7 +17,7 @@ from teravox.simulation.ellipsoids import body_of_cells
 from teravox.simulation.recording import write_scan
 from teravox.stage import WORKER_BYTES, Stage
 from teravox.tomography.files import projections as store
-from teravox.tomography.phase import Beam, Paganin
+from teravox.tomography.phase.retrieval import Beam, Paganin
 from teravox.tomography.settings import RingsSettings
 
 SETUP = Setup(

@@ -14,9 +14,8 @@ import numpy as np
 from teravox import storage
 from teravox.scans.settings import ScanSettings
 from teravox.stage import Draft, Stage
+from teravox.tomography.alignment.layout import Geometry
 from teravox.tomography.files.planes import write_planes
-from teravox.tomography.gains import ends_in, find_seams
-from teravox.tomography.layout import Geometry
 from teravox.tomography.planning import plan_projections
 from teravox.tomography.settings import (
     FlatsSettings,
@@ -24,7 +23,8 @@ from teravox.tomography.settings import (
     ReconstructionSettings,
     RingsSettings,
 )
-from teravox.tomography.stages.stripe import Stripe
+from teravox.tomography.stages.row_range import Stripe
+from teravox.tomography.stitching.gains import ends_in, find_seams
 
 SIDE, FRAMES, REAL_FRAMES, FLATS = 2048, 9000, 36, 18
 RINGS, HEIGHTS = 4, 8

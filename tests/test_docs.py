@@ -1,10 +1,9 @@
-import pkgutil
 import re
 from pathlib import Path
 
 import pytest
 
-from teravox_orchestrator import commands
+from teravox_orchestrator.cli import COMMANDS
 from tests.support.jobs import run_stages
 
 ROOT = Path(__file__).parents[1]
@@ -21,8 +20,7 @@ def test_every_command_is_listed():
     listed = " ".join(
         re.findall(r"^\| (`teravox .*?) \|", (ROOT / "docs/jobs.md").read_text(), re.M)
     )
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    assert [name for name in names if not re.search(rf"`(teravox )?{name}\b", listed)] == []
+    assert [name for name in COMMANDS if not re.search(rf"`(teravox )?{name}\b", listed)] == []
 
 
 def test_the_example_stage_runs(tmp_path):

@@ -1,18 +1,23 @@
-"""The `teravox` command. Each module of `commands/` is one subcommand, loaded when it is named."""
+"""The `teravox` command. A subcommand's module in `commands/` is loaded when it is named."""
 
 import importlib
 import importlib.metadata
 import os
-import pkgutil
 import sys
 from typing import Annotated
 
 import typer
 
 from teravox.errors import InputError
-from teravox_orchestrator import commands
 
 _INTERRUPTED = 130
+_GROUPS = {
+    "jobs": "demo init plan preview run enqueue status retry cancel clean",
+    "results": "view cutout points poses sections",
+    "fleet": "worker scale upload",
+    "portal": "serve portal",
+}
+COMMANDS = {name: group for group, names in _GROUPS.items() for name in names.split()}
 
 
 def _version(asked: bool) -> None:
@@ -35,13 +40,12 @@ def _teravox(
 def build_app(first_word: str = "") -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_teravox)
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in [first_word] if first_word in names else names:
-        module = importlib.import_module(f"{commands.__name__}.{name}")
+    for name in [first_word] if first_word in COMMANDS else COMMANDS:
+        module = importlib.import_module(f"teravox_orchestrator.commands.{COMMANDS[name]}.{name}")
         if hasattr(module, "app"):
-            app.add_typer(module.app, name=name)
+            app.add_typer(module.app, name=name, rich_help_panel=COMMANDS[name].title())
         else:
-            app.command(name)(module.command)
+            app.command(name, rich_help_panel=COMMANDS[name].title())(module.command)
     return app
 
 

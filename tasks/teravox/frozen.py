@@ -4,6 +4,15 @@ from pydantic import BaseModel, ConfigDict
 
 
 class Frozen(BaseModel):
-    """An immutable record that refuses fields it does not know."""
+    """An immutable record that refuses fields it does not know.
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    A field that is renamed in Python keeps its stored name with `Field(alias=...)`.
+    """
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        defer_build=True,
+        validate_by_name=True,
+        serialize_by_alias=True,
+    )

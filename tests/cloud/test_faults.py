@@ -15,7 +15,7 @@ from contextlib import ExitStack
 import pytest
 
 from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.status import Follower
+from teravox_orchestrator.runs.status import Follower
 from tests.cloud.conftest import MEMORY
 from tests.cloud.saboteur import sabotaged
 from tests.support.jobs import COMMAND, digests, teravox

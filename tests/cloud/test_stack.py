@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from teravox_orchestrator import attempts
-from teravox_orchestrator.memory import parse_bytes
 from teravox_orchestrator.queues import sqs
+from teravox_orchestrator.workers import retries
+from teravox_orchestrator.workers.memory import parse_bytes
 from tests.cloud.stack import PATH, TEMPLATE, listed, properties, worker_statements
 from tests.support.jobs import COMMAND
 from tests.support.services import need
@@ -80,7 +80,7 @@ def test_every_worker_size_is_one_that_fargate_sells_and_holds_its_memory():
 
 
 def test_workers_end_a_bad_job_before_the_queue_buries_its_message():
-    assert properties("Queue")["RedrivePolicy"]["maxReceiveCount"] > 2 * attempts.MOST_STARTS
+    assert properties("Queue")["RedrivePolicy"]["maxReceiveCount"] > 2 * retries.MOST_STARTS
 
 
 def test_the_role_allows_exactly_the_queue_calls_that_a_worker_makes():

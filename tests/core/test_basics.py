@@ -10,7 +10,7 @@ from teravox.errors import InputError
 from teravox.figures import plot_svg
 from teravox.parallel import in_threads
 from teravox.stage import Draft
-from teravox_orchestrator.memory import parse_bytes
+from teravox_orchestrator.workers.memory import parse_bytes
 from tests.support.toys import Powers, Sums
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from teravox.errors import InputError
-from teravox.text import csv_text, decode, parse_table, unguarded
+from teravox.formats.text import csv_text, decode, parse_table, unguarded
 
 
 @pytest.mark.parametrize(

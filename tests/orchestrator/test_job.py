@@ -1,7 +1,7 @@
 import pytest
 
 from teravox.errors import InputError
-from teravox_orchestrator.job import load_job
+from teravox_orchestrator.jobs.job import load_job
 
 JOB = 'output = "öut"\n[scan]\nfiles = ["scan/*"]\n[phase]\nmethod = "paganin"\ndelta_beta = 140\n'
 

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from teravox.errors import InputError
-from teravox_orchestrator.messages import Step, Task, parse_message
 from teravox_orchestrator.queues import Backlog, open_queue
+from teravox_orchestrator.queues.messages import Step, Task, parse_message
 
 WHERE = {"plan": f"/out/work/plans/{'0' * 16}.json", "run": "1" * 16, "stage": 0}
 

@@ -7,10 +7,10 @@ from collections import Counter
 import pytest
 
 from teravox.errors import InputError
-from teravox_orchestrator.ledger import Ledger, stored_plan
 from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.runs import clean, submit
-from teravox_orchestrator.status import Follower
+from teravox_orchestrator.runs.control import clean, submit
+from teravox_orchestrator.runs.state import Ledger, stored_plan
+from teravox_orchestrator.runs.status import Follower
 from tests.support.jobs import digests, run_plan
 from tests.support.toys import Independent, toy_plan
 

@@ -10,13 +10,13 @@ import psutil
 import pytest
 
 from teravox import storage
-from teravox_orchestrator import attempts, steps
-from teravox_orchestrator.messages import Step, Task, parse_message
 from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.runs import cancel, submit
-from teravox_orchestrator.status import Follower
-from teravox_orchestrator.task_process import TaskProcess
-from teravox_orchestrator.worker import Worker
+from teravox_orchestrator.queues.messages import Step, Task, parse_message
+from teravox_orchestrator.runs.control import cancel, submit
+from teravox_orchestrator.runs.status import Follower
+from teravox_orchestrator.workers import retries, scheduler
+from teravox_orchestrator.workers.loop import Worker
+from teravox_orchestrator.workers.task_process import TaskProcess
 from tests.support import toys
 from tests.support.jobs import InProcess, teravox
 from tests.support.toys import started, starts, toy_plan, wait_for
@@ -68,7 +68,7 @@ def test_bad_jobs_end_with_their_cause_and_do_not_block_a_good_one(tmp_path, que
     assert "the detector is on fire" in ended["raise"].cause
     assert "memory" in ended["crash"].cause
     assert ended["refuse"].cause == "slide 1 is cut off"
-    assert [starts(tmp_path / name, 1) for name in plans] == [attempts.MOST_ERRORS] * 2 + [1, 1]
+    assert [starts(tmp_path / name, 1) for name in plans] == [retries.MOST_ERRORS] * 2 + [1, 1]
 
 
 def test_a_passing_error_is_tried_again_and_each_task_is_logged(
@@ -86,7 +86,7 @@ class PowerCut(BaseException):
     pass
 
 
-@pytest.mark.parametrize(("losses", "state"), [(attempts.MOST_STARTS - 1, "done"), (99, "failed")])
+@pytest.mark.parametrize(("losses", "state"), [(retries.MOST_STARTS - 1, "done"), (99, "failed")])
 def test_lost_workers_end_a_job_only_if_one_task_keeps_losing_them(
     tmp_path, folder_queue, losses, state
 ):
@@ -110,7 +110,7 @@ def test_lost_workers_end_a_job_only_if_one_task_keeps_losing_them(
 
 
 def test_lost_task_messages_are_sent_again_once_the_stage_stalls(tmp_path, queue, monkeypatch):
-    monkeypatch.setattr(steps, "STALL_SECONDS", 0.2)
+    monkeypatch.setattr(scheduler, "STALL_SECONDS", 0.2)
     send_tasks(plan := toy_plan(tmp_path / "out"), queue)
     for lease in [queue.receive(60, 1) for _ in range(5)]:
         if isinstance(parse_message(lease.body), Task):
@@ -122,7 +122,7 @@ def test_lost_task_messages_are_sent_again_once_the_stage_stalls(tmp_path, queue
 
 
 def test_a_task_that_is_merely_slow_is_not_sent_again(tmp_path, queue, monkeypatch):
-    monkeypatch.setattr(steps, "STALL_SECONDS", 0)
+    monkeypatch.setattr(scheduler, "STALL_SECONDS", 0)
     send_tasks(toy_plan(tmp_path / "out", tasks=1), queue)
     step, _held = sorted(
         (queue.receive(60, 1) for _ in range(2)), key=lambda one: "index" in one.body

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from teravox.errors import InputError
 from teravox.slides import demo
-from teravox_orchestrator.commands import portal
+from teravox_orchestrator.commands.portal import portal
 from teravox_portal.app import create_app
 from teravox_portal.database import open_database
 from tests.portal.support import point

@@ -9,8 +9,13 @@ import tifffile
 from teravox.errors import InputError
 from teravox.publishing.files import open_precomputed, write_precomputed
 from teravox.volumes.files import read_volume
-from teravox_orchestrator.commands.cutout import command as cutout
-from teravox_orchestrator.file_server import LOOPBACK, folder_app, listen, server_of
+from teravox_orchestrator.commands.results.cutout import command as cutout
+from teravox_orchestrator.commands.results.file_server import (
+    LOOPBACK,
+    folder_app,
+    listen,
+    server_of,
+)
 from tests.support.jobs import run_job, teravox
 from tests.volumes.support import noise
 from tests.warping.elastix_files import write_parameters

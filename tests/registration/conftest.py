@@ -3,10 +3,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from teravox.registration.files.ontologies import read_ontology_file
-from teravox.registration.images import Image
-from teravox.registration.ontology import Ontology
+from teravox.atlas.files.ontologies import read_ontology_file
+from teravox.atlas.ontology import Ontology
 from teravox.simulation.atlas import write_atlas
+from teravox.volumes.images import Image
 from tests.registration.jobs import allen_files, read_nrrd
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from teravox.registration.stages.fit import TransformStage
 from teravox.warping.files import load_transform
-from teravox_orchestrator.job import load_job
-from teravox_orchestrator.ledger import stored_plan
-from teravox_orchestrator.planner import make_plan
+from teravox_orchestrator.jobs.job import load_job
+from teravox_orchestrator.jobs.planner import make_plan
+from teravox_orchestrator.runs.state import stored_plan
 
 
 def write_nrrd(path, data, voxel_um):

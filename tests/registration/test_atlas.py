@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import tifffile
 
+from teravox.atlas.files import describe_atlas, read_annotation, read_ontology, read_template
+from teravox.atlas.files.images import annotation_image
+from teravox.atlas.files.ontologies import read_ontology_file
+from teravox.atlas.ontology import Ontology, Region
+from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
-from teravox.registration.files import describe_atlas, read_annotation, read_ontology, read_template
-from teravox.registration.files.images import annotation_image
-from teravox.registration.files.ontologies import read_ontology_file
-from teravox.registration.ontology import Ontology, Region
-from teravox.registration.orientation import axes_of, letters_of, reoriented
-from teravox.registration.settings import AtlasSettings
+from teravox.volumes.orientation import axes_of, letters_of, reoriented
 from tests.registration.jobs import plan, write_job, write_nrrd
 
 BIG = 614_454_277

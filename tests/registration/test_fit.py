@@ -9,9 +9,9 @@ from scipy.stats import spearmanr
 
 from teravox.publishing.files import open_precomputed
 from teravox.registration.fitting import Fitting, as_one_spline, blended
-from teravox.registration.images import Image
 from teravox.registration.pair import Pair, unit_mm_of
 from teravox.registration.recipe import Recipe
+from teravox.volumes.images import Image
 from teravox.warping.transforms import Affine, Transform
 from tests.registration.jobs import transform_of, write_job, write_nrrd, write_pairs
 from tests.registration.specimens import look_up, region_dice, specimen, tumbled_mri, waves

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from teravox.atlas.planned import AtlasImage
 from teravox.errors import InputError
-from teravox.registration.atlas import AtlasImage
 from teravox.registration.files.hints import read_landmarks, read_start
 from teravox.registration.files.point_files import read_points
 from teravox.registration.settings import LandmarkSettings

@@ -7,11 +7,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from teravox.errors import InputError
-from teravox.registration.images import Image, dice
-from teravox.registration.orientation import is_right_handed, reoriented, turn_between
 from teravox.registration.pair import Hints, locate
 from teravox.registration.pose import angle_deg
 from teravox.registration.tissue import brain_of_template
+from teravox.volumes.images import Image, dice
+from teravox.volumes.orientation import is_right_handed, reoriented, turn_between
 from teravox.warping.transforms import Affine
 from tests.registration.jobs import plan, write_job, write_nrrd
 from tests.registration.specimens import grid_mm, specimen

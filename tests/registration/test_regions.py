@@ -10,18 +10,18 @@ import shutil
 import numpy as np
 import pytest
 
+from teravox.atlas.files import find_region
+from teravox.atlas.ontology import Region
+from teravox.atlas.planned import AtlasImage, allen_grid
+from teravox.atlas.siibra import overlay_matrix
 from teravox.errors import InputError
+from teravox.formats.text import parse_table
 from teravox.publishing.files import open_precomputed
-from teravox.registration.atlas import AtlasImage, allen_grid
-from teravox.registration.files import find_region
 from teravox.registration.files.mapping import mapped_table
 from teravox.registration.findings import region_rows
-from teravox.registration.ontology import Region
-from teravox.registration.siibra import overlay_matrix
 from teravox.registration.strain import RegionMeasure
-from teravox.text import parse_table
-from teravox_orchestrator.ledger import stored_plan
-from teravox_orchestrator.runs import clean
+from teravox_orchestrator.runs.control import clean
+from teravox_orchestrator.runs.state import stored_plan
 from tests.registration.jobs import write_affine, write_elastix, write_job, write_nrrd
 from tests.support.jobs import run_job, teravox
 from tests.support.viewer import go_to, open_view, value_at

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from teravox.scans.eigenflats import Weigher, fit
+from teravox.tomography.preprocessing.eigenflats import Weigher, fit
 
 ROWS, COLUMNS = np.mgrid[:40, :96]
 PIXELS = np.random.default_rng(0).normal(1, 0.02, ROWS.shape)

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 
 from teravox.scans.files import TileReader, describe_scan
-from teravox_orchestrator.job import load_job
+from teravox_orchestrator.jobs.job import load_job
 from tests.support.jobs import teravox
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "whole-brain.toml"

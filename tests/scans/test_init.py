@@ -8,8 +8,8 @@ import pytest
 from teravox.errors import InputError
 from teravox.scans.files import describe_scan
 from teravox.simulation.atlas import write_atlas
-from teravox_orchestrator.commands import init
-from teravox_orchestrator.job import Job, load_job
+from teravox_orchestrator.commands.jobs import init
+from teravox_orchestrator.jobs.job import Job, load_job
 from tests.scans import writers
 from tests.scans.test_mosaics import assert_is_the_mosaic, write_mosaic
 from tests.scans.writers import Raw, assert_holds

@@ -5,8 +5,8 @@ import pytest
 import tifffile
 
 from teravox.errors import InputError
-from teravox.scans import eigenflats
 from teravox.scans.files import TileReader
+from teravox.tomography.preprocessing import eigenflats
 from tests.scans.writers import angles_deg, describe
 
 pytestmark = pytest.mark.real_data

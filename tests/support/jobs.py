@@ -8,13 +8,13 @@ import tempfile
 from pathlib import Path
 
 from teravox import storage
-from teravox_orchestrator.calls import Answer, perform, read_plan
-from teravox_orchestrator.job import load_job
-from teravox_orchestrator.ledger import Ledger
-from teravox_orchestrator.planner import runnable_plan
+from teravox_orchestrator.jobs.job import load_job
+from teravox_orchestrator.jobs.planner import runnable_plan
 from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.runs import is_up_to_date, submit
-from teravox_orchestrator.worker import Worker
+from teravox_orchestrator.runs.control import is_up_to_date, submit
+from teravox_orchestrator.runs.state import Ledger
+from teravox_orchestrator.workers.calls import Answer, perform, read_plan
+from teravox_orchestrator.workers.loop import Worker
 
 COMMAND = [sys.executable, "-m", "teravox_orchestrator"]
 

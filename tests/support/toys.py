@@ -12,8 +12,8 @@ from teravox import storage
 from teravox.errors import InputError
 from teravox.stage import Draft, Estimate, Stage
 from teravox.summary import Summary
-from teravox_orchestrator.plan import Plan
-from teravox_orchestrator.planner import with_report
+from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.jobs.planner import with_report
 from tests.support.jobs import COMMAND
 
 _SEARCHED = filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")])

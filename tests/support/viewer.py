@@ -5,7 +5,12 @@ from contextlib import ExitStack, contextmanager
 
 from teravox.reporting.report import links
 from teravox.reporting.stages import read_outcome
-from teravox_orchestrator.file_server import LOOPBACK, folder_app, listen, server_of
+from teravox_orchestrator.commands.results.file_server import (
+    LOOPBACK,
+    folder_app,
+    listen,
+    server_of,
+)
 
 _LOADED = """() => window.viewer?.isReady() && viewer.layerManager.managedLayers.length > 0 &&
   viewer.layerManager.managedLayers.every(({layer, visible}) => !visible || (

@@ -7,7 +7,7 @@ import scipy.io
 import tifffile
 
 from teravox.errors import InputError
-from teravox.tomography.angles import Turn
+from teravox.tomography.alignment.angles import Turn
 from tests.tomography.exact import back_projection, cone_chords, distances
 from tests.tomography.scan_jobs import (
     NO_RINGS,

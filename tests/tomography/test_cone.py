@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from teravox.tomography.cone import Fdk, Orbit, _back_project, facing_the_source
+from teravox.tomography.reconstruction.cone import Fdk, Orbit, _back_project, facing_the_source
 from tests.tomography.exact import cone_chords, distances
 
 ROWS, COLUMNS, SOURCE = 48, 64, 150.0

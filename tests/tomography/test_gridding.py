@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from teravox.errors import InputError
-from teravox.tomography import gridding_views, lanes, lanes_fft, reconstruct
-from teravox.tomography.gridding import Field, Gridder
-from teravox.tomography.gridding_tomopy import Gridrec
+from teravox.simd import fft, lanes
+from teravox.tomography import reconstruct
+from teravox.tomography.reconstruction import filtering
+from teravox.tomography.reconstruction.gridding import Field, Gridder
+from teravox.tomography.reconstruction.gridrec import Gridrec
 from tests.tomography.exact import disc_sinogram, distances, half_turn
 
 AT = (14, -9)
@@ -37,8 +39,8 @@ def test_each_lane_holds_a_fourier_transform(length, shift):
     line[:] = np.random.default_rng(0).standard_normal(line.shape)
     turned = np.exp(2j * np.pi * shift * np.arange(length) / length)[:, None]
     expected = length * np.fft.ifft((line[:, 0] + 1j * line[:, 1]) * turned, axis=0)
-    plan = lanes_fft.plan_fft(length, shift)
-    lanes_fft.transform(line.ravel(), plan)
+    plan = fft.plan_fft(length, shift)
+    fft.transform(line.ravel(), plan)
     found = line[plan.places // lanes.COMPLEX]
     np.testing.assert_allclose(found[:, 0] + 1j * found[:, 1], expected, atol=3e-6 * length**0.5)
 
@@ -49,8 +51,8 @@ def test_gridding_is_the_sum_of_filtered_waves_even_for_noise(width, centre):
     angles = np.append(random.uniform(-1, 2, 36), [0, np.pi / 2])
     sinogram = np.pad(random.standard_normal((len(angles), width - 4)), ((0, 0), (2, 2)))
     length = Field.whole(width, centre).length
-    spectra = np.fft.fft(sinogram, length) * gridding_views.view_weights(angles)[:, None]
-    spectra *= gridding_views.ramp(length, "ramp")[
+    spectra = np.fft.fft(sinogram, length) * filtering.view_weights(angles)[:, None]
+    spectra *= filtering.ramp(length, "ramp")[
         np.abs(np.fft.fftfreq(length, 1 / length)).round().astype(int)
     ]
     y, x = np.indices((width, width)) - (width - 1) / 2

@@ -15,13 +15,13 @@ from teravox.scans.files import TileReader
 from teravox.simulation.acquisition import Faults, Setup
 from teravox.simulation.ellipsoids import body_of_cells
 from teravox.simulation.recording import write_scan
+from teravox.tomography.alignment.geometry import PairMatch, solve
+from teravox.tomography.alignment.layout import Motors
+from teravox.tomography.alignment.measurements import Measured, Overlap
+from teravox.tomography.alignment.poses import Patch, Pose
 from teravox.tomography.files import frames
-from teravox.tomography.geometry import PairMatch, solve
-from teravox.tomography.layout import Motors
-from teravox.tomography.measurements import Measured, Overlap
 from teravox.tomography.planning import plan_projections
-from teravox.tomography.poses import Patch, Pose
-from teravox.tomography.resampling import Resampler
+from teravox.tomography.stitching.resampling import Resampler
 from tests.support.jobs import digests, run_stages
 from tests.tomography.scan_jobs import (
     NO_RINGS,

@@ -3,9 +3,9 @@ import pytest
 import tifffile
 from scipy import ndimage, special
 
-from teravox.tomography import phase
-from teravox.tomography.phase import Beam, line_integrals
-from teravox.tomography.phase_filtering import Tiling
+from teravox.tomography.phase import retrieval as phase
+from teravox.tomography.phase.filtering import Tiling
+from teravox.tomography.phase.retrieval import Beam, line_integrals
 from teravox.tomography.settings import PhaseSettings
 
 

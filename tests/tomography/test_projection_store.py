@@ -4,7 +4,7 @@ from pydantic import ValidationError
 
 from teravox import storage
 from teravox.tomography.files import projections as store
-from teravox.tomography.phase import Beam, line_integrals
+from teravox.tomography.phase.retrieval import Beam, line_integrals
 from teravox.tomography.settings import PhaseSettings
 
 

@@ -15,8 +15,8 @@ from PIL import Image
 from teravox.errors import InputError
 from teravox.scans.files import TileReader
 from teravox.tomography.preview import parse_numbers
-from teravox_orchestrator.commands import preview
-from teravox_orchestrator.status import Follower
+from teravox_orchestrator.commands.jobs import preview
+from teravox_orchestrator.runs.status import Follower
 from tests.support.jobs import run_job, run_plan
 from tests.tomography.exact import (
     back_projection,

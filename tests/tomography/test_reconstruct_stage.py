@@ -10,8 +10,8 @@ from teravox.stage import WORKER_BYTES, Draft
 from teravox.tomography.files import projections as store
 from teravox.tomography.quantising import encode_lines
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
-from teravox.tomography.stages import reconstruct_slicing
-from teravox.tomography.stages.reconstruct import plan_reconstruction
+from teravox.tomography.stages.reconstruct import slicing
+from teravox.tomography.stages.reconstruct.stage import plan_reconstruction
 from teravox.volumes.files import open_volume
 from tests.tomography.exact import cone_chords, disc_sinogram, distances, half_turn
 
@@ -129,7 +129,7 @@ def test_a_cone_beam_ends_in_the_same_volume_whatever_the_blocks(tmp_path, monke
     whole, summary = reconstructed(tmp_path, projections)
     np.testing.assert_allclose(whole[19:24, distances(64, (9, -7)) < 11], 2, rtol=0.02)
     assert ["rotation_sense" in warning for warning in summary.warnings] == [True] * (side < 0)
-    monkeypatch.setattr(reconstruct_slicing, "_CONE_VIEW_BYTES", 10**6)
+    monkeypatch.setattr(slicing, "_CONE_VIEW_BYTES", 10**6)
     blocks, _ = reconstructed(tmp_path, projections, {"thickness": 32, "height": 16})
     np.testing.assert_array_equal(blocks, whole)
     part, _ = reconstructed(tmp_path, projections, crop_z_px=(11, 30), crop_x_px=(20, 60))

@@ -7,8 +7,8 @@ from teravox.errors import InputError
 from teravox.simulation.acquisition import Faults, Setup
 from teravox.simulation.ellipsoids import Ellipsoid, Ellipsoids
 from teravox.simulation.recording import write_scan
-from teravox.tomography.correcting import correct
-from teravox.tomography.flats import blocked_frames
+from teravox.tomography.preprocessing.flats import blocked_frames
+from teravox.tomography.preprocessing.normalise import correct
 from tests.tomography.scan_jobs import (
     NO_RINGS,
     blob_counts,

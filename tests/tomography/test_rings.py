@@ -10,7 +10,7 @@ from scipy import ndimage
 from teravox.simulation.acquisition import Faults, Setup
 from teravox.simulation.ellipsoids import Ellipsoid, Ellipsoids, body_of_cells
 from teravox.simulation.recording import write_scan
-from teravox.tomography.rings import detector_errors
+from teravox.tomography.preprocessing.rings import detector_errors
 from tests.tomography.scan_jobs import (
     NO_RINGS,
     blob_counts,

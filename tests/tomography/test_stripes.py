@@ -4,7 +4,7 @@ import scipy.io
 from algotom.prep.removal import remove_all_stripe, remove_stripe_based_sorting
 from scipy import ndimage
 
-from teravox.tomography.stripes import dead_columns, remove_stripes
+from teravox.tomography.preprocessing.stripes import dead_columns, remove_stripes
 from tests.tomography.exact import disc_sinogram, half_turn
 
 EVERY_KIND = ("dead", "wide", "partial")

@@ -13,7 +13,7 @@ from taskqueue.file_queue_api import FileQueueAPI
 
 from teravox import storage
 from teravox.errors import InputError
-from teravox_orchestrator.messages import Message
+from teravox_orchestrator.queues.messages import Message
 from teravox_orchestrator.queues.protocol import Backlog, Lease
 
 _FILE_NAME = re.compile(r"(\d+)--([0-9a-f-]{36})\.json")

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
-from teravox_orchestrator.messages import Message
+from teravox_orchestrator.queues.messages import Message
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, 
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.storage.backoff import with_backoff
-from teravox_orchestrator.messages import Message
+from teravox_orchestrator.queues.messages import Message
 from teravox_orchestrator.queues.protocol import Backlog, Lease
 
 # SQS's own limits.

@@ -8,8 +8,8 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session, contains_eager, joinedload
 
-from teravox import text
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox_portal.exchange.reading import blaming, is_json, named_rows, parsed_json
 from teravox_portal.geometry import Geometry, middle, placed_on
 from teravox_portal.hierarchy import term_for

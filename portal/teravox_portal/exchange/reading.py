@@ -12,8 +12,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from teravox import text
 from teravox.errors import InputError
+from teravox.formats import text
 
 Columns = Mapping[str, Sequence[str]]
 """For each field, the titles that its column may have."""

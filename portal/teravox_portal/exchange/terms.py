@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from teravox import storage, text
+from teravox import storage
+from teravox.atlas.files.ontologies import read_ontology_file
+from teravox.atlas.ontology import Ontology
 from teravox.errors import InputError
-from teravox.registration.files.ontologies import read_ontology_file
-from teravox.registration.ontology import Ontology
+from teravox.formats import text
 from teravox_portal.exchange.reading import blaming, is_json, named_rows
 from teravox_portal.hierarchy import find_term, move_under
 from teravox_portal.models import Term

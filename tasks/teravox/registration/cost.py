@@ -13,9 +13,9 @@ from scipy import ndimage
 
 from teravox.errors import InputError
 from teravox.registration.elastix import Term
-from teravox.registration.images import Floats, Image, Mapping, Mask, distance_to, rank_bins
 from teravox.registration.pair import Pair
 from teravox.registration.recipe import Recipe
+from teravox.volumes.images import Floats, Image, Mapping, Mask, distance_to, rank_bins
 
 _GRADIENT, _MASK, _BENDING, _LANDMARK = 2.0, 1.5, 200.0, 0.1
 """The default weights, beside 1 for mutual information."""

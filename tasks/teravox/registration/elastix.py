@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from teravox.errors import InputError
-from teravox.registration.images import Floats, Image, Mask
+from teravox.volumes.images import Floats, Image, Mask
 from teravox.warping.elastix import Parameters, elastix_chain
 from teravox.warping.transforms import Affine, BSpline, Transform
 

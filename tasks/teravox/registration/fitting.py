@@ -10,10 +10,10 @@ import numpy as np
 
 from teravox.registration.cost import Comparison
 from teravox.registration.elastix import Options, minimise
-from teravox.registration.images import Floats, Image
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.pair import Pair
 from teravox.registration.recipe import Recipe
+from teravox.volumes.images import Floats, Image
 from teravox.warping.transforms import Affine, BSpline, Transform, displacement_field, voxel_indices
 
 _COARSE_UNITS = 2.0

@@ -4,8 +4,8 @@ import numpy as np
 
 from teravox.errors import InputError
 from teravox.frozen import Frozen
-from teravox.registration.images import Floats, Mapping, Mask
 from teravox.registration.pose import check_scale, scale_of
+from teravox.volumes.images import Floats, Mapping, Mask
 from teravox.volumes.planned import Xyz
 from teravox.warping.transforms import Affine
 

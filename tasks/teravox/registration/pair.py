@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from teravox.atlas.planned import UNITS_ACROSS
 from teravox.errors import InputError
 from teravox.registration import tissue
-from teravox.registration.atlas import UNITS_ACROSS
-from teravox.registration.images import Floats, Image
 from teravox.registration.pose import (
     DISTINCT_DEG,
     SCALES,
@@ -17,6 +16,7 @@ from teravox.registration.pose import (
     check_scale,
     scale_of,
 )
+from teravox.volumes.images import Floats, Image
 from teravox.warping.transforms import Affine
 
 _MOST_SEARCH_VOXELS = 2_000_000

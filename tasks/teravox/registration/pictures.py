@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.atlas.ontology import Ontology
 from teravox.figures import grey
-from teravox.registration.images import Floats, Image, Mapping
-from teravox.registration.ontology import Ontology
-from teravox.registration.orientation import axes_of
 from teravox.registration.strain import RegionMeasure
+from teravox.volumes.images import Floats, Image, Mapping
+from teravox.volumes.orientation import axes_of
 
 Pixels = NDArray[np.uint8]
 Labels = Callable[[Floats], NDArray[Any]]

@@ -15,8 +15,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from teravox.errors import InputError
-from teravox.registration.images import Floats, Image, dice, mutual_information
 from teravox.registration.tissue import Outline
+from teravox.volumes.images import Floats, Image, dice, mutual_information
 from teravox.warping.transforms import Affine
 
 SCALES = (0.4, 2.0)

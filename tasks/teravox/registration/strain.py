@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox.registration.images import Floats, Image, Mask
-from teravox.registration.ontology import Ontology, Region
-from teravox.registration.regions import numbered, with_ancestors
+from teravox.atlas.ontology import Ontology, Region
+from teravox.atlas.regions import numbered, with_ancestors
+from teravox.volumes.images import Floats, Image, Mask
 from teravox.warping.transforms import Transform
 
 _PROBES_PER_REGION = 20_000

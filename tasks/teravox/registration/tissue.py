@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-from teravox.registration.images import Image, Mask, dice, distance_to
+from teravox.volumes.images import Image, Mask, dice, distance_to
 
 _MEDIA = 4
 """Air, the corners of a reconstruction, the wall and the liquid."""

@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 
-from teravox import text
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.scans.job_text import Tables
 
 _LINE = re.compile(r'^[ \t"]*([A-Za-z]\w*)"?[ \t;,]+(.*?)[ \t;]*$', re.MULTILINE)

@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass
 
 from teravox.errors import InputError
-from teravox.scans import naming, units
-from teravox.text import TextTable
+from teravox.formats import units
+from teravox.formats.text import TextTable
+from teravox.scans import naming
 
 _NAMES = ("name", "tile", "file", "folder", "filename", "scan", "path", "tile name")
 _ACROSS = ("x", "axis offset", "offset", "tomo1tx", "tx")

@@ -9,9 +9,9 @@ from PIL import Image
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from teravox.formats.text import csv_text
 from teravox.simulation import anatomy, regions
 from teravox.simulation.atlas import write_atlas
-from teravox.text import csv_text
 
 _VOXEL_UM = 7.0
 _PIXEL_UM = 1.25

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from teravox.registration.orientation import axes_of
 from teravox.sections.bending import bent
 from teravox.sections.geometry import to_atlas, to_section, unit, vectors
 from teravox.sections.records import AtlasRecord, along_axes_um
 from teravox.sections.series import Anchoring, Section
 from teravox.sections.targets import Points, Target
 from teravox.summary import View
+from teravox.volumes.orientation import axes_of
 
 _MOUSE_ORIENTATIONS = ("PIR", "RAS", "LIP")
 """As the Allen Institute, QuickNII and BrainGlobe lay the CCFv3 out; its sides tell them apart."""

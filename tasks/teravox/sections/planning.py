@@ -5,10 +5,10 @@ import re
 from dataclasses import dataclass
 
 from teravox import storage, urls
+from teravox.atlas.files import describe_atlas, describe_atlas_image
+from teravox.atlas.planned import PlannedAtlas
+from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
-from teravox.registration.atlas import PlannedAtlas
-from teravox.registration.files import describe_atlas, describe_atlas_image
-from teravox.registration.settings import AtlasSettings
 from teravox.registration.stages.labels import PublishAnnotation
 from teravox.sections.export import MAX_MAP_PIXELS
 from teravox.sections.files import series as series_files

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from teravox.frozen import Frozen
-from teravox.registration.orientation import axes_of
 from teravox.sections.atlas import Region
 from teravox.sections.settings import Hemisphere, Plane
 from teravox.sections.targets import Points, Target
+from teravox.volumes.orientation import axes_of
 
 FOLDER = "sections"
 ATLAS_RECORD = "atlas.json"

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from teravox import text
+from teravox.formats import text
 from teravox.slides import phantom
 
 _SECTIONS = 6

@@ -7,13 +7,13 @@ from teravox.scans.description import Scan, Tile
 from teravox.scans.files import TileReader, describe_scan
 from teravox.scans.settings import ScanSettings
 from teravox.stage import Draft, Stage
-from teravox.tomography.angles import Turn, half_turn_views
+from teravox.tomography.alignment.angles import Turn, half_turn_views
+from teravox.tomography.alignment.layout import Geometry
 from teravox.tomography.arrays import common
-from teravox.tomography.expecting import UNKNOWN_PIXEL_UM, expected_geometry, motors_of, optics_of
 from teravox.tomography.files.projections import PlannedProjections
-from teravox.tomography.layout import Geometry
-from teravox.tomography.optics import Optics
-from teravox.tomography.phase import halo_px
+from teravox.tomography.phase.optics import Optics
+from teravox.tomography.phase.retrieval import halo_px
+from teravox.tomography.scan_checks import UNKNOWN_PIXEL_UM, expected_geometry, motors_of, optics_of
 from teravox.tomography.settings import (
     FlatsSettings,
     PhaseSettings,
@@ -24,12 +24,12 @@ from teravox.tomography.settings import (
 from teravox.tomography.stages.flats import Flats
 from teravox.tomography.stages.geometry import Placing
 from teravox.tomography.stages.matching import Matching
-from teravox.tomography.stages.reconstruct import plan_reconstruction
-from teravox.tomography.stages.reconstruct_slicing import cone_rows
+from teravox.tomography.stages.reconstruct.slicing import cone_rows
+from teravox.tomography.stages.reconstruct.stage import plan_reconstruction
 from teravox.tomography.stages.rings import Rings
-from teravox.tomography.stages.stitch import Stitch, cone_of
-from teravox.tomography.stages.stitch_sizing import StitchWork
-from teravox.tomography.stages.stripe import Load, Stripe
+from teravox.tomography.stages.row_range import Load, Stripe
+from teravox.tomography.stages.stitch.sizing import StitchWork
+from teravox.tomography.stages.stitch.stage import Stitch, cone_of
 from teravox.tomography.stages.survey import Means, Survey
 from teravox.volumes import PlannedVolume
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import storage, text, urls
+from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.volumes import Placement
 from teravox.warping.elastix import ElastixChain, Parameters, elastix_chain
 from teravox.warping.transforms import Affine, BSpline, Step, Sum, Transform

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox.jit import kernel
-from teravox.warping.vectors import LANES, prefetch, trilinear
+from teravox.simd.trilinear import LANES, prefetch, trilinear
 
 TILE = 64
 _ROWS = 16

@@ -11,9 +11,9 @@ from teravox.darkfield.poses import NAMES
 from teravox.darkfield.source import Source
 from teravox.darkfield.sphere import Vectors
 from teravox.errors import InputError
+from teravox.formats.hdf5 import Hdf5Files, Node, blaming
 from teravox.scans.files.datasets import check_stored
 from teravox.scans.files.found import check_size
-from teravox.scans.files.hdf5 import Hdf5Files, Node, blaming
 
 
 def describe(url: str) -> Source:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import storage, text, urls
+from teravox import storage, urls
 from teravox.darkfield.poses import COLUMNS
 from teravox.darkfield.source import Source, TiffSeries
 from teravox.darkfield.sphere import Vectors
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.scans.files.tiff import TiffFile
 
 _MAX_TABLE_BYTES = 50 * 10**6

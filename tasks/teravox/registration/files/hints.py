@@ -4,14 +4,15 @@ import re
 
 import numpy as np
 
-from teravox import storage, text, urls
+from teravox import storage, urls
+from teravox.atlas.planned import AtlasImage
 from teravox.errors import InputError
-from teravox.registration.atlas import AtlasImage
+from teravox.formats import text
 from teravox.registration.files.point_files import PointList, read_points
-from teravox.registration.images import Floats, Mask
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.settings import LandmarkSettings
 from teravox.volumes import PlannedVolume
+from teravox.volumes.images import Floats, Mask
 from teravox.warping.transforms import Affine
 
 Placed = AtlasImage | PlannedVolume

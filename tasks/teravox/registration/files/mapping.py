@@ -5,14 +5,14 @@ from typing import Literal
 
 import numpy as np
 
-from teravox import text
+from teravox.atlas.files.published import ids_at, read_region_index
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.registration.files.point_files import table_columns, table_points
-from teravox.registration.files.published import ids_at, read_region_index
-from teravox.registration.images import Floats
 from teravox.registration.stages.fit import TransformStage
 from teravox.registration.stages.labels import PublishAnnotation
 from teravox.stage import Stage
+from teravox.volumes.images import Floats
 from teravox.warping.files import load_transform
 
 Row = list[str | int]

@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from teravox import storage, text
+from teravox import storage
 from teravox.errors import InputError
-from teravox.registration.images import Floats
+from teravox.formats import text
+from teravox.volumes.images import Floats
 
 Space = Literal["own", "index", "physical", "viewer"]
 """Along the volume's axes from its first voxel's centre; in voxels; in ITK's space, where its

@@ -5,17 +5,18 @@ import importlib.util
 import numpy as np
 
 from teravox import storage
+from teravox.atlas.files import describe_atlas, read_annotation, read_ontology
+from teravox.atlas.planned import PlannedAtlas
+from teravox.atlas.settings import AtlasSettings
+from teravox.atlas.siibra import overlay_matrix
+from teravox.atlas.stages.meshes import Meshes
 from teravox.errors import InputError
 from teravox.publishing.settings import PublishSettings
-from teravox.registration.atlas import PlannedAtlas
-from teravox.registration.files import describe_atlas, read_annotation, read_ontology
 from teravox.registration.planning.fits import plan_registration, spans_mm
-from teravox.registration.settings import AtlasSettings, RegistrationSettings, TransformSettings
-from teravox.registration.siibra import overlay_matrix
+from teravox.registration.settings import RegistrationSettings, TransformSettings
 from teravox.registration.stages.fit import GivenTransform, Subject, TransformStage
 from teravox.registration.stages.labels import PublishAnnotation, SampleAnnotation, SiibraOverlay
 from teravox.registration.stages.measure import Measure
-from teravox.registration.stages.meshes import Meshes
 from teravox.stage import Draft, Stage
 from teravox.volumes import PlannedVolume
 from teravox.warping.files import elastix_files, read_elastix

@@ -5,13 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from teravox.atlas.files import read_ontology
+from teravox.atlas.files.images import corners_mm
+from teravox.atlas.planned import PlannedAtlas
 from teravox.errors import InputError
-from teravox.registration.atlas import PlannedAtlas
-from teravox.registration.files import read_ontology
 from teravox.registration.files.hints import read_landmarks, read_start
-from teravox.registration.files.images import corners_mm
 from teravox.registration.landmarks import Landmarks
-from teravox.registration.orientation import is_right_handed, turn_between
 from teravox.registration.pose import check_scale, scale_of
 from teravox.registration.recipe import Recipe
 from teravox.registration.search import recipes_to_try
@@ -28,6 +27,7 @@ from teravox.registration.stages.refine import Refine
 from teravox.stage import Draft
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import VolumeFile, inspect_volume, read_volume
+from teravox.volumes.orientation import is_right_handed, turn_between
 
 _CHECKED_VOXELS = 2**25
 """A mask up to this size is read while planning."""

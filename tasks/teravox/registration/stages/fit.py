@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from teravox import storage, text
+from teravox import storage
+from teravox.formats import text
 from teravox.frozen import Frozen
 from teravox.registration import search
 from teravox.registration.fitting import Fitting

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from teravox import storage
+from teravox.atlas import regions
+from teravox.atlas.files import read_ontology
+from teravox.atlas.files.images import annotation_image, laid_over
+from teravox.atlas.files.published import INDEX
+from teravox.atlas.ontology import Ontology
+from teravox.atlas.planned import PlannedAtlas
+from teravox.atlas.siibra import LINK
 from teravox.publishing.files import write_precomputed
-from teravox.registration import regions
-from teravox.registration.atlas import PlannedAtlas
-from teravox.registration.files import read_ontology
-from teravox.registration.files.images import annotation_image, laid_over
-from teravox.registration.files.published import INDEX
-from teravox.registration.images import Image
-from teravox.registration.ontology import Ontology
-from teravox.registration.siibra import LINK
 from teravox.stage import Estimate, Stage
 from teravox.summary import Layer, Link, Summary
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import open_volume
+from teravox.volumes.images import Image
 from teravox.warping.files import load_transform, save_transform
 
 _FEWEST_SAMPLE_VOXELS = 2**23

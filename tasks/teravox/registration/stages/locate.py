@@ -5,17 +5,17 @@ from typing import Literal
 import numpy as np
 
 from teravox import storage
+from teravox.atlas.planned import PlannedAtlas
 from teravox.frozen import Frozen
-from teravox.registration.atlas import PlannedAtlas
 from teravox.registration.files.images import mask_image, sample_image, template_and_brain
-from teravox.registration.images import Floats, Image
-from teravox.registration.orientation import axes_of, letters_of
 from teravox.registration.pair import Hints, Pair, locate, sharp_tissue, unit_mm_of
 from teravox.registration.pose import scale_of, turn_of
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary
 from teravox.volumes import PlannedVolume
 from teravox.volumes.files import VolumeFile, open_volume
+from teravox.volumes.images import Floats, Image
+from teravox.volumes.orientation import axes_of, letters_of
 from teravox.volumes.planned import Xyz
 from teravox.warping.transforms import Affine, Transform
 

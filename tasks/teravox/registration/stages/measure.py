@@ -6,20 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from teravox import figures, storage, text
+from teravox import figures, storage
+from teravox.atlas.files import read_ontology
+from teravox.atlas.files.images import annotation_image, corners_mm, laid_over, template_image
+from teravox.atlas.planned import PlannedAtlas
+from teravox.formats import text
 from teravox.publishing.files import write_precomputed
 from teravox.registration import findings, pictures
-from teravox.registration.atlas import PlannedAtlas
-from teravox.registration.files import read_ontology
-from teravox.registration.files.images import (
-    annotation_image,
-    corners_mm,
-    laid_over,
-    sample_image,
-    template_and_brain,
-    template_image,
-)
-from teravox.registration.images import Floats, Image, Mask
+from teravox.registration.files.images import sample_image, template_and_brain
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.stages.locate import SECTION, Located
 from teravox.registration.strain import measure_regions, volume_ratios
@@ -27,6 +21,7 @@ from teravox.stage import Estimate, Stage
 from teravox.summary import Figure, Layer, Section, Summary, Table
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import open_volume
+from teravox.volumes.images import Floats, Image, Mask
 from teravox.warping.files import load_transform, save_keep_mask
 from teravox.warping.transforms import Transform
 

@@ -6,19 +6,19 @@ from typing import Literal
 import numpy as np
 
 from teravox import storage
+from teravox.atlas.files import read_ontology
+from teravox.atlas.files.images import annotation_image, corners_mm
+from teravox.atlas.planned import PlannedAtlas
 from teravox.errors import InputError
 from teravox.frozen import Frozen
-from teravox.registration.atlas import PlannedAtlas
-from teravox.registration.files import read_ontology
-from teravox.registration.files.images import annotation_image, corners_mm
 from teravox.registration.fitting import Fitting, blended
-from teravox.registration.images import Floats
 from teravox.registration.recipe import Recipe
 from teravox.registration.settings import RefineSettings
 from teravox.registration.stages.fit import SAMPLE_VOXELS_PER_VOXEL, Subject, TransformStage
 from teravox.registration.stages.locate import SECTION
 from teravox.stage import Estimate
 from teravox.summary import Section, Summary
+from teravox.volumes.images import Floats
 from teravox.volumes.planned import Xyz
 from teravox.warping.files import load_transform, save_transform
 from teravox.warping.transforms import BSpline, Transform

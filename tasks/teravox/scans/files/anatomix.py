@@ -4,9 +4,9 @@ import re
 
 from teravox import urls
 from teravox.errors import InputError
+from teravox.formats.hdf5 import Hdf5Files, Node, blaming
 from teravox.scans.files.datasets import angles_of, stack_of
 from teravox.scans.files.found import FoundTile, Stack
-from teravox.scans.files.hdf5 import Hdf5Files, Node, blaming
 from teravox.scans.files.lists import read_text
 from teravox.scans.settings import ScanSettings
 

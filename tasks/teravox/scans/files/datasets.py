@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from teravox import urls
 from teravox.errors import InputError
-from teravox.scans import units
+from teravox.formats import units
+from teravox.formats.hdf5 import Hdf5Files, Node, blaming, linked_file
 from teravox.scans.description import Frames, Run
 from teravox.scans.files.found import MAX_FRAMES, AngleList, Stack, check_size
-from teravox.scans.files.hdf5 import Hdf5Files, Node, blaming, linked_file
 
 _MAX_CHUNK_BYTES = 2**31
 _MAX_NESTING = 4

@@ -4,8 +4,10 @@ import statistics
 from collections import Counter
 from collections.abc import Iterable
 
-from teravox import text, urls
+from teravox import urls
 from teravox.errors import InputError
+from teravox.formats import text
+from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans import naming
 from teravox.scans.description import AngleSource, Scan, Tile
 from teravox.scans.files import anatomix
@@ -13,7 +15,6 @@ from teravox.scans.files.companions import Companions
 from teravox.scans.files.discovery import Search
 from teravox.scans.files.folders import Folders
 from teravox.scans.files.found import FoundTile, Unsettled
-from teravox.scans.files.hdf5 import Hdf5Files
 from teravox.scans.files.lists import read_text
 from teravox.scans.files.tiles import settled_tile
 from teravox.scans.outline import outlined_tiles

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from teravox import urls
 from teravox.errors import InputError
+from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans import naming
 from teravox.scans.files import anatomix, nexus
 from teravox.scans.files.folders import Folders
 from teravox.scans.files.found import FoundTile
-from teravox.scans.files.hdf5 import Hdf5Files
 from teravox.scans.files.series import Series, first_gap, image_stack, series_among
 from teravox.scans.settings import ScanSettings
 from teravox.storage import Entry

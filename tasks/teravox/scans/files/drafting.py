@@ -3,8 +3,9 @@
 import re
 from collections.abc import Callable
 
-from teravox import storage, text, urls
+from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.scans import naming
 from teravox.scans.description import Scan
 from teravox.scans.files.describing import describe_scan

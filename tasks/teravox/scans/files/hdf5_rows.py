@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats.hdf5 import Hdf5Files, blaming
 from teravox.parallel import in_threads
 from teravox.scans.description import Run
-from teravox.scans.files.hdf5 import Hdf5Files, blaming
 
 _BLOCK_PIXELS = 2**20
 _REQUESTS_AT_ONCE = 4

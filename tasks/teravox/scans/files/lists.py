@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
-from teravox import storage, text
+from teravox import storage
 from teravox.errors import InputError
-from teravox.scans import naming, units
+from teravox.formats import text, units
+from teravox.formats.hdf5 import Hdf5Files
+from teravox.scans import naming
 from teravox.scans.files.datasets import angles_of
 from teravox.scans.files.found import AngleList
-from teravox.scans.files.hdf5 import Hdf5Files
 
 MAX_TEXT_BYTES = 32 * 10**6
 _ANGLE_TITLE = re.compile(r"angle|theta|omega|rot|deg|rad|θ|°", re.IGNORECASE)

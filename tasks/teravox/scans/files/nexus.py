@@ -9,10 +9,11 @@ import numpy as np
 
 from teravox import urls
 from teravox.errors import InputError
-from teravox.scans import naming, units
+from teravox.formats import units
+from teravox.formats.hdf5 import Hdf5Files, Node, blaming
+from teravox.scans import naming
 from teravox.scans.files.datasets import angles_of, is_list, list_of, quantity, stack_of
 from teravox.scans.files.found import FoundTile, Stack
-from teravox.scans.files.hdf5 import Hdf5Files, Node, blaming
 from teravox.scans.settings import ScanSettings
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2

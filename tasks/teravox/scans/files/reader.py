@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from teravox.errors import InputError
+from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans.angles import in_radians
 from teravox.scans.description import AngleSource, Frames, Run, Tile, extended
 from teravox.scans.files.edf import EdfFile
-from teravox.scans.files.hdf5 import Hdf5Files
 from teravox.scans.files.hdf5_rows import row_blocks
 from teravox.scans.files.lists import read_angles
 from teravox.scans.files.tiff import TiffFile

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from teravox import text
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.sections.descriptors import as_csv, as_json, as_xml
 from teravox.sections.descriptors.records import from_record, to_record
 from teravox.sections.series import Series

@@ -2,8 +2,8 @@
 
 import json
 
-from teravox import text
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.sections.descriptors.records import COMPONENTS, Record
 
 _KNOWN = ("nr", "width", "height", "estimated", "confidence")

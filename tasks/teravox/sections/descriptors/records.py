@@ -6,8 +6,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from teravox.errors import InputError
+from teravox.formats.text import to_number
 from teravox.sections.series import Section, Series, numbers_from_names
-from teravox.text import to_number
 
 Record = dict[str, Any]
 

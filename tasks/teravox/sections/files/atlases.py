@@ -8,16 +8,16 @@ from isal import igzip, isal_zlib
 from numpy.typing import NDArray
 
 from teravox import storage
+from teravox.atlas.files import read_annotation, read_ontology, read_template
+from teravox.atlas.ontology import Ontology
+from teravox.atlas.planned import AtlasImage, PlannedAtlas
 from teravox.errors import InputError
 from teravox.figures import grey
-from teravox.registration.atlas import AtlasImage, PlannedAtlas
-from teravox.registration.files import read_annotation, read_ontology, read_template
-from teravox.registration.ontology import Ontology
-from teravox.registration.orientation import reoriented, turn_between
 from teravox.sections.atlas import Atlas, Region
 from teravox.sections.records import ATLAS_RECORD, AtlasRecord, StoredVolume
 from teravox.sections.targets import Target
 from teravox.volumes.files import read_volume
+from teravox.volumes.orientation import reoriented, turn_between
 
 MAX_VOXELS = 300 * 10**6
 """A browser holds this many, which covers the rat. A finer volume is thinned by a whole factor."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import storage, text, urls
+from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.sections.series import Section, Series, marked_number, stem
 from teravox.sections.targets import Points
 

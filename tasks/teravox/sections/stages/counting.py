@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox import storage
+from teravox.formats.text import csv_text
 from teravox.parallel import read_ahead
 from teravox.sections.records import FOLDER, AtlasRecord, along_axes_um
 from teravox.sections.series import Section
@@ -17,7 +18,6 @@ from teravox.sections.stages.preparing import SectionImage, StoredAtlas
 from teravox.stage import Estimate, Stage
 from teravox.summary import Layer, Link, Summary, Table, View
 from teravox.summary import Section as ReportSection
-from teravox.text import csv_text
 
 MASK_BYTES_PER_PIXEL = 14
 

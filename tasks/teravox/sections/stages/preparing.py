@@ -3,8 +3,8 @@
 import math
 
 from teravox import storage
+from teravox.atlas.planned import AtlasImage, PlannedAtlas
 from teravox.frozen import Frozen
-from teravox.registration.atlas import AtlasImage, PlannedAtlas
 from teravox.sections.targets import Target
 from teravox.stage import Estimate, Stage
 

@@ -12,8 +12,9 @@ import pyvips
 import tifffile
 from PIL import Image
 
-from teravox import storage, text, urls
+from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.slides.files import tiff
 from teravox.slides.files.depth import to_eight_bits
 from teravox.slides.files.finding import companions

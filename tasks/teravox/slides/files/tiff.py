@@ -13,7 +13,8 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from teravox import figures, text
+from teravox import figures
+from teravox.formats import text
 from teravox.slides.files.depth import window_note, window_of
 from teravox.slides.tiling import BAND_PX, Pixels, Source
 

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from PIL import Image
 from pydantic import ValidationError
 
-from teravox import storage, text, urls
+from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.parallel import in_threads, thread_count
 from teravox.slides.pyramid import Pyramid, Tile
 from teravox.slides.records import PROPERTIES, SLIDE_RECORD, SlideRecord

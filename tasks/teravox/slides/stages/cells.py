@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from teravox import storage, text
+from teravox import storage
+from teravox.formats import text
 from teravox.parallel import in_threads
 from teravox.slides.records import CELL_REPORT, CellReport, SlideRecord
 from teravox.slides.settings import CellsSettings

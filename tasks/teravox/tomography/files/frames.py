@@ -9,13 +9,13 @@ import numpy as np
 
 from teravox import storage
 from teravox.scans.description import Tile
-from teravox.scans.eigenflats import Weigher
 from teravox.scans.files import TileReader
-from teravox.tomography.angles import Taps, Turn
+from teravox.tomography.alignment.angles import Taps, Turn
 from teravox.tomography.arrays import Counts, Image, Indices, Values, as_slice
-from teravox.tomography.correcting import correct, replace_zingers, varied_gain
 from teravox.tomography.files.planes import FlatsRecord, read_planes
-from teravox.tomography.flats import finite, weights_in_time
+from teravox.tomography.preprocessing.eigenflats import Weigher
+from teravox.tomography.preprocessing.flats import finite, weights_in_time
+from teravox.tomography.preprocessing.normalise import correct, replace_zingers, varied_gain
 from teravox.urls import is_local
 
 _BATCH_PIXELS = 2**18

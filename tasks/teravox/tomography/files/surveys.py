@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox import storage
-from teravox.tomography.angles import Turn
+from teravox.tomography.alignment.angles import Turn
 
 Tables = dict[str, NDArray[np.float64]]
 """Arrays with one entry for each frame."""

@@ -1,14 +1,7 @@
 """The stages from raw frames to a volume. Importing this defines them all."""
 
-from teravox.tomography.stages import (
-    flats,
-    geometry,
-    matching,
-    preview,
-    reconstruct,
-    rings,
-    stitch,
-    survey,
-)
+from teravox.tomography.stages import flats, geometry, matching, preview, rings, survey
+from teravox.tomography.stages.reconstruct.stage import Reconstruct
+from teravox.tomography.stages.stitch.stage import Stitch
 
-__all__ = ["flats", "geometry", "matching", "preview", "reconstruct", "rings", "stitch", "survey"]
+__all__ = ["Reconstruct", "Stitch", "flats", "geometry", "matching", "preview", "rings", "survey"]

@@ -11,9 +11,9 @@ from teravox.errors import InputError
 from teravox.scans.description import FlatSet, Frames, Tile
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
-from teravox.tomography import flats
 from teravox.tomography.arrays import Counts, Image, Values, spread
 from teravox.tomography.files.planes import FlatsRecord, write_planes
+from teravox.tomography.preprocessing import flats
 
 if TYPE_CHECKING:
     from teravox.scans.files import TileReader
@@ -43,7 +43,7 @@ class Flats(Stage):
     def variations(self) -> int:
         """The most planes that a tile's flat field has besides dark and flat."""
         if self.mode == "pca":
-            from teravox.scans.eigenflats import MAX_COMPONENTS
+            from teravox.tomography.preprocessing.eigenflats import MAX_COMPONENTS
 
             return min(self.components or MAX_COMPONENTS, MAX_COMPONENTS)
         return max(len(tile.flats) for tile in self.tiles) if self.mode == "interpolated" else 0
@@ -129,7 +129,7 @@ class Flats(Stage):
             mean = np.mean(means, axis=0)
             return mean, [each - mean for each in means]
         if self.mode == "pca" and every.count > 1:
-            from teravox.scans.eigenflats import fit
+            from teravox.tomography.preprocessing.eigenflats import fit
 
             chosen = every.pick(spread(every.count, _MOST_PCA_FLATS).tolist())
             stack = np.empty((chosen.count, *dark.shape), np.float32)

@@ -9,10 +9,10 @@ from teravox import storage
 from teravox.errors import InputError
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary, Table
-from teravox.tomography.gains import find_seams
-from teravox.tomography.geometry import Solution, in_degrees, solve, with_centre
-from teravox.tomography.layout import Geometry, Motors
+from teravox.tomography.alignment.geometry import Solution, in_degrees, solve, with_centre
+from teravox.tomography.alignment.layout import Geometry, Motors
 from teravox.tomography.stages.matching import read_matches
+from teravox.tomography.stitching.gains import find_seams
 
 _MOST_WARNINGS_OF_A_KIND = 3
 _UNSURE_PX = 0.3

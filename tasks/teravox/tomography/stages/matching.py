@@ -10,11 +10,11 @@ from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.scans.description import Tile
 from teravox.stage import Draft, Estimate, Stage
-from teravox.tomography.angles import Taps, Turn
+from teravox.tomography.alignment.angles import Taps, Turn
+from teravox.tomography.alignment.geometry import PairMatch, sign_trials
+from teravox.tomography.alignment.layout import Motors
+from teravox.tomography.alignment.measurements import GOOD_SIGMA_PX, REFINED_PIXELS, Axis
 from teravox.tomography.arrays import Image, spread
-from teravox.tomography.geometry import PairMatch, sign_trials
-from teravox.tomography.layout import Motors
-from teravox.tomography.measurements import GOOD_SIGMA_PX, REFINED_PIXELS, Axis
 
 _STACK_PIXELS = 8 * 10**6
 _MOST_VIEWS = 32
@@ -70,7 +70,7 @@ class Matching(Stage):
         storage.write_model(f"{self.folder}/{index}.json", found)
 
     def _axis(self, tile: int) -> Axis | None:
-        from teravox.tomography.matching import find_axis
+        from teravox.tomography.alignment.matching import find_axis
 
         turn = self._turn(tile)
         least_px = 0 if turn.is_full else round(_NARROWEST_HALF_TURN * self.motors.shape[1])
@@ -98,7 +98,7 @@ class Matching(Stage):
         return None
 
     def _pair(self, first: int, second: int) -> PairMatch:
-        from teravox.tomography.matching import find_overlaps
+        from teravox.tomography.alignment.matching import find_overlaps
 
         turns = {tile: self._turn(tile) for tile in (first, second)}
         angles_rad = turns[first].angles_rad[spread(len(turns[first]), self.views)]
@@ -119,7 +119,7 @@ class Matching(Stage):
     def _stack(self, tile: int, turn: Turn, taps: Taps) -> Image:
         from teravox.scans.files import TileReader
         from teravox.tomography.files.frames import FlatField, Transmissions
-        from teravox.tomography.resampling import zoomed
+        from teravox.tomography.stitching.resampling import zoomed
 
         field = FlatField.read(self.flats, tile, range(self.motors.shape[0]))
         with TileReader(self.tiles[tile]) as reader:

@@ -9,9 +9,9 @@ from teravox.boxes import Box
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.tomography import preview
-from teravox.tomography.gridding import Floats
-from teravox.tomography.stages.reconstruct_report import binned_picture
-from teravox.tomography.stages.reconstruct_slicing import Slicer, Slicing, roomy
+from teravox.tomography.reconstruction.gridding import Floats
+from teravox.tomography.stages.reconstruct.report import binned_picture
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, roomy
 
 _DETAIL_PX, _WHOLE_PX = 256, 520
 

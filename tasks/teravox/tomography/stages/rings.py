@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 
 from teravox.stage import Estimate, Stage
+from teravox.tomography.alignment.layout import Geometry
 from teravox.tomography.arrays import Image
 from teravox.tomography.files.planes import read_planes, write_planes
-from teravox.tomography.layout import Geometry
 from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.stripe import Load, Stripe
+from teravox.tomography.stages.row_range import Load, Stripe
 
 if TYPE_CHECKING:
-    from teravox.tomography.rings import Witness
+    from teravox.tomography.preprocessing.rings import Witness
 
 
 class Rings(Stage):
@@ -44,7 +44,7 @@ class Rings(Stage):
         return len(self.stripe.rows(read_geometry(self.stripe.geometry)))
 
     def run(self, index: int) -> None:
-        from teravox.tomography import rings
+        from teravox.tomography.preprocessing import rings
 
         geometry = read_geometry(self.stripe.geometry)
         every = self.stripe.rows(geometry)
@@ -62,7 +62,7 @@ class Rings(Stage):
     def _witnesses(
         self, geometry: Geometry, every: dict[int, range], tile: int
     ) -> Iterator["Witness"]:
-        from teravox.tomography.witnesses import witness
+        from teravox.tomography.preprocessing.overlap_reference import witness
 
         def mean_of(other: int) -> Image:
             return np.asarray(read_planes(f"{self.means}/{other}.planes", every[other])[0])

@@ -9,14 +9,14 @@ from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary, Table
-from teravox.tomography.angles import Turn
+from teravox.tomography.alignment.angles import Turn
 from teravox.tomography.arrays import Image
 from teravox.tomography.files.planes import FlatsRecord, read_planes, write_planes
 from teravox.tomography.files.surveys import Tables
-from teravox.tomography.flats import blocked_frames
-from teravox.tomography.gains import Window, ends_in, find_seams
+from teravox.tomography.preprocessing.flats import blocked_frames
 from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.stripe import Load, Stripe
+from teravox.tomography.stages.row_range import Load, Stripe
+from teravox.tomography.stitching.gains import Window, ends_in, find_seams
 
 if TYPE_CHECKING:
     from teravox.tomography.files.frames import Transmissions
@@ -145,7 +145,7 @@ class Means(Stage):
         return len(self.stripe.rows(read_geometry(self.stripe.geometry)))
 
     def run(self, index: int) -> None:
-        from teravox.tomography.rings import mean_and_unsteadiness
+        from teravox.tomography.preprocessing.rings import mean_and_unsteadiness
 
         tile, rows = list(self.stripe.rows(read_geometry(self.stripe.geometry)).items())[index]
         urls = [f"{self.survey}/{tile}-{sector}" for sector in range(sector_count(self.stripe))]

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teravox.tomography.angles import Turn, half_turn_views
+from teravox.tomography.alignment.angles import Turn, half_turn_views
+from teravox.tomography.alignment.layout import Geometry
 from teravox.tomography.arrays import Values
 from teravox.tomography.files.surveys import Tables
-from teravox.tomography.gains import ends_in, find_seams, solve_gains
-from teravox.tomography.layout import Geometry
+from teravox.tomography.stitching.gains import ends_in, find_seams, solve_gains
 
 _MISSING_STEPS = 0.75
 """With no frame this near, a view is a guess."""

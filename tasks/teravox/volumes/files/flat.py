@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from isal import igzip, isal_zlib
 
-from teravox import storage, text, urls
+from teravox import storage, urls
 from teravox.boxes import Box
 from teravox.errors import InputError
+from teravox.formats import text
 from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
 from teravox.volumes.headers import nifti_geometry, nrrd_geometry
 from teravox.volumes.pyramid import Voxels

@@ -1,0 +1,60 @@
+import os
+from collections import Counter
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
+
+from teravox import storage, urls
+from teravox.errors import InputError
+from teravox.parallel import in_threads
+from teravox.storage.uploads import Upload
+from teravox_orchestrator.workers.memory import format_bytes
+
+_FILES_AT_ONCE = 4
+
+
+def command(
+    sources: Annotated[list[str], typer.Argument(metavar="SOURCE...", help="Files or folders.")],
+    target: Annotated[str, typer.Argument(help="s3://bucket/folder or gs://bucket/folder.")],
+) -> None:
+    """Put a scan in a bucket. A second call sends only what is missing or has changed.
+
+    The content of a single folder goes into the target; several sources keep their names.
+    """
+    target = urls.absolute(target)
+    if urls.scheme(target) not in ("s3", "gs"):
+        raise InputError(f"{target} is not in a bucket. Give s3://… or gs://… last.")
+    files = _pairs([urls.absolute(source) for source in sources], target)
+    total = sum(os.path.getsize(path) for path, _ in files)
+    columns = (BarColumn(), DownloadColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
+        bar = progress.add_task("", total=total)
+        uploads = (Upload(*pair, lambda count: progress.advance(bar, count)) for pair in files)
+        sent = sum(in_threads(Upload.run, uploads, _FILES_AT_ONCE))
+    print(
+        f"{target} holds {len(files):,} files, {format_bytes(total)}; "
+        f"{format_bytes(sent)} had to be sent."
+    )
+
+
+def _pairs(sources: list[str], target: str) -> list[tuple[str, str]]:
+    pairs = []
+    for source in sources:
+        if not urls.is_local(source) or not storage.exists(source):
+            raise InputError(f"{source}: no such file or folder on this machine.")
+        if not storage.is_folder(source):
+            pairs.append((source, f"{target}/{urls.name(source)}"))
+            continue
+        base = source if len(sources) == 1 else os.path.dirname(source)
+        found = [entry.url for entry in storage.walk(source)]
+        pairs += [(path, f"{target}/{os.path.relpath(path, base)}") for path in found]
+    if not pairs:
+        raise InputError(f"{sources[0]} holds no files. Check the path.")
+    for url, count in Counter(url for _, url in pairs).items():
+        if count > 1:
+            raise InputError(f"Two files would both become {url}. Upload them to separate folders.")
+        if urls.is_in_public(url):
+            raise InputError(f"Anyone could read {url}. Use no folder called public for a scan.")
+    return pairs

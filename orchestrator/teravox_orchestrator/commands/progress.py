@@ -1,0 +1,99 @@
+"""A run's status on a terminal, or as plain lines in a log."""
+
+import itertools
+import sys
+import time
+from collections.abc import Callable
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from teravox import urls
+from teravox_orchestrator.runs.status import Follower, StageStatus, Status
+
+_LOG_SECONDS = 30
+_MOST_ROWS = 24
+
+
+def format_seconds(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:,.1f} h"
+
+
+def _left(seconds: float | None) -> str:
+    return "" if seconds is None else f"about {format_seconds(seconds)} left"
+
+
+def _line(stage: StageStatus) -> str:
+    after = "done" if stage.state == "done" else _left(stage.seconds_left)
+    return f"{stage.name}: {stage.done:,}/{stage.tasks:,} {after}".rstrip()
+
+
+def render(status: Status) -> RenderableType:
+    table = Table.grid(padding=(0, 2))
+    finished = sum(stage.state == "done" for stage in status.stages)
+    first = max(0, min(finished - _MOST_ROWS // 2, len(status.stages) - _MOST_ROWS))
+    for stage in itertools.islice(status.stages, first, first + _MOST_ROWS):
+        style = {"waiting": "dim", "running": "bold", "done": ""}[stage.state]
+        table.add_row(
+            Text(stage.name, style),
+            ProgressBar(max(1, stage.tasks), stage.done if stage.tasks else 1, width=24),
+            Text(f"{stage.done:,}/{stage.tasks:,}", style, justify="right"),
+            "done" if stage.state == "done" else _left(stage.seconds_left),
+        )
+    whole = f"{status.state}: {finished} of {len(status.stages)} stages"
+    times = (whole, f"{format_seconds(status.seconds)} so far", _left(status.seconds_left))
+    if status.state != "running":
+        times = (whole, f"after {format_seconds(status.seconds)}", "")
+    return Group(table, Text(", ".join(filter(None, times))))
+
+
+def follow(output: str, pause: Callable[[], None]) -> Status:
+    """Show progress on standard error until the run ends."""
+    follower, console = Follower(output), Console(stderr=True)
+    if console.is_terminal:
+        with Live(console=console, auto_refresh=False) as live:
+            while True:
+                live.update(render(status := follower.status()), refresh=True)
+                if status.state != "running":
+                    return status
+                pause()
+    reported, last_line_at = 0, time.monotonic()
+    while True:
+        status = follower.status()
+        for stage in status.stages[reported:]:
+            if stage.state == "done":
+                reported += 1
+            elif stage.state == "waiting" or time.monotonic() - last_line_at < _LOG_SECONDS:
+                break
+            console.out(_line(stage), highlight=False)
+            last_line_at = time.monotonic()
+        if status.state != "running":
+            return status
+        pause()
+
+
+def print_outcome(status: Status, job: str) -> None:
+    """Links go to standard output, and all that went wrong to standard error."""
+    errors = Console(stderr=True)
+    for warning in status.warnings:
+        errors.out(f"Warning: {warning}", style="yellow", highlight=False)
+    if status.state in ("failed", "cancelled"):
+        errors.out(status.cause or "The run was cancelled.", style="red", highlight=False)
+    if not status.links:
+        return
+    print_links(status.links)
+    if urls.is_local(status.output):
+        print(f"\nThe result is in {status.output}. To open these links: teravox view {job}")
+
+
+def print_links(links: dict[str, str], whole: bool = False) -> None:
+    """A state with an atlas's colours fills a screen, so a terminal gets a short link to it."""
+    for name, link in links.items():
+        if "#!" in link and sys.stdout.isatty() and not whole:
+            link = f"{links['report']}?open={name}"
+        print(f"{name}: {link}", flush=True)

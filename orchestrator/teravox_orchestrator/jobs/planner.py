@@ -1,0 +1,87 @@
+"""From a job to its plan. Each field adds its stages, and checks its input while doing so."""
+
+from teravox import urls
+from teravox.errors import InputError
+from teravox.reporting.stages import Finish, Part, public_address
+from teravox.stage import WORKER_BYTES, Draft
+from teravox_orchestrator.jobs.job import Job
+from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.runs.receipts import Receipts
+from teravox_orchestrator.runs.state import Ledger
+from teravox_orchestrator.workers.memory import format_bytes, parse_bytes
+
+_LEAST_BYTES = WORKER_BYTES + 100 * 10**6
+
+
+def chosen_memory(output: str, option: str | None, default_bytes: int) -> int:
+    """`--memory`, else what the last run had: another size would cut the work anew."""
+    if option is not None:
+        return parse_bytes(option)
+    ledger = Ledger(output)
+    run = ledger.current()
+    return ledger.plan(run).memory_bytes if run else default_bytes
+
+
+def make_plan(job: Job, memory_bytes: int) -> Plan:
+    if memory_bytes < _LEAST_BYTES:
+        raise InputError(f"--memory must be at least {format_bytes(_LEAST_BYTES)}.")
+    draft = Draft(job.output, memory_bytes)
+    # Imported by need, since some fields take seconds to load.
+    if job.scan or job.volume:
+        _plan_volume_job(draft, job)
+    if job.darkfield:
+        from teravox.darkfield.planning import plan_darkfield
+
+        plan_darkfield(draft, job.darkfield)
+    if job.slides:
+        from teravox.slides.planning import plan_slides
+
+        plan_slides(draft, job.slides)
+    if job.sections:
+        from teravox.sections.planning import plan_sections
+
+        plan_sections(draft, job.sections, job.atlas)
+    return Plan.of(with_report(draft, job.publish.base_url))
+
+
+def with_report(draft: Draft, base_url: str | None = None) -> Draft:
+    parts = tuple(
+        Part(folder=stage.folder, summary=Receipts(draft.output, stage.key).summary_url)
+        for stage in draft.stages
+    )
+    address = public_address(draft.output, base_url)
+    draft.add(Finish(output=draft.output, parts=parts, address=address))
+    return draft
+
+
+def _plan_volume_job(draft: Draft, job: Job) -> None:
+    from teravox.publishing.planning import plan_publication
+
+    if job.scan:
+        from teravox.tomography.planning import plan_scan
+
+        volume = plan_scan(draft, job.scan, job.flats, job.rings, job.phase, job.reconstruction)
+    elif job.volume:
+        from teravox.volumes.planning import plan_volume
+
+        if urls.is_within(job.volume.source, f"{job.output}/public"):
+            raise InputError(
+                f"{job.volume.source} lies in what this job would replace. Choose another output."
+            )
+        volume = plan_volume(draft, job.volume)
+    plan_publication(draft, volume, job.publish)
+    if job.atlas or job.transform.elastix:
+        from teravox.registration.planning import plan_atlas_space
+
+        plan_atlas_space(draft, volume, job.atlas, job.transform, job.registration, job.publish)
+    elif job.transform.model_fields_set or job.publish.volumes == ("registered",):
+        raise InputError("Nothing says how to warp the volume. Add [atlas] or [transform] elastix.")
+
+
+def runnable_plan(job: Job, memory: str | None, default_bytes: int) -> Plan:
+    if job.scan and job.scan.outline:
+        raise InputError(
+            "[scan.outline] describes a scan for teravox plan, and holds no frames. "
+            "Replace it with files = […] to run the job."
+        )
+    return make_plan(job, chosen_memory(job.output, memory, default_bytes))

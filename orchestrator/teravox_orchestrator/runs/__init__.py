@@ -1,0 +1,1 @@
+"""What has happened: a run's state, receipts and published paths."""

@@ -1,0 +1,120 @@
+"""How far a run is, read from its receipts."""
+
+import time
+from typing import Any, Literal
+
+from teravox import storage
+from teravox.frozen import Frozen
+from teravox_orchestrator.jobs.plan import PlannedStage
+from teravox_orchestrator.runs.receipts import Receipts
+from teravox_orchestrator.runs.state import Ledger
+
+
+class StageStatus(Frozen):
+    name: str
+    state: Literal["waiting", "running", "done"]
+    tasks: int
+    """The plan's estimate until the stage begins."""
+    done: int
+    seconds_left: float | None = None
+
+
+class Status(Frozen):
+    state: Literal["running", "done", "failed", "cancelled"]
+    output: str
+    queue: str | None
+    cause: str
+    refused: bool
+    stages: tuple[StageStatus, ...]
+    seconds: float
+    seconds_left: float | None
+    links: dict[str, str]
+    warnings: tuple[str, ...]
+
+    @property
+    def exit_status(self) -> int:
+        return 2 if self.refused else int(self.state in ("failed", "cancelled"))
+
+
+class Follower:
+    """Reads the status again and again, without listing what it has already seen done."""
+
+    def __init__(self, output: str) -> None:
+        self._ledger = Ledger(output)
+        self._token = ""
+
+    def status(self) -> Status:
+        run = self._ledger.required()
+        if run.token != self._token:
+            self._token, self._plan = run.token, self._ledger.plan(run)
+            self._done: dict[str, StageStatus] = {}
+        ending = self._ledger.ending(run.token)
+        stages: list[StageStatus] = []
+        for planned in self._plan.stages:
+            if ending and ending.state == "done":
+                stages.append(self._as_done(planned))
+            elif stages and stages[-1].state != "done":
+                stages.append(_waiting(planned))
+            else:
+                stages.append(self._read(planned, run.started_at))
+        result = self._result() if ending and stages[-1].state == "done" else {}
+        return Status(
+            state=ending.state if ending else "running",
+            output=self._ledger.output,
+            queue=run.queue,
+            cause=ending.cause if ending else "",
+            refused=bool(ending and ending.refused),
+            stages=tuple(stages),
+            seconds=round((ending.at if ending else time.time()) - run.started_at, 1),
+            seconds_left=None if ending else self._seconds_left(stages),
+            links=result.get("links", {}),
+            warnings=tuple(result.get("warnings", ())),
+        )
+
+    def _as_done(self, planned: PlannedStage) -> StageStatus:
+        if planned.key not in self._done:
+            begun = Receipts(self._ledger.output, planned.key).begun()
+            tasks = begun.tasks if begun else planned.estimate.tasks
+            done = StageStatus(name=planned.title, state="done", tasks=tasks, done=tasks)
+            self._done[planned.key] = done
+        return self._done[planned.key]
+
+    def _read(self, planned: PlannedStage, started_at: float) -> StageStatus:
+        receipts = Receipts(self._ledger.output, planned.key)
+        if planned.key in self._done or storage.exists(receipts.summary_url):
+            return self._as_done(planned)
+        begun = receipts.begun()
+        if begun is None:
+            return _waiting(planned)
+        done = begun.tasks - sum(1 for _ in receipts.all_missing(begun.tasks))
+        since, before = max(begun.at, started_at), begun.done_before
+        pace = (time.time() - since) / (done - before) if done > before else None
+        return StageStatus(
+            name=planned.title,
+            state="running",
+            tasks=begun.tasks,
+            done=done,
+            seconds_left=None if pace is None else round(pace * (begun.tasks - done), 1),
+        )
+
+    def _seconds_left(self, stages: list[StageStatus]) -> float | None:
+        """Later stages are taken to keep the pace, against their estimates, of the present one."""
+        for number, stage in enumerate(stages):
+            if stage.seconds_left is None or stage.done == stage.tasks:
+                continue
+            present, *later = (one.estimate for one in self._plan.stages[number:])
+            task_seconds = max(present.cpu_seconds / stage.tasks, 1e-3)
+            workers = task_seconds * (stage.tasks - stage.done) / max(stage.seconds_left, 1e-3)
+            rest = sum(one.cpu_seconds / max(1, min(workers, one.tasks)) for one in later)
+            return round(stage.seconds_left + rest, 1)
+        return None
+
+    def _result(self) -> dict[str, Any]:
+        try:
+            return dict(storage.read_json(f"{self._ledger.output}/result.json"))
+        except FileNotFoundError:
+            return {}
+
+
+def _waiting(planned: PlannedStage) -> StageStatus:
+    return StageStatus(name=planned.title, state="waiting", tasks=planned.estimate.tasks, done=0)

@@ -1,0 +1,1 @@
+"""The reference atlas: template, annotation, ontology, regions, meshes and siibra links."""

@@ -1,0 +1,100 @@
+"""What the planner knows of an atlas."""
+
+from typing import Literal
+
+import numpy as np
+
+from teravox.frozen import Frozen
+from teravox.volumes import Placement, VoxelGrid
+from teravox.volumes.orientation import turn_between
+
+Role = Literal["template", "annotation"]
+
+UNITS_ACROSS = 80
+"""Lengths are counted in this share of the cube root of the atlas brain's volume: 100 µm for a
+mouse. Every size and weight of the method then holds for any animal and any unit."""
+
+_BRAIN_SHARE = 0.42
+"""Of its atlas's box."""
+_ALLEN_EXTENTS_UM = {"PIR": (13200, 8000, 11400), "RAS": (11400, 13200, 8000),
+                     "LIP": (11400, 8000, 13200)}  # fmt: skip
+"""The mouse CCFv3 as the Allen Institute, QuickNII and BrainGlobe lay it out."""
+
+
+class AtlasImage(VoxelGrid):
+    url: str | None = None
+    """Absent for a BrainGlobe atlas, which each worker finds by name."""
+    orientation: str | None = None
+    """As the job states it, or as is known of this atlas."""
+    header_orientation: str | None = None
+    placement: Placement = Placement()
+
+    @property
+    def stated_orientation(self) -> str | None:
+        """With the header's as a last resort, which serves a picture or a name but not a pose."""
+        return self.orientation or self.header_orientation
+
+    @property
+    def extent_um(self) -> tuple[float, float, float]:
+        x, y, z = (n * length for n, length in zip(self.size, self.voxel_size_um, strict=True))
+        return x, y, z
+
+
+class PlannedAtlas(Frozen):
+    """A template, an annotation or both. They share their outer corners, but not their grids."""
+
+    name: str | None = None
+    template: AtlasImage | None = None
+    annotation: AtlasImage | None = None
+    ontology_url: str | None = None
+    fingerprint: str = ""
+    ontology_fingerprint: str = ""
+
+    @property
+    def grid(self) -> AtlasImage:
+        """The image whose axes and first voxel define the atlas's millimetres."""
+        image = self.template or self.annotation
+        assert image is not None
+        return image
+
+    @property
+    def annotation_grid(self) -> VoxelGrid:
+        """The annotation's voxels along the axes of `grid`."""
+        own, main = self.annotation, self.grid
+        assert own is not None
+        order = [0, 1, 2]
+        if own.orientation and main.orientation:
+            order = np.abs(turn_between(own.orientation, main.orientation)).argmax(axis=1).tolist()
+        x, y, z = (own.size[axis] for axis in order)
+        return VoxelGrid(shape=(z, y, x), voxel_size_um=[own.voxel_size_um[a] for a in order])
+
+    @property
+    def images(self) -> "PlannedAtlas":
+        """Without the ontology, so that renaming a region reruns no registration."""
+        return self.model_copy(update={"ontology_url": None, "ontology_fingerprint": ""})
+
+    @property
+    def expected_unit_um(self) -> float:
+        """Before the brain's volume is known. See `UNITS_ACROSS`."""
+        return float(np.cbrt(_BRAIN_SHARE * np.prod(self.grid.extent_um))) / UNITS_ACROSS
+
+    @property
+    def loading_bytes(self) -> int:
+        """To read either image and make one copy of it."""
+        return 8 * max(image.voxels for image in (self.template, self.annotation) if image)
+
+    @property
+    def has_ontology(self) -> bool:
+        return bool(self.name or self.ontology_url)
+
+
+def allen_layout(grid: VoxelGrid) -> str | None:
+    """The orientation in which a grid has the extent of Allen's mouse atlas, if there is one."""
+    extent_um = np.multiply(grid.size, grid.voxel_size_um)
+    layouts = _ALLEN_EXTENTS_UM.items()
+    return next((name for name, known in layouts if np.allclose(extent_um, known, 1e-4)), None)
+
+
+def allen_grid(orientation: str, voxel_size_um: float) -> AtlasImage:
+    x, y, z = (round(length / voxel_size_um) for length in _ALLEN_EXTENTS_UM[orientation])
+    return AtlasImage(shape=(z, y, x), voxel_size_um=(voxel_size_um,) * 3, orientation=orientation)

@@ -1,0 +1,1 @@
+"""Vector types and the batched FFT that numba kernels inline."""

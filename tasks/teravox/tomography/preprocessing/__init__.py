@@ -1,0 +1,1 @@
+"""Flat-field correction, defect repair and ring artefact removal."""

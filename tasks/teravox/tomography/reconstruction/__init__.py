@@ -1,0 +1,1 @@
+"""Filtered back-projection of parallel and cone beams."""

@@ -1,0 +1,217 @@
+"""Filtered back-projection by Fourier gridding.
+
+Each view is padded, transformed and ramp-filtered. Its samples, which lie on a line through the
+origin of the slice's spectrum, are spread onto a square grid. The slice is real, so half the plane
+is enough. The grid is never held whole: it is filled in strips, and each is transformed and
+cropped while it is in cache.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from teravox.errors import InputError
+from teravox.parallel import in_threads, thread_count
+from teravox.simd.fft import fast_length, plan_fft
+from teravox.simd.lanes import COMPLEX, LANES, TILE, aligned
+from teravox.tomography.reconstruction import filtering as views
+from teravox.tomography.reconstruction import kernels
+
+Floats = NDArray[np.float32]
+TakeBand = Callable[[int, Floats], None]
+"""Is given the number of a row of the slice and some rows from there on, valid during the call."""
+
+BAND_ROWS = COMPLEX
+
+
+@dataclass(frozen=True)
+class Field:
+    """The detector's line, and the pixels that are wanted of the square slice as wide as it."""
+
+    columns: int
+    centre_px: float
+    y: range
+    x: range
+
+    @classmethod
+    def whole(cls, columns: int, centre_px: float | None = None) -> "Field":
+        centre_px = (columns - 1) / 2 if centre_px is None else centre_px
+        return cls(columns, centre_px, range(columns), range(columns))
+
+    @property
+    def length(self) -> int:
+        """Of a padded view: no ray wraps round onto the circle that the slice holds."""
+        reach_px = max(self.centre_px, self.columns - 1 - self.centre_px) + 0.5
+        return fast_length(self.columns + 2 * reach_px, COMPLEX)
+
+    @property
+    def left(self) -> int:
+        """Where the view begins in its padded line, which has the axis in the middle."""
+        return min(max(round(self.length / 2 - self.centre_px), 0), self.length - self.columns)
+
+    @property
+    def offsets_px(self) -> NDArray[np.float64]:
+        """From the axis to each column of a padded line."""
+        return np.arange(self.length, dtype=np.float64) - self.left - self.centre_px
+
+    @property
+    def grid(self) -> int:
+        return fast_length(kernels.OVERSAMPLING * self.columns, COMPLEX)
+
+
+def reconstruct(
+    sinograms: ArrayLike, angles_rad: ArrayLike, centre_px: float | None = None
+) -> Floats:
+    """Slices (slice, y, x) per pixel length, from line integrals (slice, angle, column).
+
+    A point (x, y) from the axis projects to column `centre_px` + x·cos θ + y·sin θ. The axis is
+    in the middle of each slice, and by default in the middle of the detector. Angles may be in any
+    order and unevenly spaced, over a half turn or more; a view that is repeated counts once.
+    """
+    lines, angles = np.asarray(sinograms), np.asarray(angles_rad, np.float64)
+    if lines.ndim != 3 or 0 in lines.shape[1:] or lines.dtype.kind not in "fiu":
+        raise InputError(
+            f"The sinograms are {lines.dtype} of shape {lines.shape}. Give real numbers "
+            "as (slice, angle, column); one sinogram is sinogram[None]."
+        )
+    if angles.size != lines.shape[1] or not np.isfinite(angles).all():
+        raise InputError(
+            f"The sinograms have {lines.shape[1]} views, and {np.isfinite(angles).sum()} finite "
+            "angles are given. Give one for each, with sinograms as (slice, angle, column)."
+        )
+    field = Field.whole(lines.shape[2], centre_px)
+    if not -0.5 <= field.centre_px <= field.columns - 0.5:
+        raise InputError(
+            f"centre_px = {centre_px} is not on the detector. Give 0 to {field.columns - 1}."
+        )
+    gridder = Gridder(field, angles.ravel())
+    slices = np.empty((len(lines), field.columns, field.columns), np.float32)
+    for number, (sinogram, image) in enumerate(zip(lines, slices, strict=True)):
+        if not np.isfinite(sinogram).all():
+            raise InputError(f"Sinogram {number} holds NaN or infinity. Replace those values.")
+        gridder.into(sinogram, image)
+    return slices
+
+
+def redundancy(field: Field, angles_rad: NDArray[np.float64]) -> tuple[NDArray[np.float64], Floats]:
+    """Weights of the views and of the padded columns, under which every line counts once."""
+    if views.is_full_turn(angles_rad) and abs(2 * field.centre_px + 1 - field.columns) > 2:
+        shares = views.overlap_weights(field.offsets_px, field.columns, field.centre_px)
+        return views.view_weights(angles_rad, 2 * np.pi), shares.astype(np.float32)
+    return views.view_weights(angles_rad), np.ones(field.length, np.float32)
+
+
+def gridder_bytes(field: Field, angles: int) -> int:
+    """What a `Gridder` holds with one thread. Each further one takes `thread_bytes`."""
+    halfway = -(-len(field.y) // BAND_ROWS) * _strips(field) * 2 * TILE
+    tables = 200 * field.length
+    return 4 * (angles * (field.length + COMPLEX) + halfway) + tables + thread_bytes(field)
+
+
+def thread_bytes(field: Field) -> int:
+    return 4 * COMPLEX * (2 * (field.length + len(field.x)) + 200)
+
+
+def _strips(field: Field) -> int:
+    return -(-(field.grid // 2 + 2 * kernels.SPILL + 1) // LANES)
+
+
+class _Scratch:
+    def __init__(self, field: Field) -> None:
+        cells = field.grid + 2 * kernels.MARGIN
+        room = aligned(max(field.length, cells) * COMPLEX)
+        self.view_line, self.grid_line = room[: field.length * COMPLEX], room[: cells * COMPLEX]
+        self.tile = aligned(4 * TILE)
+        self.padded = aligned(COMPLEX, field.length)
+        self.band = aligned(BAND_ROWS + LANES, len(field.x))[:BAND_ROWS]  # With room to spill.
+
+
+class Gridder:
+    """The tables and the memory for any number of slices of one geometry, one after another.
+
+    The threads work on the same slice, and the result does not depend on their number.
+    """
+
+    def __init__(self, field: Field, angles_rad: NDArray[np.float64], window: str = "ramp") -> None:
+        self.field = field
+        weights, shares = redundancy(field, angles_rad)
+        self._shares, self._left = shares, field.left
+        self._rays = _rays(field, angles_rad, weights, window)
+        self._fft, self._table = plan_fft(field.length), kernels.kernel_table()
+        self._y, self._x = _axis(field, field.y), _axis(field, field.x)
+        self._spectra = aligned(len(angles_rad), field.length + COMPLEX)
+        self._halfway = aligned(-(-len(field.y) // BAND_ROWS), _strips(field), 2 * TILE)
+        self._scratch = [_Scratch(field) for _ in range(thread_count())]
+
+    def into(self, sinogram: NDArray[np.generic], image: Floats) -> None:
+        def take(row: int, band: Floats) -> None:
+            image[row : row + len(band)] = band
+
+        self.in_bands(sinogram, take)
+
+    def in_bands(self, sinogram: NDArray[np.generic], take: TakeBand) -> None:
+        """Hand over the slice band by band, while each is in cache, from any of the threads."""
+        if sinogram.shape != (len(self._spectra), self.field.columns):
+            raise ValueError(f"A sinogram of shape {sinogram.shape} is not of this geometry")
+
+        def filter_views(group: int, own: _Scratch) -> None:
+            first = group * COMPLEX
+            lines = np.require(sinogram[first : first + COMPLEX], np.float32, ("C", "W"))
+            views.pad_lines(lines, self._left, self._shares, own.padded)
+            own.padded[len(lines) :] = 0
+            kernels.filter_views(
+                own.padded, first, self._rays, self._fft, own.view_line, own.tile, self._spectra
+            )
+
+        def fill_strip(strip: int, own: _Scratch) -> None:
+            kernels.spread_strip(strip, self._spectra, self._rays, self._table, own.grid_line)
+            kernels.transform_strip(strip, own.grid_line, self._y, self._halfway)
+
+        def finish_band(band: int, own: _Scratch) -> None:
+            kernels.transform_band(self._halfway[band], self._x, own.grid_line, own.tile, own.band)
+            row = band * BAND_ROWS
+            take(row, own.band[: len(self.field.y) - row])
+
+        self._share_out(filter_views, -(-len(sinogram) // COMPLEX))
+        self._share_out(fill_strip, self._halfway.shape[1])
+        self._share_out(finish_band, len(self._halfway))
+
+    def _share_out(self, work: Callable[[int, _Scratch], None], count: int) -> None:
+        threads = min(len(self._scratch), count)
+
+        def do_share(thread: int) -> None:
+            for number in range(thread, count, threads):
+                work(number, self._scratch[thread])
+
+        list(in_threads(do_share, range(threads), threads))
+
+
+def _rays(
+    field: Field, angles_rad: NDArray[np.float64], weights: NDArray[np.float64], window: str
+) -> kernels.Rays:
+    length, sense = field.length, np.where(np.cos(angles_rad) < 0, -1, 1)
+    directions = np.stack([np.cos(angles_rad), np.sin(angles_rad)], axis=1) * sense[:, None]
+    directions[:, 0] = np.maximum(directions[:, 0], 1e-12)
+    shift = np.exp(2j * np.pi * np.fft.rfftfreq(length) * (field.left + field.centre_px))
+    response = views.ramp(length, window) * shift / length / 2
+    response[[0, -1]] /= 2  # The other half plane has these samples too.
+    return kernels.Rays(
+        directions * field.grid / length,
+        np.stack([weights, weights * sense], axis=1).astype(np.float32),
+        np.pad(response, (0, LANES - 1)).astype(np.complex64).view(np.float32),
+    )
+
+
+def _axis(field: Field, pixels: range) -> kernels.Axis:
+    shift = 0.0 if field.columns % 2 else 0.5
+    numbers = np.pad(np.array(pixels), (0, -len(pixels) % COMPLEX), "edge") - field.columns // 2
+    fft, positions = plan_fft(field.grid, shift), numbers + shift
+    factors = np.exp(-1j * np.pi * positions) / kernels.kernel_spectrum(positions / field.grid)
+    return kernels.Axis(
+        fft,
+        -1.0 if shift else 1.0,
+        fft.places[numbers % field.grid],
+        factors.astype(np.complex64).view(np.float32),
+    )

@@ -1,0 +1,1 @@
+"""The stage that turns stitched projections into slices."""

@@ -1,0 +1,193 @@
+"""Reconstruction, in thin slabs of 16-bit grey."""
+
+import importlib.util
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from teravox.boxes import Grid
+from teravox.errors import InputError
+from teravox.stage import Draft, Estimate, Stage
+from teravox.summary import Section, Summary, Table
+from teravox.tomography.files.projections import PlannedProjections
+from teravox.tomography.reconstruction.cone import LAYER
+from teravox.tomography.reconstruction.filtering import covered_rad
+from teravox.tomography.reconstruction.gridding import Floats
+from teravox.tomography.reconstruction.rescale import to_greys
+from teravox.tomography.settings import ReconstructionSettings, RingsSettings
+from teravox.tomography.stages.reconstruct import report
+from teravox.tomography.stages.reconstruct.grey_range import GreyRange, read_range
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, roomy
+from teravox.volumes import PlannedVolume, VoxelGrid
+from teravox.volumes.files import create_volume, open_volume, seal_volume
+
+_ENOUGH_TASKS = 8
+_WRITING_NS_A_VOXEL = 10.0
+"""Seven of them are the system's, for fresh memory and the file cache of a virtual machine."""
+_WITH_COARSER_LEVELS = 8 / 7
+_TOO_MUCH_CLIPPED = 1e-3
+_TOO_WIDE_A_GAP_RAD = math.radians(5)
+
+
+class Reconstruct(Stage):
+    kind: ClassVar[str] = "tomography.reconstruct"
+
+    slicing: Slicing
+    range: tuple[float, float] | str
+    """1/mm at the first grey and the last, or the folder of the `GreyRange` that chooses them."""
+    thickness: int
+    height: int | None = None
+    """A slab's rows, if FDK has no room for whole slices."""
+
+    @property
+    def volume_url(self) -> str:
+        return f"{self.folder}/volume"
+
+    def estimate(self) -> Estimate:
+        slabs = self._slabs(self.slicing.planned_shape)
+        voxels, (depth, height, width) = math.prod(slabs.shape), slabs[0].shape
+        largest = (self.thickness, self.height or roomy(height), roomy(width))
+        slab_bytes = 2 * math.prod(largest)
+        writing_bytes = 0.4 * slab_bytes + 2 * min(slab_bytes, 2 * self.thickness * 4096**2)
+        read_bytes, reads = self.slicing.reading(depth)
+        share = voxels / slabs[0].size
+        return Estimate(
+            tasks=len(slabs),
+            memory_bytes=slab_bytes + max(self.slicing.peak_bytes(largest), int(writing_bytes)),
+            cpu_seconds=share * self.slicing.cpu_seconds(slabs[0].shape)
+            + voxels * _WRITING_NS_A_VOXEL / 1e9,
+            read_bytes=int(share * read_bytes),
+            written_bytes=int(2 * voxels * _WITH_COARSER_LEVELS),
+            reads=len(slabs) * reads,
+            writes=len(slabs) * (5 + math.ceil(height / 4096) * math.ceil(width / 4096)),
+        )
+
+    def begin(self) -> int:
+        slicer = Slicer(self.slicing)
+        (z, y, x), voxel_um = slicer.extent.shape, slicer.projections.pixel_size_um
+        slabs = self._slabs((z, y, x))
+        grid = VoxelGrid(shape=(z, y, x), voxel_size_um=(voxel_um, voxel_um, voxel_um))
+        create_volume(self.volume_url, grid, "uint16", piece=(self.thickness, slabs.block[1], x))
+        return len(slabs)
+
+    def run(self, index: int) -> None:
+        slicer = Slicer(self.slicing)
+        box = self._slabs(slicer.extent.shape)[index]
+        black, white = (value * slicer.voxel_mm for value in self._range())
+        slab, clipped = np.empty(box.shape, np.uint16), []
+
+        def take(z: int, y: int, rows: Floats) -> None:
+            clipped.append(to_greys(rows, black, white, slab[z, y : y + len(rows)]))
+
+        slicer.make(box, take)
+        open_volume(self.volume_url).write(box, slab)
+        counts = np.sum(clipped, axis=0)
+        report.write_notes(self._notes_url(index), slab, box, slicer.extent.shape, counts)
+
+    def finish(self) -> Summary:
+        slicer, (low, high) = Slicer(self.slicing), self._range()
+        slabs = self._slabs(slicer.extent.shape)
+        notes = report.gather_notes([self._notes_url(i) for i in range(len(slabs))], slabs)
+        below, above = (notes.clipped / slicer.extent.size).tolist()
+        rows = (
+            ("Algorithm", f"{self.slicing.algorithm}, {self.slicing.filter} filter"),
+            ("Voxels along x, y, z", " × ".join(map(str, slabs.shape[::-1]))),
+            ("Grey 0 and 65535 (1/mm)", f"{low:g} and {high:g}"),
+            ("Clipped below and above", f"{100 * below:.3g}% and {100 * above:.3g}%"),
+            ("Stripes treated", ", ".join(self.slicing.stripes) or "none"),
+        )
+        table = Table(columns=("Reconstruction", ""), rows=rows)
+        pictures = report.write_figures(self.folder, notes, (low, high))
+        sealed = seal_volume(self.volume_url, value_range=(low, high)).result()
+        return Summary(
+            result={"volume": sealed | {"clipped_share": below + above}},
+            sections=(Section(title="Reconstruction", parts=(table, *pictures)),),
+            warnings=tuple(self._warnings(slicer, below, above)),
+        )
+
+    def _warnings(self, slicer: Slicer, below: float, above: float) -> list[str]:
+        warnings, angles_rad = [], np.array(slicer.projections.angles_rad)
+        if below + above > _TOO_MUCH_CLIPPED:
+            warnings.append(
+                f"{below:.2%} of the voxels lie below the grey range {list(self._range())} and "
+                f"{above:.2%} above it, and were clipped. Give a wider reconstruction.range."
+            )
+        needed_rad = math.pi
+        if orbit := slicer.orbit:
+            needed_rad += 2 * math.atan(orbit.columns / 2 / abs(orbit.source_px))
+            if orbit.source_px < 0:
+                warnings.append(
+                    "Opposite rays of the cone agree better if the stage turned the other way. "
+                    "The volume is sharp, but a mirror image: change scan.rotation_sense."
+                )
+        arc_rad = covered_rad(angles_rad) * len(angles_rad) / max(len(angles_rad) - 1, 1)
+        if arc_rad < needed_rad - _TOO_WIDE_A_GAP_RAD:
+            warnings.append(
+                f"The views cover {math.degrees(arc_rad):.0f}° of the "
+                f"{math.degrees(needed_rad):.0f}° that a reconstruction needs, so expect streaks."
+            )
+        return warnings
+
+    def _slabs(self, shape: tuple[int, ...]) -> Grid:
+        _, height, width = shape
+        _, planned_height, planned_width = map(roomy, self.slicing.planned_shape)
+        rows = self.height or planned_height
+        if self.slicing.algorithm == "fdk" and width > planned_width:  # The axis is offset.
+            rows = 1 << (rows * planned_width // width).bit_length() - 1
+        elif self.height is None:
+            rows = height
+        return Grid(shape, (self.thickness, min(rows, height), width))
+
+    def _range(self) -> tuple[float, float]:
+        return read_range(self.range) if isinstance(self.range, str) else self.range
+
+    def _notes_url(self, index: int) -> str:
+        return f"{self.folder}/notes/{index}.npz"
+
+
+def plan_reconstruction(
+    draft: Draft,
+    projections: PlannedProjections,
+    rings: RingsSettings,
+    reconstruction: ReconstructionSettings,
+) -> PlannedVolume:
+    """Add the stages that turn stored projections into a work volume."""
+    slicing = Slicing.of(projections, rings, reconstruction)
+    if slicing.algorithm == "tomopy-gridrec" and not importlib.util.find_spec("tomopy"):
+        raise InputError(
+            'reconstruction.algorithm = "tomopy-gridrec" needs tomopy, which is not installed. '
+            "Install it with conda, or leave the key out."
+        )
+    chooser = GreyRange(output=draft.output, slicing=slicing)
+    value_range = reconstruction.range or chooser.folder
+    choices = [
+        Reconstruct(output=draft.output, slicing=slicing, range=value_range, thickness=z, height=y)
+        for z, y in _slab_sizes(slicing)
+    ]
+    needs = [choice.estimate().memory_bytes for choice in choices]
+    draft.require(needs[-1], f"Reconstructing slices {projections.columns} pixels wide")
+    if reconstruction.range is None:
+        draft.add(chooser)
+    stage = draft.add(next(c for c, n in zip(choices, needs, strict=True) if n <= draft.task_bytes))
+    return PlannedVolume(
+        url=stage.volume_url,
+        shape=slicing.planned_shape,
+        dtype="uint16",
+        voxel_size_um=(projections.pixel_size_um,) * 3,
+    )
+
+
+def _slab_sizes(slicing: Slicing) -> list[tuple[int, int | None]]:
+    """Thicknesses and heights, from the best to the one that takes least memory."""
+    depth, height, _ = slicing.planned_shape
+    if slicing.algorithm != "fdk":
+        thickest = 16 if depth >= 16 * _ENOUGH_TASKS else 8
+        return [(z, None) for z in (16, 8, 4, 2, 1) if z <= thickest]
+    # Neighbouring slabs of a cone filter the same rows, so thick ones waste least.
+    thick = [(z, None) for z in (4 * LAYER, 2 * LAYER) if depth >= z * _ENOUGH_TASKS]
+    return [
+        *thick,
+        (LAYER, None),
+        *((LAYER, y) for y in (4096, 2048, 1024, 512, 256) if y < height),
+    ]

@@ -1,0 +1,69 @@
+"""What the stages after the geometry share: the tiles, their references and the rows to work on."""
+
+from typing import Self
+
+import numpy as np
+
+from teravox.frozen import Frozen
+from teravox.scans.description import Tile
+from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.poses import Patch
+from teravox.tomography.arrays import common, widened
+from teravox.tomography.stitching.footprints import find_pieces
+
+MARGIN_ROWS = 4
+"""A corrected row depends on this many rows above and below it."""
+
+
+class Stripe(Frozen):
+    """The whole projection, or the rows of it that a crop or a preview needs."""
+
+    tiles: tuple[Tile, ...]
+    flats: str
+    zingers: bool
+    geometry: str
+    v_px: tuple[int, int] | None = None
+    """Before binning, and with every halo."""
+
+    @property
+    def frame_pixels(self) -> int:
+        return self.tiles[0].rows * self.tiles[0].columns
+
+    def patch(self, geometry: Geometry) -> Patch:
+        canvas = geometry.canvas()
+        v = canvas.v if self.v_px is None else common(canvas.v, range(*self.v_px))
+        return Patch(v, canvas.first_u, canvas.columns)
+
+    def rows(self, geometry: Geometry) -> dict[int, range]:
+        """The rows to read of each tile that the stripe touches."""
+        pieces = find_pieces(geometry, self.patch(geometry))
+        return {p.tile: widened(p.rows, MARGIN_ROWS, geometry.shape[0]) for p in pieces}
+
+
+class Load(Frozen):
+    """The work that a stripe means, by the motors."""
+
+    tiles: int
+    frames: int
+    """Of all those tiles."""
+    pixels: int
+    """Of all those frames, in the rows that are read."""
+    most_pixels: int
+    """Of one frame."""
+    pixel_bytes: int
+    variations: int
+    """Planes of a flat field besides dark and flat."""
+
+    @classmethod
+    def of(cls, stripe: Stripe, by_motors: Geometry, variations: int) -> Self:
+        rows = stripe.rows(by_motors)
+        counts = {tile: stripe.tiles[tile].frame_count for tile in rows}
+        columns = by_motors.shape[1]
+        return cls(
+            tiles=len(rows),
+            frames=sum(counts.values()),
+            pixels=sum(counts[tile] * len(rows[tile]) for tile in rows) * columns,
+            most_pixels=min(max(map(len, rows.values())) + 32, by_motors.shape[0]) * columns,
+            pixel_bytes=2 if np.dtype(stripe.tiles[0].dtype) == np.uint16 else 4,
+            variations=variations,
+        )

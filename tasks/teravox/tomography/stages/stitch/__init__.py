@@ -1,0 +1,1 @@
+"""The stage that corrects, stitches and phase-retrieves projections."""

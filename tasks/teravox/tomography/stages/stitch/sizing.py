@@ -1,0 +1,146 @@
+"""Cut the stitching into tasks that fit a worker, and foresee what they take."""
+
+from dataclasses import dataclass
+
+from teravox.stage import Draft, Estimate
+from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.poses import Patch
+from teravox.tomography.arrays import widened
+from teravox.tomography.files.projections import held_angles, line_bytes
+from teravox.tomography.phase import retrieval as phase
+from teravox.tomography.phase.optics import Optics
+from teravox.tomography.settings import PhaseSettings
+from teravox.tomography.stages.row_range import MARGIN_ROWS, Load
+from teravox.tomography.stages.stitch.stage import Blocks
+from teravox.tomography.stitching.footprints import find_pieces
+
+_MOST_ROWS = 2048
+_LEAST_ROWS = 8
+_TASK_PIXELS = 10**9
+"""Large enough that a task's preparations cost a tenth of it or less."""
+_SMALL_TASKS = 8
+_LEAST_VIEWS = 32
+_SLIP_PX = 16
+"""How much more of a tile a band may turn out to need than the motors say."""
+_UNLIKE_ROWS = 600
+"""Of a layer of tiles: the rows whose weights differ from their neighbours'."""
+_BATCH_BYTES = 4 * 2**20
+
+# Measured with `python -m benchmarks stitch --full`.
+_NS_PER_RAW_PIXEL = 3.6
+_NS_PER_PIXEL = 3.2
+_NS_PER_FILTERED_PIXEL = 5.8
+_NS_PER_PREPARED_PIXEL = 24
+_NS_PER_ZOOMED_PIXEL = 120
+_SECONDS_PER_PIECE = 3e-4
+
+
+@dataclass(frozen=True)
+class _Band:
+    """What one view of one band takes."""
+
+    pieces: int
+    raw_pixels: int
+    field_pixels: int
+    weight_pixels: int
+    layers: int
+    """Of tiles, one above the other."""
+    shape: tuple[int, int]
+    """With its halo, before binning."""
+
+
+@dataclass(frozen=True)
+class StitchWork:
+    geometry: Geometry
+    """As expected."""
+    rows: range
+    views: int
+    binning: int
+    load: Load
+    is_paired: bool
+    settings: PhaseSettings
+    optics: Optics
+
+    def cut(self, draft: Draft) -> Blocks:
+        """The tallest bands that fit, and as many views as make a task worth preparing."""
+        tallest = max(_MOST_ROWS // self.binning, 8 * self._halo_px)
+        bands = -(-len(self.rows) // tallest)
+        while self._task_bytes(bands) > draft.task_bytes and len(self.rows) > _LEAST_ROWS * bands:
+            bands += 1 + bands // 4
+        draft.require(self._task_bytes(bands), "Stitching and filtering a band of rows")
+        band_pixels = len(self.rows) // bands * self.geometry.canvas().columns * self.binning
+        wanted = min(_TASK_PIXELS // max(band_pixels, 1), -(-self.views * bands // _SMALL_TASKS))
+        views = min(self.views, max(wanted, _LEAST_VIEWS))
+        return Blocks(bands=bands, views=views, estimate=self._estimate(bands, views))
+
+    @property
+    def _halo_px(self) -> int:
+        return phase.halo_px(self.settings, self.optics.beams(self.binning))
+
+    def _bands(self, count: int) -> list[_Band]:
+        canvas, (rows, columns) = self.geometry.canvas(), self.geometry.shape
+        bands = []
+        for index in range(count):
+            own = self.rows[index * len(self.rows) // count : (index + 1) * len(self.rows) // count]
+            padded = widened(own, self._halo_px, len(canvas.v) // self.binning)
+            v = range(padded.start * self.binning, padded.stop * self.binning)
+            pieces = find_pieces(self.geometry, Patch(v, canvas.first_u, canvas.columns))
+            read = [len(widened(piece.rows, MARGIN_ROWS, rows)) * columns for piece in pieces]
+            weights = sum(len(piece.patch.v) * piece.patch.columns for piece in pieces)
+            layers = len({round(2 * piece.pose.top_px / rows) for piece in pieces})
+            fields = sum(read) // len(self.geometry.sides)
+            bands.append(
+                _Band(len(pieces), sum(read), fields, weights, layers, (len(v), canvas.columns))
+            )
+        return bands
+
+    def _working_bytes(self, band: _Band) -> int:
+        load, beams = self.load, self.optics.beams(self.binning)
+        slip_pixels = band.pieces * _SLIP_PX * self.geometry.shape[1]
+        shape = band.shape[0] // self.binning, band.shape[1] // self.binning
+        stitched_bytes = 4 * self.geometry.distances * band.shape[0] * band.shape[1]
+        return (
+            # Four frames of counts, the corrected one, and a sum where views are interpolated.
+            (4 * load.pixel_bytes + 8 + 4 * bool(load.variations)) * (band.raw_pixels + slip_pixels)
+            + (12 + 4 * load.variations) * band.field_pixels
+            + 4
+            * band.weight_pixels
+            * min(band.shape[0], _UNLIKE_ROWS * band.layers)
+            // band.shape[0]
+            + (24 + 4 * load.variations) * min(load.most_pixels, band.raw_pixels)
+            + band.pieces * _BATCH_BYTES
+            + stitched_bytes * (self.binning + 2 * (self.binning > 1)) // self.binning
+            + phase.peak_bytes(shape, self.settings, beams)
+        )
+
+    def _task_bytes(self, bands: int) -> int:
+        rows = -(-(len(self.rows) + _SLIP_PX // self.binning) // bands)
+        columns = (self.geometry.canvas().columns + _SLIP_PX) // self.binning
+        held_bytes = rows * min(held_angles(columns), self.views) * line_bytes(columns)
+        return max(map(self._working_bytes, self._bands(bands))) + held_bytes
+
+    def _estimate(self, count: int, views: int) -> Estimate:
+        bands, blocks, load = self._bands(count), -(-self.views // views), self.load
+        raw_pixels = sum(band.raw_pixels for band in bands)
+        pixels = sum(band.shape[0] * band.shape[1] for band in bands) / self.binning**2
+        pieces = sum(band.pieces for band in bands)
+        passes = 1 if self.is_paired or not self.geometry.folded else 1.8
+        filters = 0 if self.settings.method == "none" else self.geometry.distances
+        zoomed = sum(zoom != 1 for zoom in self.geometry.zooms)
+        view_ns = raw_pixels * (_NS_PER_RAW_PIXEL + 0.6 * load.variations) * passes
+        view_ns += pixels * (_NS_PER_PIXEL + filters * _NS_PER_FILTERED_PIXEL)
+        view_ns += load.most_pixels * _NS_PER_ZOOMED_PIXEL * count * zoomed
+        view_seconds = view_ns * 1e-9 + pieces * _SECONDS_PER_PIECE
+        block_seconds = raw_pixels * _NS_PER_PREPARED_PIXEL * 1e-9 + 0.002 * pieces
+        field_bytes = sum(band.field_pixels for band in bands) * 4 * (4 + load.variations)
+        columns = self.geometry.canvas().columns // self.binning
+        return Estimate(
+            tasks=count * blocks,
+            memory_bytes=self._task_bytes(count),
+            cpu_seconds=self.views * view_seconds + blocks * block_seconds,
+            read_bytes=(self.views + 2 * blocks) * raw_pixels * load.pixel_bytes
+            + blocks * field_bytes,
+            written_bytes=len(self.rows) * self.views * line_bytes(columns),
+            reads=(self.views + 8 * blocks) * pieces,
+            writes=count * blocks,
+        )

@@ -1,0 +1,130 @@
+"""Stitch, filter and store the projections, a band of rows and a run of angles at a time."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from teravox import storage
+from teravox.errors import InputError
+from teravox.frozen import Frozen
+from teravox.parallel import in_threads
+from teravox.stage import Estimate, Stage
+from teravox.summary import Summary
+from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.poses import Patch
+from teravox.tomography.arrays import as_slice, binned, common, widened
+from teravox.tomography.files import projections as store
+from teravox.tomography.files.projections import Cone, Projections
+from teravox.tomography.files.surveys import read_survey
+from teravox.tomography.phase.optics import Optics
+from teravox.tomography.settings import PhaseSettings, Span
+from teravox.tomography.stages.geometry import read_geometry
+from teravox.tomography.stages.row_range import Stripe
+from teravox.tomography.stages.stitch import report
+from teravox.tomography.stages.views import choose_views
+
+
+class Blocks(Frozen):
+    """How the planner cut the work, and what it foresaw of it."""
+
+    bands: int
+    views: int
+    """The most in one block."""
+    estimate: Estimate
+
+
+class Stitch(Stage):
+    kind: ClassVar[str] = "tomography.stitch"
+
+    stripe: Stripe
+    means: str
+    rings: str | None
+    optics: Optics
+    phase: PhaseSettings
+    binning: int
+    crop_rows: Span | None
+    """After binning."""
+    blocks: Blocks
+
+    def estimate(self) -> Estimate:
+        return self.blocks.estimate
+
+    def begin(self) -> int:
+        geometry = read_geometry(self.stripe.geometry)
+        rows = self._stored_rows(geometry)
+        tiles = list(self.stripe.rows(geometry))
+        surveys = in_threads(lambda tile: read_survey(self.means, tile), tiles, 8)
+        views = choose_views(
+            geometry,
+            self.stripe.patch(geometry).v,
+            dict(zip(tiles, surveys, strict=True)),
+            self.optics.is_cone,
+        )
+        storage.write_npz(f"{self.folder}/views.npz", trust=views.trust, gains=views.gains)
+        canvas, count = geometry.canvas(), len(views.angles_rad)
+        bands, angle_blocks = min(self.blocks.bands, len(rows)), -(-count // self.blocks.views)
+        description = Projections(
+            columns=canvas.columns // self.binning,
+            angles_rad=tuple(views.angles_rad.tolist()),
+            centre_px=(0.5 - canvas.first_u) / self.binning - 0.5,
+            pixel_size_um=self.optics.sample_pixel_um * self.binning,
+            cone=cone_of(self.optics, len(canvas.v), self.binning),
+            first_row=rows.start,
+            row_edges=_edges(len(rows), bands),
+            angle_edges=_edges(count, angle_blocks),
+        )
+        store.write_description(self.folder, description)
+        return bands * angle_blocks
+
+    def run(self, index: int) -> None:
+        from teravox.tomography.phase import retrieval as phase
+        from teravox.tomography.stages.stitch.band import Mosaic
+
+        geometry, stored = read_geometry(self.stripe.geometry), store.read_description(self.folder)
+        angle_block, band = divmod(index, len(stored.row_edges) - 1)
+        views = range(*stored.angle_edges[angle_block : angle_block + 2])
+        rows = range(*(stored.first_row + edge for edge in stored.row_edges[band : band + 2]))
+        canvas, beams = geometry.canvas(), self.optics.beams(self.binning)
+        padded = widened(rows, phase.halo_px(self.phase, beams), len(canvas.v) // self.binning)
+        v = range(padded.start * self.binning, padded.stop * self.binning)
+        chosen = storage.read_npz(f"{self.folder}/views.npz")
+        patch = Patch(v, canvas.first_u, canvas.columns)
+        with (
+            Mosaic(self.stripe, geometry, patch, self.means, self.rings) as mosaic,
+            store.writing_block(self.folder, stored, band, angle_block) as write,
+        ):
+            for view in views:
+                angle_rad, gains = stored.angles_rad[view], chosen["gains"][view]
+                joined = mosaic.view(angle_rad, gains, chosen["trust"][view])
+                lines = phase.line_integrals(binned(joined, self.binning), self.phase, beams)
+                lines = lines[as_slice(rows, padded.start)]
+                write(lines)
+                report.keep_glimpse(self.folder, stored, view, band, lines)
+                del lines
+
+    def finish(self) -> Summary:
+        geometry, stored = read_geometry(self.stripe.geometry), store.read_description(self.folder)
+        return report.summary(self.folder, stored, geometry, self.binning)
+
+    def _stored_rows(self, geometry: Geometry) -> range:
+        every = range(len(geometry.canvas().v) // self.binning)
+        rows = common(every, range(*self.crop_rows)) if self.crop_rows else every
+        if not rows:
+            raise InputError(
+                f"reconstruction.crop_z_px begins below the {len(every)} slices of the volume."
+            )
+        return rows
+
+
+def cone_of(optics: Optics, rows: int, binning: int) -> Cone | None:
+    if not optics.is_cone:
+        return None
+    return Cone(
+        source_distance_mm=optics.source_distances_mm[0],
+        detector_distance_mm=optics.distances_mm[0],
+        middle_row_px=rows / 2 / binning - 0.5,
+    )
+
+
+def _edges(length: int, parts: int) -> tuple[int, ...]:
+    return tuple((np.arange(parts + 1) * length // parts).tolist())

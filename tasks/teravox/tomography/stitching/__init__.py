@@ -1,0 +1,1 @@
+"""Resampling and blending of tiles into whole projections."""

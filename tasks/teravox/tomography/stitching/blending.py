@@ -1,0 +1,77 @@
+"""Frames into a band of the projection, with linear ramps across every overlap."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from teravox.tomography.alignment.poses import Patch
+from teravox.tomography.arrays import Image, Values, as_slice
+from teravox.tomography.preprocessing.normalise import fill_line
+from teravox.tomography.stitching.footprints import Piece
+from teravox.tomography.stitching.resampling import Resampler, Weights
+
+_TALLEST_RAMP_PX = 256
+
+
+class Blender:
+    """Joins the pieces of one distance."""
+
+    def __init__(self, band: Patch, pieces: Sequence[Piece], first_rows: Sequence[int]) -> None:
+        """Each piece's images begin at its entry of `first_rows` in the frame."""
+        self._band, self._pieces = band, pieces
+        self._resamplers = [
+            Resampler(piece.pose, piece.patch, first_row)
+            for piece, first_row in zip(pieces, first_rows, strict=True)
+        ]
+        self._weights: list[Weights] = []
+        self._rows_with_holes: list[int] = []
+        self._trust: tuple[float, float] | None = None
+
+    def start(self, band: Image, trust: tuple[float, float] = (1, 1)) -> None:
+        """Empty the band. `trust` weighs the view against its opposite."""
+        if trust != self._trust:
+            self._weigh(trust)
+        band.fill(0)
+
+    def add(self, index: int, transmission: Image, gain: float, band: Image) -> None:
+        piece = self._pieces[index]
+        rows = band[as_slice(piece.patch.v, self._band.v.start)]
+        self._resamplers[index].add(transmission, self._weights[index], gain, rows, piece.column)
+
+    def finish(self, band: Image) -> None:
+        """Close the holes of a mosaic that is not a full rectangle."""
+        for row in self._rows_with_holes:
+            if band[row].any():
+                fill_line(band[row])
+            else:
+                band[row] = 1
+
+    def _weigh(self, trust: tuple[float, float]) -> None:
+        """Most rows of a band are weighted alike, and share one row of weights."""
+        boxes = [piece.pose.bounds(inner=True) for piece in self._pieces]
+        spans = [as_slice(piece.patch.v, self._band.v.start) for piece in self._pieces]
+        down = np.zeros((len(self._band.v), len(self._pieces)), np.float32)
+        across = np.zeros((len(self._pieces), self._band.columns), np.float32)
+        for i, piece in enumerate(self._pieces):
+            v, u = piece.patch.positions()
+            down[spans[i], i] = np.minimum(_ramp(v[:, 0], boxes[i][0]), _TALLEST_RAMP_PX)
+            across[i, piece.columns] = _ramp(u[0], boxes[i][1]) * trust[piece.pose.side < 0]
+        distinct, kinds = np.unique(down, axis=0, return_inverse=True)
+        total = np.zeros((len(distinct), self._band.columns), np.float32)
+        for i, piece in enumerate(self._pieces):
+            total[:, piece.columns] += np.outer(distinct[:, i], across[i, piece.columns])
+        self._weights = []
+        for i, piece in enumerate(self._pieces):
+            own, rows = np.unique(kinds.ravel()[spans[i]], return_inverse=True)
+            shares = np.outer(distinct[own, i], across[i, piece.columns])
+            shares /= total[own, piece.columns]
+            self._weights.append((shares, rows))
+        self._rows_with_holes = np.flatnonzero((total.min(axis=1) == 0)[kinds.ravel()]).tolist()
+        self._trust = trust
+
+
+def _ramp(positions: Values, ends: Values) -> Image:
+    """The distance from the nearer end, less the pixel in which interpolation has to guess."""
+    inside_px = np.minimum(positions - ends[0], ends[1] - positions)
+    beyond = 0.01 / (1 + (3 * np.minimum(inside_px, 0)) ** 4)
+    return np.asarray(np.maximum(inside_px - 1, 0) + beyond, np.float32)

@@ -1,0 +1,50 @@
+"""Which parts of which tiles make up a band of the projection."""
+
+import math
+from dataclasses import dataclass
+
+from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.poses import Patch, Pose
+from teravox.tomography.arrays import common
+
+_EXTENSION_PX = 16
+"""Where no tile reaches, as above a ring that slipped down, the nearest goes on this far."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What one side of one tile gives to a band."""
+
+    tile: int
+    pose: Pose
+    patch: Patch
+    column: int
+    """Of the patch in the band."""
+
+    @property
+    def columns(self) -> slice:
+        """Of the band."""
+        return slice(self.column, self.column + self.patch.columns)
+
+    @property
+    def rows(self) -> range:
+        """Of the frame."""
+        return self.pose.frame_rows(self.patch.v)
+
+
+def find_pieces(geometry: Geometry, band: Patch) -> list[Piece]:
+    pieces = []
+    for tile in range(len(geometry.axes_px)):
+        for side in geometry.sides:
+            pose = geometry.pose(tile, side)
+            (top, bottom), (left, right) = pose.bounds(inner=False) - [[0], [band.first_u]]
+            v, columns = common(_around(top, bottom), band.v), _around(left, right)
+            columns = common(columns, range(band.columns))
+            if v and columns:
+                patch = Patch(v, band.first_u + columns.start, len(columns))
+                pieces.append(Piece(tile, pose, patch, columns.start))
+    return pieces
+
+
+def _around(low: float, high: float) -> range:
+    return range(math.floor(low) - _EXTENSION_PX, math.ceil(high) + _EXTENSION_PX + 1)

@@ -1,0 +1,142 @@
+"""The resampling of a frame onto the grid of a projection."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from teravox.jit import kernel
+from teravox.tomography.alignment.poses import REACH_PX, Patch, Pose
+from teravox.tomography.arrays import Image, Indices
+
+_PHASES = 256
+"""Positions are rounded to this many parts of a pixel."""
+_SHEAR_PHASES = 32
+_DARKEST = np.float32(1e-5)
+
+
+Weights = tuple[Image, Indices]
+"""Distinct rows of weights, and which of them each row of a patch takes."""
+
+
+class Resampler:
+    """Cubic spline interpolation of frames of one pose at one patch, with edges repeated."""
+
+    def __init__(self, pose: Pose, patch: Patch, first_row: int = 0) -> None:
+        """The images that it will be given begin at `first_row` of the frame."""
+        self._shape, self._side = patch.shape, pose.side
+        self._zoom, self._frame_shape, self._first_row = pose.zoom, pose.shape, first_row
+        if pose.zoom != 1:
+            pose, first_row = replace(pose, zoom=1.0), 0
+        v, u = patch.positions()
+        _, leftmost = pose.to_frame(v[:, 0], np.full(len(v), u[0, 0 if pose.side > 0 else -1]))
+        self._columns = np.rint(leftmost * _PHASES).astype(np.int64)
+        # Columns whose vertical shift is nearly the same form a run with one set of weights.
+        slant = pose.tilt_rad * (np.arange(pose.shape[1]) - (pose.shape[1] - 1) / 2)
+        slant = np.rint(slant * _SHEAR_PHASES) / _SHEAR_PHASES
+        shifts = np.rint((patch.v.start - pose.top_px - first_row - slant) * _PHASES)
+        starts = np.flatnonzero(np.diff(shifts, prepend=np.inf))
+        stops = np.append(starts[1:], pose.shape[1])
+        self._runs = np.column_stack([starts, stops, shifts[starts]]).astype(np.int64)
+
+    def add(self, image: Image, weights: Weights, gain: float, into: Image, column: int) -> None:
+        """Add gain·weights·resampled to the patch's rows `into`, from `column` on."""
+        if self._zoom != 1:
+            image = zoomed(image, self._zoom, self._frame_shape, self._first_row)
+        plan = (self._runs, self._columns, _spline_taps())
+        _add_resampled(image, plan, self._side < 0, weights, np.float32(gain), into, column)
+
+    def __call__(self, images: Image) -> Image:
+        """Resample a stack of positive images."""
+        result = np.zeros((len(images), *self._shape), np.float32)
+        whole = np.ones((1, self._shape[1]), np.float32), np.zeros(self._shape[0], np.intp)
+        for image, into in zip(images, result, strict=True):
+            self.add(np.ascontiguousarray(image), whole, 1, into, 0)
+        return result
+
+
+def zoomed(image: Image, zoom: float, shape: tuple[int, int], first_row: int = 0) -> Image:
+    """A whole frame with pixels `zoom` times as large, about its middle, from some of its rows."""
+    from scipy import ndimage
+
+    corner = (np.array(shape) - 1) / 2 * (1 - zoom) - [first_row, 0]
+    return np.asarray(ndimage.affine_transform(image, [zoom, zoom], corner, shape, mode="nearest"))
+
+
+@cache
+def _spline_taps() -> Image:
+    """The cardinal cubic spline at each phase, cut to eight taps that keep a cubic exact."""
+    taps, knots = np.arange(1 - REACH_PX, REACH_PX + 1), np.arange(-16, 17)
+    offsets = taps - np.arange(_PHASES)[:, None] / _PHASES
+    distance = np.abs(offsets[..., None] - knots)
+    b_spline = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+    weights = b_spline @ (3**0.5 * (3**0.5 - 2) ** np.abs(knots))
+    powers = offsets[:, None] ** np.arange(4)[:, None]
+    lacking = np.array([[1], [0], [0], [0]]) - powers @ weights[..., None]
+    weights += (np.linalg.pinv(powers) @ lacking)[..., 0]
+    return np.asarray(weights.round(8), np.float32)
+
+
+@kernel(fastmath=True)
+def _add_resampled(
+    image: Image,
+    plan: tuple[NDArray[np.int64], NDArray[np.int64], Image],
+    mirrored: bool,
+    weights: Weights,
+    gain: np.float32,
+    into: Image,
+    column: int,
+) -> None:
+    runs, columns, taps = plan
+    width, count = image.shape[1], weights[0].shape[1]
+    before = max(0, REACH_PX - columns.min() // _PHASES)
+    line = np.empty(before + max(width, columns.max() // _PHASES + count + REACH_PX), np.float32)
+    shifted = np.empty(count, np.float32)
+    for row in range(len(columns)):
+        first = columns[row] // _PHASES - (REACH_PX - 1)
+        low = min(max(first, 0), width - 1)
+        high = max(min(first + count + 2 * REACH_PX - 1, width), 1)
+        for run in range(len(runs)):
+            start, stop, shift = max(runs[run, 0], low), min(runs[run, 1], high), runs[run, 2]
+            if start < stop:
+                top = row + shift // _PHASES - (REACH_PX - 1)
+                _down(
+                    image, top, start, taps[shift % _PHASES], line[before + start : before + stop]
+                )
+        line[:before] = line[before]
+        line[before + width :] = line[before + width - 1]
+        _across(line[before + first :], taps[columns[row] % _PHASES], shifted)
+        target, shares = into[row, column : column + count], weights[0][weights[1][row]]
+        if mirrored:
+            last = np.uint64(count - 1)
+            for x in range(count):
+                target[x] += gain * shares[x] * shifted[last - np.uint64(x)]
+        else:
+            for x in range(count):
+                target[x] += gain * shares[x] * shifted[x]
+
+
+@kernel(fastmath=True)
+def _down(image: Image, top: int, start: int, taps: Image, out: Image) -> None:
+    last = image.shape[0] - 1
+    a, b = image[min(max(top, 0), last), start:], image[min(max(top + 1, 0), last), start:]
+    c, d = image[min(max(top + 2, 0), last), start:], image[min(max(top + 3, 0), last), start:]
+    e, f = image[min(max(top + 4, 0), last), start:], image[min(max(top + 5, 0), last), start:]
+    g, h = image[min(max(top + 6, 0), last), start:], image[min(max(top + 7, 0), last), start:]
+    t0, t1, t2, t3, t4, t5, t6, t7 = taps
+    for x in range(len(out)):
+        out[x] = (t0 * a[x] + t1 * b[x] + t2 * c[x] + t3 * d[x]) + (
+            t4 * e[x] + t5 * f[x] + t6 * g[x] + t7 * h[x]
+        )
+
+
+@kernel(fastmath=True)
+def _across(line: Image, taps: Image, out: Image) -> None:
+    t0, t1, t2, t3, t4, t5, t6, t7 = taps
+    for x in range(len(out)):
+        value = (t0 * line[x] + t1 * line[x + 1] + t2 * line[x + 2] + t3 * line[x + 3]) + (
+            t4 * line[x + 4] + t5 * line[x + 5] + t6 * line[x + 6] + t7 * line[x + 7]
+        )
+        # A spline overshoots beside a sharp edge, and a logarithm follows.
+        out[x] = max(value, _DARKEST)
