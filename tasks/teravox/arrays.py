@@ -1,0 +1,7 @@
+"""Array types, named by their precision."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Float32 = NDArray[np.float32]
+Float64 = NDArray[np.float64]
