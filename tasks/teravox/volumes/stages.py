@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from teravox import rates
 from teravox.boxes import Grid
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
@@ -11,9 +12,6 @@ from teravox.volumes import VoxelGrid
 from teravox.volumes.files import VolumeFile, create_volume, open_volume, read_boxes, seal_volume
 from teravox.volumes.layout import Layout
 from teravox.volumes.planned import Shape, Xyz
-
-_COPY_SECONDS_PER_BYTE = 1.5e-9
-_DECODE_SECONDS_PER_BYTE = {"raw": 0.0, "bzip2": 60e-9, "text": 100e-9, "gzip": 1e-9}
 
 
 class ImportVolume(Stage):
@@ -50,7 +48,7 @@ class ImportVolume(Stage):
             held += 2 * math.prod(file.shape[1:]) * stored.itemsize
         elif file.kind == "text":
             held += 100 * self._grid.voxels
-        seconds = _COPY_SECONDS_PER_BYTE + _DECODE_SECONDS_PER_BYTE.get(file.kind, 1e-9)
+        seconds = rates.IMPORT_BYTE + rates.DECODE_BYTE.get(file.kind, rates.DECODE_BYTE["gzip"])
         return Estimate(
             tasks=1 if file.is_sequential else len(pieces),
             memory_bytes=held + layout.writing_bytes() + 2**25,

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.boxes import Box
 from teravox.errors import InputError
 from teravox.frozen import Frozen
@@ -35,8 +35,6 @@ from teravox.warping.resampling import (
 from teravox.warping.sampling import TILE
 from teravox.warping.transforms import Floats, Transform
 
-_SECONDS_PER_VOXEL = {"linear": 7.6e-9, "nearest": 7.6e-9, "cubic": 40e-9}
-"""Loading and interpolating, for each voxel that is made. Linear is from a true-size task."""
 _READ_AMPLIFICATION = 2.5
 """Source voxels that are read for each that is needed, since chunks overhang a turned block."""
 _TILE_WINDOW_BYTES = 2**27
@@ -78,7 +76,7 @@ class WarpVolume(ShardStage):
         return packing.model_copy(
             update={
                 "memory_bytes": packing.memory_bytes + held,
-                "cpu_seconds": packing.cpu_seconds + made * _SECONDS_PER_VOXEL[self.interpolation],
+                "cpu_seconds": packing.cpu_seconds + made * rates.WARP_VOXEL[self.interpolation],
                 "read_bytes": read_bytes,
                 "reads": read_bytes // 2**20 + packing.tasks,
             }

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image
 from teravox.atlas.ontology import Ontology
@@ -41,7 +41,8 @@ class Meshes(Stage):
         return Estimate(
             tasks=_TASKS,
             memory_bytes=self.atlas.loading_bytes + 24 * voxels + 200 * 10**6,
-            cpu_seconds=_TASKS * (2 + 1e-7 * voxels) + 1e-3 * voxels ** (2 / 3),
+            cpu_seconds=_TASKS * (rates.MESH_TASK + rates.MESH_VOXEL * voxels)
+            + rates.MESH_SURFACE_VOXEL * voxels ** (2 / 3),
             written_bytes=int(400 * voxels ** (2 / 3)),
             reads=2 * _TASKS,
             writes=1500,

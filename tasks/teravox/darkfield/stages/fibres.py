@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import figures, storage
+from teravox import figures, rates, storage
 from teravox.boxes import Box
 from teravox.darkfield import krylov
 from teravox.darkfield.files import vectors
@@ -35,7 +35,8 @@ class FindFibres(Stage):
         return Estimate(
             tasks=tasks,
             memory_bytes=LIBRARY_BYTES + 6 * held * layout.slice_bytes,
-            cpu_seconds=6e-6 * layout.geometry.voxels + 1e-9 * read_bytes,
+            cpu_seconds=rates.PEAKS_VOXEL * layout.geometry.voxels
+            + rates.PEAKS_READ_BYTE * read_bytes,
             read_bytes=read_bytes,
             written_bytes=4 * sum(VOLUMES.values()) * layout.geometry.voxels,
             reads=6 * len(self.directions) * tasks,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from teravox import figures, storage
+from teravox import figures, rates, storage
 from teravox.boxes import Grid
 from teravox.darkfield.files import vectors
 from teravox.darkfield.layout import CHANNELS, LIBRARY_BYTES
@@ -38,7 +38,8 @@ class FitSteps(Stage):
         return Estimate(
             tasks=tasks,
             memory_bytes=LIBRARY_BYTES + view_bytes + fit_bytes + 16 * self.shares[0].size,
-            cpu_seconds=2e-9 * series * source.view_pixels + 30e-9 * fitted,
+            cpu_seconds=rates.STEP_READ_PIXEL * series * source.view_pixels
+            + rates.STEP_FIT_PIXEL * fitted,
             read_bytes=series * source.view_pixels * source.pixel_bytes,
             written_bytes=8 * int(fitted) // source.steps,
             reads=series * (source.steps if source.series else 1),

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.boxes import Box, Grid
 from teravox.darkfield.files import vectors
 from teravox.darkfield.krylov import recurrence
@@ -15,11 +15,7 @@ from teravox.summary import Summary
 if TYPE_CHECKING:
     from teravox.darkfield.projector import Projector
 
-_PROJECT_SECONDS, _BACKPROJECT_SECONDS = 2.2e-9, 3.5e-9
-"""For a voxel and a view, of both problems together."""
 _CONE_FACTOR = 3
-_COPY_SECONDS = 2e-9
-"""For a byte that is read and transposed."""
 
 
 class _HalfIteration(Stage):
@@ -52,7 +48,7 @@ class _HalfIteration(Stage):
         return Estimate(
             tasks=own.tasks,
             memory_bytes=self.layout.memory_bytes(own, other),
-            cpu_seconds=sample_seconds * samples + _COPY_SECONDS * read_bytes,
+            cpu_seconds=sample_seconds * samples + rates.TRANSPOSE_BYTE * read_bytes,
             read_bytes=read_bytes,
             written_bytes=own.stored_bytes,
             reads=len(CHANNELS) * own.tasks * (5 + other.tasks),
@@ -70,7 +66,7 @@ class Backproject(_HalfIteration):
     kind = "darkfield.backproject"
 
     def estimate(self) -> Estimate:
-        return self._estimate(self.layout.volume, self.layout.images, _BACKPROJECT_SECONDS)
+        return self._estimate(self.layout.volume, self.layout.images, rates.BACKPROJECT_SAMPLE)
 
     def begin(self) -> int:
         for problem, channels in CHANNELS.items():
@@ -105,7 +101,7 @@ class Project(_HalfIteration):
     before_last: str
 
     def estimate(self) -> Estimate:
-        return self._estimate(self.layout.images, self.layout.volume, _PROJECT_SECONDS)
+        return self._estimate(self.layout.images, self.layout.volume, rates.PROJECT_SAMPLE)
 
     def begin(self) -> int:
         for problem in CHANNELS:

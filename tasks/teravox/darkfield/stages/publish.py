@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import figures, storage
+from teravox import figures, rates, storage
 from teravox.boxes import Box
 from teravox.darkfield.geometry import Geometry
 from teravox.darkfield.layout import LIBRARY_BYTES, Layout, with_channels
@@ -54,7 +54,7 @@ class Publish(Stage):
         return Estimate(
             tasks=len(VOLUMES) + 2,
             memory_bytes=tracking_bytes(geometry, self.tracts),
-            cpu_seconds=8e-9 * volume_bytes + 1e-6 * points,
+            cpu_seconds=rates.NIFTI_BYTE * volume_bytes + rates.TRACT_POINT * points,
             read_bytes=2 * volume_bytes,
             written_bytes=volume_bytes + 24 * points,
             reads=2 * sum(VOLUMES.values()) * len(self.layout.slabs) + geometry.shape[0],

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.boxes import Box, Grid
 from teravox.publishing.files import Precomputed, open_precomputed
 from teravox.publishing.sharding import CHUNK, Pyramid
@@ -15,8 +15,6 @@ from teravox.summary import Link, Summary
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files.writers import Heading, write_volume
 
-_UNPACK_SECONDS_PER_BYTE = 5e-9
-_WRITE_SECONDS_PER_BYTE = 2e-9
 _READING_CHUNKS = 3 * 64
 """The chunks' worth of memory that reading a strip takes: packed, unpacked and in place."""
 
@@ -35,7 +33,7 @@ class Export(Stage):
 
     def _estimate(self, tasks: int, voxels: int, held_voxels: int, rereads: float = 1) -> Estimate:
         size = self.expected.voxel_bytes
-        seconds = rereads * _UNPACK_SECONDS_PER_BYTE + _WRITE_SECONDS_PER_BYTE
+        seconds = rereads * rates.UNPACK_BYTE + rates.EXPORT_BYTE
         return Estimate(
             tasks=tasks,
             memory_bytes=(held_voxels + _READING_CHUNKS * CHUNK**3) * size,

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from typing import Literal
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.frozen import Frozen
 from teravox.publishing.files.shards import Source, write_shards
 from teravox.publishing.files.stored import Stored, stored_bytes
@@ -18,9 +18,6 @@ from teravox.volumes.layout import Description
 from teravox.volumes.pyramid import binned_box
 
 DIRECT_LEVELS = 2
-PACK_SECONDS_PER_BYTE = 3e-9
-"""Halving, compressing and writing."""
-READ_SECONDS_PER_BYTE = 1.2e-9
 PACKED_SHARE = 0.85
 """What gzip leaves of noisy 16-bit data."""
 _BINNING = 2**DIRECT_LEVELS
@@ -64,7 +61,7 @@ class ShardStage(Stage):
         return Estimate(
             tasks=len(shards),
             memory_bytes=4 * kept_bytes + 20 * 2**20 * size,
-            cpu_seconds=raw_bytes * (8 / 7 * filled_share + 0.02) * PACK_SECONDS_PER_BYTE,
+            cpu_seconds=raw_bytes * (8 / 7 * filled_share + 0.02) * rates.PACK_BYTE,
             written_bytes=int(raw_bytes * (9 / 8 * filled_share * PACKED_SHARE + 1 / 56)),
             writes=len(shards) * (DIRECT_LEVELS + 5),
         )
@@ -114,7 +111,7 @@ class PublishVolume(ShardStage):
             update={
                 "memory_bytes": packing.memory_bytes
                 + stored_bytes(voxels, self.expected.voxel_bytes),
-                "cpu_seconds": packing.cpu_seconds + read_bytes * READ_SECONDS_PER_BYTE,
+                "cpu_seconds": packing.cpu_seconds + read_bytes * rates.READ_BYTE,
                 "read_bytes": read_bytes,
                 "reads": read_bytes // 2**20 + packing.tasks,
             }
@@ -152,7 +149,7 @@ class UpperLevels(Stage):
         return Estimate(
             tasks=tasks,
             memory_bytes=stored_bytes(voxels, size) + 4 * 2**20 * size,
-            cpu_seconds=voxels * size * (PACK_SECONDS_PER_BYTE + READ_SECONDS_PER_BYTE),
+            cpu_seconds=voxels * size * (rates.PACK_BYTE + rates.READ_BYTE),
             read_bytes=voxels * size,
             written_bytes=int(voxels * size * PACKED_SHARE),
             reads=voxels * size // 2**20 + len(self.expected.scales()[0].shards) * len(scales),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.formats import text
 from teravox.frozen import Frozen
 from teravox.registration import search
@@ -18,7 +18,6 @@ from teravox.warping.files import read_elastix, save_transform
 BYTES_PER_VOXEL = 120
 """Of the finest level, for all its images."""
 _ELASTIX_BYTES = 1000 * 10**6
-_ELASTIX_LOADING_SECONDS = 15
 SAMPLE_VOXELS_PER_VOXEL = 4
 
 
@@ -66,12 +65,12 @@ class Subject(Frozen):
 
     def estimate(self, voxels: int, tasks: int = 1, fits: float = 1) -> Estimate:
         atlas = self.located.atlas
-        fit_seconds = 4 + 1.3e-3 * voxels ** (2 / 3)
-        seconds = _ELASTIX_LOADING_SECONDS + 3e-8 * atlas.grid.voxels + fits * fit_seconds
+        fit_seconds = rates.FIT + rates.FIT_SURFACE_VOXEL * voxels ** (2 / 3)
+        seconds = rates.ELASTIX_IMPORT + rates.ATLAS_LOAD_VOXEL * atlas.grid.voxels
         return Estimate(
             tasks=tasks,
             memory_bytes=max(atlas.loading_bytes, BYTES_PER_VOXEL * voxels) + _ELASTIX_BYTES,
-            cpu_seconds=tasks * seconds,
+            cpu_seconds=tasks * (seconds + fits * fit_seconds),
             read_bytes=tasks * 2 * SAMPLE_VOXELS_PER_VOXEL * voxels,
             reads=tasks * 30,
             writes=tasks,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.atlas import regions
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image, laid_over
@@ -62,7 +62,7 @@ class PublishAnnotation(Stage):
         voxels = self.atlas.annotation_grid.voxels
         return Estimate(
             memory_bytes=9 * voxels + 50 * 10**6,
-            cpu_seconds=1 + 1.5e-7 * voxels,
+            cpu_seconds=rates.ANNOTATION_TASK + rates.ANNOTATION_VOXEL * voxels,
             written_bytes=voxels // 8,
             reads=2,
             writes=12,
@@ -107,7 +107,7 @@ class SampleAnnotation(Stage):
                 self.atlas.loading_bytes, 4 * self.atlas.annotation_grid.voxels + 8 * voxels
             )
             + 100 * 10**6,
-            cpu_seconds=2 + 3e-7 * voxels,
+            cpu_seconds=rates.LABELS_TASK + rates.LABELS_VOXEL * voxels,
             written_bytes=voxels // 8,
             reads=4,
             writes=12,

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.atlas.planned import PlannedAtlas
 from teravox.frozen import Frozen
 from teravox.registration.files.images import mask_image, sample_image, template_and_brain
@@ -98,7 +98,7 @@ class Locate(Stage):
             mask_bytes = int(np.prod(self.mask.shape)) * (np.dtype(self.mask.dtype).itemsize + 2)
         return Estimate(
             memory_bytes=max(self.atlas.loading_bytes, mask_bytes, _SEARCH_BYTES),
-            cpu_seconds=5 + 3e-8 * self.atlas.grid.voxels,
+            cpu_seconds=rates.LOCATE_TASK + rates.ATLAS_LOAD_VOXEL * self.atlas.grid.voxels,
             read_bytes=2 * _SAMPLE_VOXELS,
             reads=20,
             writes=2,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from teravox import figures, storage
+from teravox import figures, rates, storage
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image, corners_mm, laid_over, template_image
 from teravox.atlas.planned import PlannedAtlas
@@ -84,7 +84,9 @@ class Measure(Stage):
         atlas = self.atlas
         return Estimate(
             memory_bytes=atlas.loading_bytes + 250 * 10**6 if atlas else 60 * 10**6,
-            cpu_seconds=3 + 1e-7 * atlas.grid.voxels if atlas else 0.3,
+            cpu_seconds=rates.STRAIN_TASK + rates.STRAIN_VOXEL * atlas.grid.voxels
+            if atlas
+            else 0.3,
             read_bytes=2 * min(self.volume.voxels, _SAMPLE_VOXELS),
             written_bytes=4 * self._grid.voxels,
             reads=20,

@@ -1,6 +1,6 @@
 """The stage that gives every section an anchoring."""
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.sections.records import Cutting
 from teravox.sections.series import Series
 from teravox.sections.stages.preparing import StoredAtlas
@@ -35,7 +35,7 @@ class AnchorSeries(Stage):
         count = len(self._unanchored)
         return Estimate(
             memory_bytes=self.atlas.loaded_bytes + 350 * 10**6 + 1_200_000 * count,
-            cpu_seconds=8 + 0.25 * count,
+            cpu_seconds=rates.ANCHOR_TASK + rates.ANCHOR_SECTION * count,
             read_bytes=self.atlas.template_bytes // 2 + 250_000 * count,
             reads=3 + count,
             writes=1,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.formats.text import csv_text
 from teravox.parallel import read_ahead
 from teravox.sections.records import FOLDER, AtlasRecord, along_axes_um
@@ -51,7 +51,8 @@ class LocateObjects(Stage):
         return Estimate(
             tasks=tasks,
             memory_bytes=2 * self.atlas.label_bytes + 10**8 + largest,
-            cpu_seconds=tasks * (0.5 + 1e-6 * self.table_bytes) + 0.3e-6 * sum(pixels),
+            cpu_seconds=tasks * (rates.COUNT_TASK + rates.COUNT_TABLE_BYTE * self.table_bytes)
+            + rates.COUNT_PIXEL * sum(pixels),
             read_bytes=tasks * (self.atlas.label_bytes // 30 + self.table_bytes)
             + sum(pixels) // 20,
             written_bytes=100_000 * self.count,
@@ -100,7 +101,7 @@ class CountObjects(Stage):
     def estimate(self) -> Estimate:
         return Estimate(
             memory_bytes=10**8 + 400 * self.expected_points + 60_000 * self.count,
-            cpu_seconds=1 + 20e-6 * self.expected_points,
+            cpu_seconds=1 + rates.COUNT_POINT * self.expected_points,
             read_bytes=100_000 * self.count,
             written_bytes=200 * self.expected_points,
             reads=self.count,

@@ -2,7 +2,7 @@
 
 import math
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.sections.records import ATLAS_RECORD, FOLDER, Cutting
 from teravox.sections.series import Section, Series, base_name
 from teravox.sections.stages.anchoring import read_anchored
@@ -44,7 +44,8 @@ class MapSections(Stage):
         return Estimate(
             tasks=tasks,
             memory_bytes=self.atlas.loaded_bytes + 10**8 + MAP_BYTES_PER_PIXEL * max(self._pixels),
-            cpu_seconds=3e-9 * self.atlas.loaded_bytes * tasks + 0.4e-6 * sum(self._pixels),
+            cpu_seconds=rates.MAP_ATLAS_BYTE * self.atlas.loaded_bytes * tasks
+            + rates.MAP_PIXEL * sum(self._pixels),
             read_bytes=tasks * (self.atlas.template_bytes // 2 + self.atlas.label_bytes // 30),
             written_bytes=3 * sum(self._pixels) + 300_000 * len(self.previewed),
             reads=4 * tasks + len(self.previewed),

@@ -2,7 +2,7 @@
 
 import math
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.atlas.planned import AtlasImage, PlannedAtlas
 from teravox.frozen import Frozen
 from teravox.sections.targets import Target
@@ -51,7 +51,7 @@ class PrepareAtlas(Stage):
         voxels = labels + sum(templates)
         return Estimate(
             memory_bytes=9 * max([labels, *templates]),
-            cpu_seconds=voxels * 70e-9,
+            cpu_seconds=voxels * rates.REFERENCE_VOXEL,
             read_bytes=voxels // 2,
             written_bytes=voxels // 4,
             reads=2 + len(templates),
@@ -84,7 +84,7 @@ class PreviewImages(Stage):
         return Estimate(
             tasks=count,
             memory_bytes=250 * 10**6,
-            cpu_seconds=0.1 * count + 20e-9 * pixels,
+            cpu_seconds=rates.SECTION_IMAGE * count + rates.SECTION_IMAGE_PIXEL * pixels,
             read_bytes=pixels // 2,
             written_bytes=600_000 * count,
             reads=count,

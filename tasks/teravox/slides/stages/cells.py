@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.formats import text
 from teravox.parallel import in_threads
 from teravox.slides.records import CELL_REPORT, CellReport, SlideRecord
@@ -15,7 +15,6 @@ from teravox.slides.survey import ENOUGH_PX, Survey, survey_of
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary, Table
 
-_PIXELS_PER_CPU_SECOND = 3e6
 _BYTES_PER_BLOCK_PIXEL = 70
 _PIXELS_PER_CELL = 400
 
@@ -79,7 +78,7 @@ class FindCells(_CellStage):
         return Estimate(
             tasks=tasks,
             memory_bytes=block_bytes(self.block_px, self.settings),
-            cpu_seconds=sum(self.pixels) / _PIXELS_PER_CPU_SECOND,
+            cpu_seconds=sum(self.pixels) * rates.CELL_PIXEL,
             read_bytes=tiles * 12_000,
             written_bytes=24 * sum(self.pixels) // _PIXELS_PER_CELL,
             reads=tiles,
@@ -114,7 +113,7 @@ class TabulateCells(_CellStage):
         return Estimate(
             tasks=len(self.pixels),
             memory_bytes=50 * 10**6 + min(max(self.pixels) // 10, 400 * 10**6),
-            cpu_seconds=cells * 3e-6,
+            cpu_seconds=cells * rates.DENSITY_CELL,
             read_bytes=24 * cells,
             written_bytes=24 * cells,
             reads=len(self.pixels),

@@ -3,7 +3,7 @@
 import math
 from typing import ClassVar, Literal
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
@@ -12,7 +12,6 @@ from teravox.slides.stages.shelf import Receipt, Shelf, recipe_of
 from teravox.stage import Estimate, Stage
 from teravox.summary import Figure, Section, Summary, Table
 
-_PIXELS_PER_CPU_SECOND = 50e6
 _BYTES_PER_TILE = 8000
 _PICTURES_IN_REPORT = 6
 _TILES_PER_PIXEL = 4 / 3 / 256**2
@@ -83,7 +82,7 @@ class ConvertSlides(Stage):
         return Estimate(
             tasks=len(self.slides),
             memory_bytes=60 * 10**6 + min(strips_bytes, 500 * 10**6),
-            cpu_seconds=pixels / _PIXELS_PER_CPU_SECOND,
+            cpu_seconds=pixels * rates.SLIDE_PIXEL,
             read_bytes=sum(given.size_bytes for given in self.slides),
             written_bytes=writes * _BYTES_PER_TILE,
             reads=sum(1 + given.size_bytes // 2**24 for given in self.slides),

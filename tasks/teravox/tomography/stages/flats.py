@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.errors import InputError
 from teravox.scans.description import FlatSet, Frames, Tile
 from teravox.stage import Estimate, Stage
@@ -56,11 +56,11 @@ class Flats(Stage):
             "median": min(3 * _MEDIAN_BYTES, 12 * max(flat_counts) * pixels),
             "pca": 4 * min(max(flat_counts), _MOST_PCA_FLATS) * pixels + 6 * 10**7,
         }
-        ns_per_pixel = {"median": 25, "pca": 45}.get(self.mode, 8)
+        seconds = frames * rates.FLAT_PIXEL[self.mode] + len(self.tiles) * rates.DEFECT_MAP_PIXEL
         return Estimate(
             tasks=len(self.tiles),
             memory_bytes=(105 + 8 * self.variations()) * pixels + stack_bytes.get(self.mode, 0),
-            cpu_seconds=(frames * ns_per_pixel + 200 * len(self.tiles)) * pixels * 1e-9,
+            cpu_seconds=seconds * pixels,
             read_bytes=frames * pixels * np.dtype(self.tiles[0].dtype).itemsize,
             written_bytes=len(self.tiles) * 4 * (2 + self.variations()) * pixels,
             reads=2 * frames,

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.scans.description import Tile
@@ -51,10 +51,11 @@ class Matching(Stage):
         tasks = len(self.motors.axis_tiles()) + len(self.motors.neighbours())
         pixels = math.prod(self.motors.shape)
         refined_pixels = min(self.views * pixels, max(REFINED_PIXELS, pixels))
+        seconds = rates.MATCH_TASK + rates.MATCH_PIXEL * self.views * pixels
         return Estimate(
             tasks=tasks,
             memory_bytes=(10 * self.views + 30) * pixels + 72 * refined_pixels,
-            cpu_seconds=tasks * (0.02 + 4e-8 * self.views * pixels + 4e-7 * refined_pixels),
+            cpu_seconds=tasks * (seconds + rates.MATCH_REFINED_PIXEL * refined_pixels),
             read_bytes=tasks * (12 * self.views + 16) * pixels,
             written_bytes=tasks * 500,
             reads=tasks * (6 * self.views + 10),

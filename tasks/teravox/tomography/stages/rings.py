@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
+from teravox import rates
 from teravox.stage import Estimate, Stage
 from teravox.tomography.alignment.layout import Geometry
 from teravox.tomography.arrays import Image
@@ -33,7 +34,7 @@ class Rings(Stage):
         return Estimate(
             tasks=load.tiles,
             memory_bytes=90 * load.most_pixels + 10**7,
-            cpu_seconds=load.tiles * (0.02 + 1.2e-6 * load.most_pixels),
+            cpu_seconds=load.tiles * (rates.RINGS_TILE + rates.RINGS_PIXEL * load.most_pixels),
             read_bytes=load.tiles * 32 * load.most_pixels,
             written_bytes=load.tiles * 8 * load.most_pixels,
             reads=10 * load.tiles,

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from teravox import storage
+from teravox import rates, storage
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.stage import Estimate, Stage
@@ -25,9 +25,6 @@ _SECTORS = 8
 _MOST_FILLED = 0.05
 _TASK_PIXELS = 3 * 10**8
 _SUMMED_IN_ONE_GO = 64
-_NS_PER_PIXEL = 2.9
-_SECONDS_PER_FRAME = 2e-4
-_PCA_SECONDS_PER_FRAME = 0.01
 _REPAIRS = (
     "dead_pixels",
     "filled_pixels",
@@ -59,13 +56,13 @@ class Survey(Stage):
 
     def estimate(self) -> Estimate:
         load, sectors = self.load, self.load.tiles * sector_count(self.stripe)
-        per_frame_s = _SECONDS_PER_FRAME + _PCA_SECONDS_PER_FRAME * (load.variations > 2)
-        per_pixel_ns = _NS_PER_PIXEL + 0.6 * load.variations
+        per_frame_s = rates.SURVEY_FRAME + rates.SURVEY_PCA_FRAME * (load.variations > 2)
+        per_pixel_s = rates.SURVEY_PIXEL + rates.EIGENFLAT_PIXEL * load.variations
         return Estimate(
             tasks=load.tiles * self._parts,
             memory_bytes=(56 + 6 * load.pixel_bytes + 8 * load.variations) * load.most_pixels
             + 10**7,
-            cpu_seconds=load.pixels * per_pixel_ns * 1e-9 + load.frames * per_frame_s,
+            cpu_seconds=load.pixels * per_pixel_s + load.frames * per_frame_s,
             read_bytes=load.pixels * load.pixel_bytes + sectors * 8 * load.most_pixels,
             written_bytes=sectors * 4 * load.most_pixels,
             reads=load.frames,
@@ -134,7 +131,9 @@ class Means(Stage):
         return Estimate(
             tasks=load.tiles,
             memory_bytes=56 * load.most_pixels + 10**7,
-            cpu_seconds=load.tiles * sectors * (0.002 + 2e-8 * load.most_pixels),
+            cpu_seconds=load.tiles
+            * sectors
+            * (rates.SECTOR + rates.SECTOR_PIXEL * load.most_pixels),
             read_bytes=load.tiles * sectors * 4 * load.most_pixels,
             written_bytes=load.tiles * 8 * load.most_pixels,
             reads=3 * load.tiles * sectors,

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from teravox import rates
 from teravox.boxes import Box
 from teravox.errors import InputError
 from teravox.frozen import Frozen
@@ -29,10 +30,6 @@ _CONE_VIEW_BYTES = 160 * 10**6
 _THREADS_ALLOWED_FOR = 8
 
 # Nanoseconds on one core of a busy AMD EPYC, from `python -m benchmarks reconstruct --full`.
-_GRIDDING_NS_A_SAMPLE, _GRIDDING_NS_A_VOXEL = 20.0, 4.4
-_GRIDREC_SLOWER = 20
-_FDK_NS_A_SAMPLE, _FDK_NS_A_COLUMN_VIEW, _FDK_NS_A_VOXEL_VIEW = 20.0, 12.0, 0.4
-_STRIPES_NS_A_SAMPLE = 8.0
 
 
 class Slicing(Frozen):
@@ -102,14 +99,15 @@ class Slicing(Frozen):
     def cpu_seconds(self, shape: tuple[int, ...]) -> float:
         planned = self.projections
         samples = self._rows_read(shape[0]) * planned.angles * planned.columns
+        voxels = shape[0] * planned.columns * (planned.columns + shape[1]) // 2
         if self.algorithm == "fdk":
-            column_ns = _FDK_NS_A_COLUMN_VIEW + _FDK_NS_A_VOXEL_VIEW * max(shape[0], cone.LAYER)
-            work = _FDK_NS_A_SAMPLE * samples + column_ns * shape[1] * shape[2] * planned.angles
+            column = rates.FDK_COLUMN_VIEW + rates.FDK_VOXEL_VIEW * max(shape[0], cone.LAYER)
+            work = rates.FDK_SAMPLE * samples + column * shape[1] * shape[2] * planned.angles
+        elif self.algorithm == "tomopy-gridrec":
+            work = rates.GRIDREC_SAMPLE * samples + rates.GRIDREC_VOXEL * voxels
         else:
-            voxels = shape[0] * planned.columns * (planned.columns + shape[1]) // 2
-            work = _GRIDDING_NS_A_SAMPLE * samples + _GRIDDING_NS_A_VOXEL * voxels
-            work *= _GRIDREC_SLOWER if self.algorithm == "tomopy-gridrec" else 1
-        return (work + _STRIPES_NS_A_SAMPLE * samples * bool(self.stripes)) / 1e9
+            work = rates.GRIDDING_SAMPLE * samples + rates.GRIDDING_VOXEL * voxels
+        return work + rates.STRIPES_SAMPLE * samples * bool(self.stripes)
 
     def reading(self, slices: int) -> tuple[int, int]:
         """The bytes and the requests that a box of so many slices takes."""

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from teravox import rates
 from teravox.boxes import Grid
 from teravox.errors import InputError
 from teravox.stage import Draft, Estimate, Stage
@@ -23,8 +24,6 @@ from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import create_volume, open_volume, seal_volume
 
 _ENOUGH_TASKS = 8
-_WRITING_NS_A_VOXEL = 10.0
-"""Seven of them are the system's, for fresh memory and the file cache of a virtual machine."""
 _WITH_COARSER_LEVELS = 8 / 7
 _TOO_MUCH_CLIPPED = 1e-3
 _TOO_WIDE_A_GAP_RAD = math.radians(5)
@@ -56,7 +55,7 @@ class Reconstruct(Stage):
             tasks=len(slabs),
             memory_bytes=slab_bytes + max(self.slicing.peak_bytes(largest), int(writing_bytes)),
             cpu_seconds=share * self.slicing.cpu_seconds(slabs[0].shape)
-            + voxels * _WRITING_NS_A_VOXEL / 1e9,
+            + voxels * rates.SLAB_WRITE_VOXEL,
             read_bytes=int(share * read_bytes),
             written_bytes=int(2 * voxels * _WITH_COARSER_LEVELS),
             reads=len(slabs) * reads,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from teravox import rates
 from teravox.stage import Draft, Estimate
 from teravox.tomography.alignment.layout import Geometry
 from teravox.tomography.alignment.poses import Patch
@@ -25,14 +26,6 @@ _SLIP_PX = 16
 _UNLIKE_ROWS = 600
 """Of a layer of tiles: the rows whose weights differ from their neighbours'."""
 _BATCH_BYTES = 4 * 2**20
-
-# Measured with `python -m benchmarks stitch --full`.
-_NS_PER_RAW_PIXEL = 3.6
-_NS_PER_PIXEL = 3.2
-_NS_PER_FILTERED_PIXEL = 5.8
-_NS_PER_PREPARED_PIXEL = 24
-_NS_PER_ZOOMED_PIXEL = 120
-_SECONDS_PER_PIECE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -127,17 +120,19 @@ class StitchWork:
         passes = 1 if self.is_paired or not self.geometry.folded else 1.8
         filters = 0 if self.settings.method == "none" else self.geometry.distances
         zoomed = sum(zoom != 1 for zoom in self.geometry.zooms)
-        view_ns = raw_pixels * (_NS_PER_RAW_PIXEL + 0.6 * load.variations) * passes
-        view_ns += pixels * (_NS_PER_PIXEL + filters * _NS_PER_FILTERED_PIXEL)
-        view_ns += load.most_pixels * _NS_PER_ZOOMED_PIXEL * count * zoomed
-        view_seconds = view_ns * 1e-9 + pieces * _SECONDS_PER_PIECE
-        block_seconds = raw_pixels * _NS_PER_PREPARED_PIXEL * 1e-9 + 0.002 * pieces
+        view_s = (
+            raw_pixels * (rates.CORRECT_PIXEL + rates.EIGENFLAT_PIXEL * load.variations) * passes
+        )
+        view_s += pixels * (rates.BLEND_PIXEL + filters * rates.PHASE_PIXEL)
+        view_s += load.most_pixels * rates.ZOOM_PIXEL * count * zoomed
+        view_s += pieces * rates.STITCH_FOOTPRINT
+        block_s = raw_pixels * rates.STITCH_SETUP_PIXEL + rates.STITCH_SETUP_FOOTPRINT * pieces
         field_bytes = sum(band.field_pixels for band in bands) * 4 * (4 + load.variations)
         columns = self.geometry.canvas().columns // self.binning
         return Estimate(
             tasks=count * blocks,
             memory_bytes=self._task_bytes(count),
-            cpu_seconds=self.views * view_seconds + blocks * block_seconds,
+            cpu_seconds=self.views * view_s + blocks * block_s,
             read_bytes=(self.views + 2 * blocks) * raw_pixels * load.pixel_bytes
             + blocks * field_bytes,
             written_bytes=len(self.rows) * self.views * line_bytes(columns),
