@@ -5,7 +5,6 @@ vector is 16 floats. A complex one is 32: the real parts, then the imaginary par
 subtract and multiply lane by lane, with each other or with a real number on the right.
 
 Positions count floats from the start of a C-contiguous float32 array, and are never checked.
-Numba does not see a change to this file from a kernel in another: delete `__pycache__` after one.
 """
 
 import operator
