@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from benchmarks.harness import Row
-from teravox.simulation.acquisition import Faults, Placement, Setup
+from teravox.simulation.acquisition import Faults, Setup, TilePlacement
 from teravox.simulation.recording import write_scan
 from teravox_orchestrator.jobs.cost import forecast, load_prices
 from teravox_orchestrator.jobs.job import load_job
@@ -68,7 +68,7 @@ class Rods:
         self.density = ((1 + 2 * waves) / width).astype(np.float32)
 
     def transmission(
-        self, setup: Setup, tile: Placement, angles_deg: NDArray[np.float64], tilt_deg: float
+        self, setup: Setup, tile: TilePlacement, angles_deg: NDArray[np.float64], tilt_deg: float
     ) -> NDArray[np.float32]:
         turn = np.radians(angles_deg)[:, None]
         centres = tile.axis_px + self.x * np.cos(turn) + self.y * np.sin(turn)
@@ -85,15 +85,15 @@ class Job:
 
     @classmethod
     def simulated(cls, folder: Path, width: int, height: int) -> "Job":
-        """2 rings × 2 heights, with as many views for each column as in the paper."""
+        """2 annuli × 2 heights, with as many views for each column as in the paper."""
         overlap = width // 16
         setup = Setup(
-            rings=2,
+            annuli=2,
             heights=2,
             columns=(width + 3 * overlap) // 4,
             rows=(height + overlap) // 2,
             frames=2 * round(0.3 * width),
-            ring_overlap_px=overlap,
+            annulus_overlap_px=overlap,
             height_overlap_px=overlap,
             pixel_size_um=PIXEL_UM,
         )

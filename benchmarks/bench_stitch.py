@@ -21,12 +21,12 @@ from teravox.tomography.phase.retrieval import Beam, Paganin
 from teravox.tomography.settings import RingsSettings
 
 SETUP = Setup(
-    rings=2,
+    annuli=2,
     heights=2,
     columns=640,
     rows=256,
     frames=96,
-    ring_overlap_px=64,
+    annulus_overlap_px=64,
     height_overlap_px=32,
     pixel_size_um=0.65,
 )
@@ -55,7 +55,7 @@ def beside_algotom(folder: Path) -> Row:
     their_s = cpu_seconds(lambda: theirs.extend(with_algotom(folder / "scan")))
     stored = store.read_description(stages["stitch"].folder)
     ours = store.read_rows(stages["stitch"].folder, stored, range(stored.rows))[:, 0]
-    raw_pixels = SETUP.rings * SETUP.heights * SETUP.frames * SETUP.rows * SETUP.columns
+    raw_pixels = SETUP.annuli * SETUP.heights * SETUP.frames * SETUP.rows * SETUP.columns
     return Row(
         f"Raw frames to filtered mosaic, {raw_pixels / 1e6:.0f} Mpixel",
         ours_s,
@@ -85,8 +85,8 @@ def with_algotom(scan: Path) -> Iterator[NDArray[np.float32]]:
         images -= mean - ndimage.gaussian_filter(mean, RING_SIGMA_PX, mode="nearest")
         return np.asarray(images)
 
-    tiles = [[corrected(f"z{z}_x{x}") for x in range(SETUP.rings)] for z in range(SETUP.heights)]
-    across = [[SETUP.ring_overlap_px, 1]] * (2 * SETUP.rings - 1)
+    tiles = [[corrected(f"z{z}_x{x}") for x in range(SETUP.annuli)] for z in range(SETUP.heights)]
+    across = [[SETUP.annulus_overlap_px, 1]] * (2 * SETUP.annuli - 1)
     down = [[SETUP.height_overlap_px, 1]] * (SETUP.heights - 1)
     reach_px = Paganin.of([Beam(38, 50, SETUP.pixel_size_um)], 140).reaches_px[0]
     half, pad_px = SETUP.frames // 2, round(10 * reach_px)
@@ -104,7 +104,7 @@ def with_algotom(scan: Path) -> Iterator[NDArray[np.float32]]:
 
 
 def at_true_size(folder: Path) -> Iterator[Row]:
-    """One task of each heavy stage of 4 rings × 8 heights of 9,000 frames of 2,048²."""
+    """One task of each heavy stage of 4 annuli × 8 heights of 9,000 frames of 2,048²."""
     for stage, index in PaperScan(folder).ready_tasks():
         yield one_task(stage, index)
 

@@ -14,7 +14,7 @@ import numpy as np
 from teravox import storage
 from teravox.scans.settings import ScanSettings
 from teravox.stage import Draft, Stage
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.files.planes import write_planes
 from teravox.tomography.planning import plan_projections
 from teravox.tomography.settings import (
@@ -23,11 +23,11 @@ from teravox.tomography.settings import (
     ReconstructionSettings,
     RingsSettings,
 )
-from teravox.tomography.stages.row_range import Stripe
+from teravox.tomography.stages.row_range import RowRange
 from teravox.tomography.stitching.gains import ends_in, find_seams
 
 SIDE, FRAMES, REAL_FRAMES, FLATS = 2048, 9000, 36, 18
-RINGS, HEIGHTS = 4, 8
+ANNULI, HEIGHTS = 4, 8
 ANGLES_DEG = np.arange(FRAMES) * 180 / 4495
 TILT_RAD = 7e-5
 
@@ -51,13 +51,13 @@ class PaperScan:
     def __init__(self, folder: Path) -> None:
         self._rng = np.random.default_rng(0)
         self._write_frames(folder)
-        for height, ring in np.ndindex(HEIGHTS, RINGS):
-            self._write_tile(folder, height, ring)
+        for height, annulus in np.ndindex(HEIGHTS, ANNULI):
+            self._write_tile(folder, height, annulus)
         self.stages = plan_stitching(folder, RingsSettings())
 
     def ready_tasks(self) -> Iterator[tuple[Stage, int]]:
         """Each is a typical task, whose input is there once the one before it has been run."""
-        stripe: Stripe = self.stages["stitch"].stripe
+        stripe: RowRange = self.stages["stitch"].stripe
         yield self.stages["flats"], 0
         self._share(self.stages["flats"], ("planes", "json"))
         yield self.stages["matching"], 0
@@ -83,8 +83,8 @@ class PaperScan:
                     counts.flat[self._rng.integers(counts.size, size=8)] = 65535
                     file.write(counts.tobytes())
 
-    def _write_tile(self, folder: Path, height: int, ring: int) -> None:
-        name = f"z{height}_x{ring}"
+    def _write_tile(self, folder: Path, height: int, annulus: int) -> None:
+        name = f"z{height}_x{annulus}"
         tile = folder / "scan" / name
         tile.mkdir(parents=True)
         for stem, dataset, source, count, repeats in (
@@ -100,13 +100,13 @@ class PaperScan:
                     file["flyscan_1/scan_data/tomo1Rz1"] = ANGLES_DEG
         (tile / f"{name}.par").write_text(
             f"IMAGE_PIXEL_SIZE_1 = 0.65\n"
-            f"#tomo1tx = {-0.6 - 1.2 * ring}\n#tomo1tz = {1.2 * height}\n"
+            f"#tomo1tx = {-0.6 - 1.2 * annulus}\n#tomo1tz = {1.2 * height}\n"
         )
 
-    def _geometry(self) -> Geometry:
+    def _geometry(self) -> MosaicGeometry:
         motors = self.stages["matching"].motors
-        axes_px, tops_px = self._rng.uniform(-4, 4, (2, RINGS * HEIGHTS))
-        return Geometry(
+        axes_px, tops_px = self._rng.uniform(-4, 4, (2, ANNULI * HEIGHTS))
+        return MosaicGeometry(
             shape=motors.shape,
             axes_px=tuple(axes_px + motors.axes_px),
             tops_px=tuple(tops_px + motors.heights_px),
@@ -114,12 +114,12 @@ class PaperScan:
             folded=True,
         ).from_reference()
 
-    def _write_means(self, geometry: Geometry) -> None:
+    def _write_means(self, geometry: MosaicGeometry) -> None:
         stage, seams = self.stages["ring statistics"], find_seams(geometry, geometry.canvas().v)
         mean = self._rng.normal(0.7, 0.003, (SIDE, SIDE)).astype(np.float32)
         write_planes(f"{stage.folder}/0.planes", [mean, np.full_like(mean, 1e-4)])
         self._share(stage, ("planes",))
-        for tile in range(RINGS * HEIGHTS):
+        for tile in range(ANNULI * HEIGHTS):
             order = np.argsort(ANGLES_DEG % 360, kind="stable")
             storage.write_npz(
                 f"{stage.folder}/{tile}.npz",
@@ -132,6 +132,6 @@ class PaperScan:
 
     def _share(self, stage: Stage, suffixes: tuple[str, ...]) -> None:
         """Let the first tile's output stand for every tile's."""
-        for tile in range(1, RINGS * HEIGHTS):
+        for tile in range(1, ANNULI * HEIGHTS):
             for suffix in suffixes:
                 Path(f"{stage.folder}/{tile}.{suffix}").hardlink_to(f"{stage.folder}/0.{suffix}")

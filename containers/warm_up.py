@@ -8,7 +8,7 @@ from teravox.simulation.acquisition import Faults, Setup
 from teravox.simulation.ellipsoids import body_of_cells
 from teravox.simulation.recording import write_scan
 
-SETUP = Setup(rings=2, heights=2, columns=64, rows=48, frames=360, distance_mm=10)
+SETUP = Setup(annuli=2, heights=2, columns=64, rows=48, frames=360, distance_mm=10)
 JOB = """
 output = "out"
 [scan]

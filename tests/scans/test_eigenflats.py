@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from teravox.tomography.preprocessing.eigenflats import Weigher, fit
+from teravox.tomography.preprocessing.eigenflats import EigenflatFitter, fit
 
 ROWS, COLUMNS = np.mgrid[:40, :96]
 PIXELS = np.random.default_rng(0).normal(1, 0.02, ROWS.shape)
@@ -32,7 +32,7 @@ def errors(beam, radius_px, spoil=lambda frame: frame):
         return 40_000 * PIXELS * beam(rng.normal(size=3))
 
     mean, components = fit(np.array([spoil(rng.poisson(flat()).astype("f4")) for _ in range(30)]))
-    weigher, found = Weigher(mean, components), []
+    weigher, found = EigenflatFitter(mean, components), []
     for _ in range(12):
         truth = flat()
         weights = weigher.weights(spoil(rng.poisson(truth * sample(rng, radius_px)).astype("f4")))
@@ -74,7 +74,7 @@ def test_only_what_stands_above_the_noise_is_kept_and_zingers_are_not():
     mean, components = fit(steady)
     assert len(components) == 0
     np.testing.assert_allclose(mean, 10_000 * PIXELS, rtol=0.01)
-    assert Weigher(mean, components).weights(steady[0]).shape == (0,)
+    assert EigenflatFitter(mean, components).weights(steady[0]).shape == (0,)
     moving = [rng.poisson(10_000 * BEAMS["two patterns"](rng.normal(size=3))) for _ in range(30)]
     assert len(fit(np.array(moving))[1]) == 2
 
@@ -89,5 +89,5 @@ def test_eigenflats_are_the_principal_components_at_one_deviation():
 
 def test_what_a_frame_cannot_tell_stays_as_expected():
     mean = np.full(ROWS.shape, 1000, "f4")
-    weights = Weigher(mean, 0.02 * mean[None]).weights(0.5 * mean, expected=np.array([0.7]))
+    weights = EigenflatFitter(mean, 0.02 * mean[None]).weights(0.5 * mean, expected=np.array([0.7]))
     assert weights == pytest.approx([0.7])

@@ -6,7 +6,7 @@ import pytest
 
 from teravox.scans.files import TileReader
 from teravox.simulation import anatomy, brain, fresnel, regions
-from teravox.simulation.acquisition import Faults, Placement, Setup, place_tiles
+from teravox.simulation.acquisition import Faults, Setup, TilePlacement, place_tiles
 from teravox.simulation.atlas import write_atlas
 from teravox.simulation.detector import Detector
 from teravox.simulation.ellipsoids import Ellipsoid, Ellipsoids, body_of_cells
@@ -39,7 +39,7 @@ def test_a_positive_tilt_moves_the_axis_right_in_lower_rows():
 
 def test_ray_sums_through_the_true_volume_agree_with_the_closed_form():
     setup = replace(HALF_TURN, columns=40, rows=16, frames=16, rotation_deg=360)
-    tile = Placement("slipped", axis_px=8.3, top_px=3.6, motor_axis_px=8, motor_top_px=4)
+    tile = TilePlacement("slipped", axis_px=8.3, top_px=3.6, motor_axis_px=8, motor_top_px=4)
     voxels = Radiographs(BLOBS.volume(64, np.arange(24)).transpose(1, 2, 0), setup)
     found, exact = (-np.log(s.transmission(setup, tile, setup.angles())) for s in (voxels, BLOBS))
     assert abs(found - exact).max() < 0.015 * exact.max()
@@ -72,7 +72,7 @@ def test_the_detector_has_the_faults_asked_for():
 def test_the_files_hold_the_specimen_where_it_truly_is_and_the_motors_that_slipped(
     tmp_path, layout
 ):
-    setup = Setup(rings=2, heights=2, columns=40, rows=20, frames=6, ring_overlap_px=12)
+    setup = Setup(annuli=2, heights=2, columns=40, rows=20, frames=6, annulus_overlap_px=12)
     body = body_of_cells(setup)
     truths = write_scan(tmp_path, body, setup, Faults(slip_px=3), layout)
     scan = describe(tmp_path / "*")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from teravox.tomography.reconstruction.cone import Fdk, Orbit, _back_project, facing_the_source
+from teravox.tomography.reconstruction.cone import Fdk, Orbit, _back_project, with_source_side
 from tests.tomography.exact import cone_chords, distances
 
 ROWS, COLUMNS, SOURCE = 48, 64, 150.0
@@ -73,4 +73,4 @@ def test_blocks_change_no_voxel():
 def test_the_data_tell_the_side_of_the_source(source, angles):
     lines, _ = scan(angles, source=source)
     assumed = Orbit(COLUMNS, 30.2, 22.5, SOURCE, angles)
-    assert facing_the_source(assumed, lines[22]).source_px == source
+    assert with_source_side(assumed, lines[22]).source_px == source

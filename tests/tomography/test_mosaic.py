@@ -1,4 +1,4 @@
-"""Mosaics of rings and heights: where the tiles lie, and what comes of joining them."""
+"""Mosaics of annuli and heights: where the tiles lie, and what comes of joining them."""
 
 import re
 import shutil
@@ -18,10 +18,10 @@ from teravox.simulation.recording import write_scan
 from teravox.tomography.alignment.geometry import PairMatch, solve
 from teravox.tomography.alignment.layout import Motors
 from teravox.tomography.alignment.measurements import Measured, Overlap
-from teravox.tomography.alignment.poses import Patch, Pose
+from teravox.tomography.alignment.poses import FramePose, Patch
 from teravox.tomography.files import frames
 from teravox.tomography.planning import plan_projections
-from teravox.tomography.stitching.resampling import Resampler
+from teravox.tomography.stitching.resampling import FrameResampler
 from tests.support.jobs import digests, run_stages
 from tests.tomography.scan_jobs import (
     NO_RINGS,
@@ -32,7 +32,7 @@ from tests.tomography.scan_jobs import (
     stitched,
 )
 
-SMALL = Setup(rings=2, heights=2, columns=56, rows=28, frames=48, ring_overlap_px=20)
+SMALL = Setup(annuli=2, heights=2, columns=56, rows=28, frames=48, annulus_overlap_px=20)
 OPTICS = {"energy_kev": 20, "distance_mm": 30}
 
 
@@ -74,7 +74,7 @@ def projection_error(outcome, body, setup, tile):
 
 
 def test_three_rings_by_two_heights_with_slipped_motors_come_back_true(tmp_path):
-    setup = Setup(rings=3, heights=2, columns=48, rows=28, frames=400, ring_overlap_px=18)
+    setup = Setup(annuli=3, heights=2, columns=48, rows=28, frames=400, annulus_overlap_px=18)
     body = body_of_cells(setup)
     tiles = write_scan(tmp_path / "scan", body, setup, Faults(slip_px=4, photons=1e8, seed=7))
     outcome = reconstructed(tmp_path / "out", tmp_path / "scan/*", rings=NO_RINGS)
@@ -120,7 +120,7 @@ def test_the_overlaps_overrule_the_motors(tmp_path, small, change, warning):
 
 
 def test_a_strong_detector_pattern_and_a_restless_beam_are_not_taken_for_a_match(tmp_path):
-    setup = replace(SMALL, columns=96, rows=40, ring_overlap_px=24)
+    setup = replace(SMALL, columns=96, rows=40, annulus_overlap_px=24)
     faults = Faults(slip_px=4, photons=2e3, gain_error=0.01, wobble_px=1, drift=0.03, seed=3)
     tiles = write_scan(tmp_path / "scan", body_of_cells(setup), setup, faults)
     assert misplacement_px(stitched(tmp_path / "out", tmp_path / "scan/*"), tiles) < 0.8
@@ -128,7 +128,7 @@ def test_a_strong_detector_pattern_and_a_restless_beam_are_not_taken_for_a_match
 
 def test_an_overlap_of_air_keeps_its_motor_value_and_says_so(tmp_path):
     setup = replace(SMALL, heights=1)
-    body = body_of_cells(replace(setup, rings=1, columns=34), cell_radius_px=3)
+    body = body_of_cells(replace(setup, annuli=1, columns=34), cell_radius_px=3)
     faults = Faults(slip_px=2, photons=1e5, gain_error=0.005)
     tiles = write_scan(tmp_path / "scan", body, setup, faults)
     outcome = stitched(tmp_path / "out", tmp_path / "scan/*")
@@ -151,7 +151,7 @@ def test_tiles_that_do_not_overlap_are_refused_in_planning(tmp_path, small, chan
         plan(tmp_path / "out", copy_with_motors(small[0], tmp_path / "scan", change))
 
 
-def test_a_missing_inner_ring_is_refused_before_the_survey(tmp_path, small):
+def test_a_missing_inner_annulus_is_refused_before_the_survey(tmp_path, small):
     with pytest.raises(InputError, match="opposite views do not overlap"):
         stitched(tmp_path, small[0] / "*x1")
     assert not list(tmp_path.glob("work/stages/*survey*"))
@@ -244,7 +244,7 @@ def test_a_scan_in_a_bucket_gives_the_same_projections(tmp_path, small, s3_url, 
 
 
 def test_a_stripe_reads_only_its_rows_and_matches_the_whole(tmp_path, monkeypatch):
-    setup = replace(SMALL, rings=1, rows=150, frames=32, height_overlap_px=20)
+    setup = replace(SMALL, annuli=1, rows=150, frames=32, height_overlap_px=20)
     write_scan(tmp_path / "scan", body_of_cells(setup), setup, Faults(slip_px=2, photons=1e6))
     whole = stitched(tmp_path / "out", tmp_path / "scan/*")
     crop = {"crop_z_px": (40, 48)}
@@ -283,8 +283,11 @@ def test_phase_retrieval_names_what_the_files_lack(tmp_path, small):
 def test_the_resampling_kernel_is_a_cubic_spline(side, tilt_rad, zoom):
     noise = np.random.default_rng(0).normal(size=(40, 70))
     image = (1 + ndimage.gaussian_filter(noise, 1.5)).astype(np.float32)
-    pose, patch = Pose((40, 70), 33.37, -2.62, tilt_rad, side, zoom), Patch(range(4, 30), -25.2, 50)
+    pose, patch = (
+        FramePose((40, 70), 33.37, -2.62, tilt_rad, side, zoom),
+        Patch(range(4, 30), -25.2, 50),
+    )
     positions = np.broadcast_arrays(*pose.to_frame(*patch.positions()))
     plain = ndimage.map_coordinates(image, positions, order=3)
-    assert np.abs(Resampler(pose, patch)(image[None])[0] - plain).max() < 0.004
+    assert np.abs(FrameResampler(pose, patch)(image[None])[0] - plain).max() < 0.004
     assert pose.from_frame(*pose.to_frame(3.0, 4.0)) == pytest.approx((3, 4))

@@ -56,9 +56,9 @@ def reconstructed(output, projections, change=None, **settings):
             stage.run(index)
         summary = stage.finish()
     low, high = summary.result["volume"]["range"]
-    greys = open_volume(last.volume_url).read()
-    assert (greys.shape, greys.dtype) == (volume.shape, volume.dtype)
-    return low + greys / 65535 * (high - low), summary
+    levels = open_volume(last.volume_url).read()
+    assert (levels.shape, levels.dtype) == (volume.shape, volume.dtype)
+    return low + levels / 65535 * (high - low), summary
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ from tests.tomography.scan_jobs import (
     write_dxchange,
 )
 
-SETUP = Setup(rings=2, columns=64, rows=14, frames=300, ring_overlap_px=20)
+SETUP = Setup(annuli=2, columns=64, rows=14, frames=300, annulus_overlap_px=20)
 
 
 def test_half_a_percent_of_error_per_pixel_is_cut_by_the_default(tmp_path):
@@ -36,7 +36,7 @@ def test_half_a_percent_of_error_per_pixel_is_cut_by_the_default(tmp_path):
     assert scale == pytest.approx(1, abs=0.005)
 
 
-@pytest.mark.parametrize("setup", [SETUP, replace(SETUP, rings=1, columns=200, rotation_deg=180)])
+@pytest.mark.parametrize("setup", [SETUP, replace(SETUP, annuli=1, columns=200, rotation_deg=180)])
 def test_a_tube_and_a_rod_on_the_axis_are_kept_where_the_papers_method_takes_them(tmp_path, setup):
     shells = [(86, 1.0), (80, -1.0), (30, 0.3), (4, 0.5)]
     tube = [Ellipsoid((0, 0, 7), (radius, radius, 3000), value) for radius, value in shells]

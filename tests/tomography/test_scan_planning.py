@@ -48,10 +48,10 @@ def test_a_crop_below_the_last_slice_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("rings", "axis_px", "mode"), [(2, None, "interpolated"), (1, 250.2, "median")]
+    ("annuli", "axis_px", "mode"), [(2, None, "interpolated"), (1, 250.2, "median")]
 )
-def test_no_task_takes_more_memory_than_its_stage_foresaw(tmp_path, rings, axis_px, mode):
-    setup = Setup(rings, columns=512, rows=600, frames=13, axis_px=axis_px, flats=3)
+def test_no_task_takes_more_memory_than_its_stage_foresaw(tmp_path, annuli, axis_px, mode):
+    setup = Setup(annuli, columns=512, rows=600, frames=13, axis_px=axis_px, flats=3)
     body = body_of_cells(setup, cell_radius_px=110)
     write_scan(tmp_path / "scan", body, setup, Faults(photons=1e5))
     tables = {"flats": {"mode": mode}, "phase": {"method": "gaussian", "sigma_px": 2}}

@@ -6,7 +6,7 @@ from typing import Literal
 from teravox.frozen import Frozen
 
 
-class Run(Frozen):
+class FrameRun(Frozen):
     """Evenly spaced frames of one file, or evenly numbered files of one frame each."""
 
     format: Literal["hdf5", "tiff", "edf", "outline"]
@@ -37,13 +37,13 @@ class Run(Frozen):
 class Frames(Frozen):
     """A sequence of frames, wherever they lie."""
 
-    runs: tuple[Run, ...]
+    runs: tuple[FrameRun, ...]
 
     @property
     def count(self) -> int:
         return sum(len(run.numbers) for run in self.runs)
 
-    def each(self) -> Iterator[tuple[Run, int]]:
+    def each(self) -> Iterator[tuple[FrameRun, int]]:
         return ((run, number) for run in self.runs for number in run.numbers)
 
     def files(self) -> list[str]:
@@ -56,7 +56,7 @@ class Frames(Frozen):
     def pick(self, indices: Iterable[int]) -> "Frames":
         """The frames at these indices, in as few runs as they allow."""
         every = list(self.each())
-        spans: list[tuple[Run, range]] = []
+        spans: list[tuple[FrameRun, range]] = []
         for run, number in (every[index] for index in indices):
             if spans and spans[-1][0] is run and (longer := extended(spans[-1][1], number)):
                 spans[-1] = run, longer

@@ -60,8 +60,8 @@ class PaperSettings:
             tables["phase"] = {"method": _FILTERS[kind][0], _FILTERS[kind][1]: width[0]}
         if zingers := self.numbers("zingercorrection"):
             tables["flats"] = {"zingers": bool(zingers[0])}
-        if greys := self.numbers("outputgrayscale", 2):
-            tables["reconstruction"] = {"range": greys}
+        if value_range := self.numbers("outputgrayscale", 2):
+            tables["reconstruction"] = {"range": value_range}
         return tables
 
     def datasets(self) -> dict[str, str]:
@@ -87,10 +87,10 @@ class PaperSettings:
 def tile_folders(table: text.TextTable, heights: range | None) -> list[str]:
     """The names that an info.csv lists, by height and then by ring."""
     folders, suffixes = (table.texts(table.column(title)) for title in ("scandir", "suffix"))
-    steps, rings = (table.numbers(table.column(title)) for title in ("heightstep", "ring"))
+    steps, annuli = (table.numbers(table.column(title)) for title in ("heightstep", "ring"))
     names = [
         folder if suffix in ("", "0") else f"{folder}_{suffix}"
-        for step, _, folder, suffix in sorted(zip(steps, rings, folders, suffixes, strict=True))
+        for step, _, folder, suffix in sorted(zip(steps, annuli, folders, suffixes, strict=True))
         if heights is None or step in heights
     ]
     if not names:

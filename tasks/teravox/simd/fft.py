@@ -83,19 +83,19 @@ def plan_fft(length: int, shift: float = 0.0) -> Fft:
 
 
 @kernel(forceinline=True)
-def turned(vector: Any, factors: Floats, at: int) -> Any:
+def times_complex(vector: Any, factors: Floats, at: int) -> Any:
     """A complex vector times the complex number at a position."""
     return vector * peek(factors, at) + times_i(vector) * peek(factors, at + 1)
 
 
 @kernel(forceinline=True)
-def _four(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+def _dft4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     even, odd, across = a + c, b + d, times_i(b - d)
     return even + odd, (a - c) + across, even - odd, (a - c) - across
 
 
 @kernel(forceinline=True)
-def _fork(line: Floats, first: int, second: int, middle: Any, apart: Any) -> None:
+def _dft2(line: Floats, first: int, second: int, middle: Any, apart: Any) -> None:
     store(line, first, middle + apart)
     store(line, second, middle - apart)
 
@@ -103,37 +103,37 @@ def _fork(line: Floats, first: int, second: int, middle: Any, apart: Any) -> Non
 @kernel(forceinline=True)
 def _butterfly(radix: int, line: Floats, at: int, step: int, twiddles: Floats, t: int) -> None:
     a = load(line, at)
-    b = turned(load(line, at + step), twiddles, t)
+    b = times_complex(load(line, at + step), twiddles, t)
     if radix == 2:
-        _fork(line, at, at + step, a, b)
+        _dft2(line, at, at + step, a, b)
         return
-    c = turned(load(line, at + 2 * step), twiddles, t + 2)
+    c = times_complex(load(line, at + 2 * step), twiddles, t + 2)
     if radix == 3:
         store(line, at, a + (b + c))
-        _fork(line, at + step, at + 2 * step, a - (b + c) * 0.5, times_i(b - c) * _SIN_60)
+        _dft2(line, at + step, at + 2 * step, a - (b + c) * 0.5, times_i(b - c) * _SIN_60)
         return
-    d = turned(load(line, at + 3 * step), twiddles, t + 4)
+    d = times_complex(load(line, at + 3 * step), twiddles, t + 4)
     if radix == 4:
-        _fork(line, at, at + 2 * step, a + c, b + d)
-        _fork(line, at + step, at + 3 * step, a - c, times_i(b - d))
+        _dft2(line, at, at + 2 * step, a + c, b + d)
+        _dft2(line, at + step, at + 3 * step, a - c, times_i(b - d))
         return
-    e = turned(load(line, at + 4 * step), twiddles, t + 6)
+    e = times_complex(load(line, at + 4 * step), twiddles, t + 6)
     if radix == 5:
         outer, inner, wide, narrow = b + e, c + d, times_i(b - e), times_i(c - d)
         store(line, at, a + outer + inner)
         middle = a + outer * _COS_72 + inner * _COS_144
-        _fork(line, at + step, at + 4 * step, middle, wide * _SIN_72 + narrow * _SIN_144)
+        _dft2(line, at + step, at + 4 * step, middle, wide * _SIN_72 + narrow * _SIN_144)
         middle = a + outer * _COS_144 + inner * _COS_72
-        _fork(line, at + 2 * step, at + 3 * step, middle, wide * _SIN_144 - narrow * _SIN_72)
+        _dft2(line, at + 2 * step, at + 3 * step, middle, wide * _SIN_144 - narrow * _SIN_72)
         return
-    f = turned(load(line, at + 5 * step), twiddles, t + 8)
-    g = turned(load(line, at + 6 * step), twiddles, t + 10)
-    h = turned(load(line, at + 7 * step), twiddles, t + 12)
-    even, odd = _four(a, c, e, g), _four(b, d, f, h)
-    _fork(line, at, at + 4 * step, even[0], odd[0])
-    _fork(line, at + step, at + 5 * step, even[1], (times_i(odd[1]) + odd[1]) * _SIN_45)
-    _fork(line, at + 2 * step, at + 6 * step, even[2], times_i(odd[2]))
-    _fork(line, at + 3 * step, at + 7 * step, even[3], (times_i(odd[3]) - odd[3]) * _SIN_45)
+    f = times_complex(load(line, at + 5 * step), twiddles, t + 8)
+    g = times_complex(load(line, at + 6 * step), twiddles, t + 10)
+    h = times_complex(load(line, at + 7 * step), twiddles, t + 12)
+    even, odd = _dft4(a, c, e, g), _dft4(b, d, f, h)
+    _dft2(line, at, at + 4 * step, even[0], odd[0])
+    _dft2(line, at + step, at + 5 * step, even[1], (times_i(odd[1]) + odd[1]) * _SIN_45)
+    _dft2(line, at + 2 * step, at + 6 * step, even[2], times_i(odd[2]))
+    _dft2(line, at + 3 * step, at + 7 * step, even[3], (times_i(odd[3]) - odd[3]) * _SIN_45)
 
 
 @kernel(_nrt=False)

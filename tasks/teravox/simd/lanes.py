@@ -62,11 +62,16 @@ def _splat(builder: Any, number: Any, floats: int) -> Any:
     return _shuffle(builder, one, one, [0] * floats)
 
 
+def element_pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    """Emit the address of element `at` of a contiguous array of numba type `kind`."""
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, floats: int) -> Any:
     if kind.dtype != types.float32 or kind.layout != "C":
         raise TypeError(f"Vectors need a C-contiguous float32 array, not {kind}")
-    start = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(start, [at]), ir.VectorType(_FLOAT, floats).as_pointer())
+    start = element_pointer(context, builder, kind, array, at)
+    return builder.bitcast(start, ir.VectorType(_FLOAT, floats).as_pointer())
 
 
 def _loader(vector: _Vector) -> Callable[..., Any]:
@@ -105,17 +110,18 @@ def stream(_: Any, array: Any, at: Any, vector: Any) -> Any:
 
 
 @_instruction
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Ask for the cache line of a position, which may lie outside the array."""
+def prefetch(_: Any, array: Any, at: Any, level: Any) -> Any:
+    """Bring an element into cache `level`, a literal 1 or 2. It may lie outside the array."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        line = _address(context, builder, array, values[0], values[1], 1)
+        line = element_pointer(context, builder, array, values[0], values[1])
         line = builder.bitcast(line, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [line.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [line, _INT(0), _INT(3), _INT(1)])
+        builder.call(function, [line, _INT(0), _INT(4 - level.literal_value), _INT(1)])  # read data
 
-    return types.void(array, types.intp), emit
+    is_literal = isinstance(level, types.IntegerLiteral)
+    return (types.void(array, types.intp, level), emit) if is_literal else None
 
 
 @_instruction

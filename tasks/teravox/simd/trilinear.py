@@ -3,6 +3,7 @@
 LLVM maps them to what the processor has, down to single numbers.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -10,7 +11,8 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
-LANES = 16
+from teravox.simd.lanes import LANES, element_pointer
+
 _I32 = ir.IntType(32)
 
 
@@ -22,15 +24,11 @@ class _Code:
     """Emits the instructions for one type of voxel."""
 
     def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
-        self.context, self.builder, self.dtype = context, builder, dtype
+        self.builder, self.dtype = builder, dtype
         self.voxel = context.get_data_type(dtype)
         self.is_integer = isinstance(dtype, types.Integer)
         # Single precision holds short integers exactly, and no longer ones.
         self.real = ir.DoubleType() if self.is_integer and dtype.bitwidth > 16 else ir.FloatType()
-
-    def address(self, array_type: Any, array: Any, index: Any) -> Any:
-        data = self.context.make_array(array_type)(self.context, self.builder, array).data
-        return self.builder.gep(data, [index])
 
     def load(self, address: Any, of: Any) -> Any:
         return self.builder.load(self.builder.bitcast(address, of.as_pointer()), align=1, typ=of)
@@ -81,40 +79,25 @@ def trilinear(_: Any, source: Any, rows: Any, first: Any, fractions: Any, out: A
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         code, n = _Code(context, builder, source.dtype), arguments[5]
-        firsts = code.address(first, arguments[2], n)
+        address = partial(element_pointer, context, builder)
+        firsts = address(first, arguments[2], n)
         starts = [builder.load(builder.gep(firsts, [_I32(lane)])) for lane in range(LANES)]
         starts = [builder.zext(start, n.type) for start in starts]
         tx, ty, tz = (
-            code.fraction(
-                code.address(fractions[axis], builder.extract_value(arguments[3], axis), n)
-            )
+            code.fraction(address(fractions[axis], builder.extract_value(arguments[3], axis), n))
             for axis in range(3)
         )
         along_x = []
         for row in range(4):
-            origin = code.address(source, arguments[0], builder.extract_value(arguments[1], row))
+            origin = address(source, arguments[0], builder.extract_value(arguments[1], row))
             left, right = code.pairs([builder.gep(origin, [start]) for start in starts])
             along_x.append(code.mix(left, right, tx))
         a, b, c, d = along_x
         voxels = code.voxels(code.mix(code.mix(a, b, ty), code.mix(c, d, ty), tz))
         inside = builder.icmp_unsigned("!=", code.load(firsts, _lanes(_I32)), _lanes(_I32)(None))
-        target = builder.bitcast(code.address(out, arguments[4], n), voxels.type.as_pointer())
+        target = builder.bitcast(address(out, arguments[4], n), voxels.type.as_pointer())
         builder.store(builder.select(inside, voxels, voxels.type(None)), target, align=1)
 
     return types.void(
         source, types.UniTuple(types.intp, 4), first, fractions, out, types.intp
     ), build
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def prefetch(_: Any, source: Any, index: Any) -> Any:
-    """Ask for source[index] to be brought into the cache. Any index is harmless."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _Code(context, builder, source.dtype).address(source, *arguments)
-        address = builder.bitcast(address, ir.IntType(8).as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
-        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # to read, second cache, data
-
-    return types.void(source, types.intp), build

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Setup:
-    rings: int = 1
+    annuli: int = 1
     heights: int = 1
     columns: int = 96
     rows: int = 32
@@ -16,7 +16,7 @@ class Setup:
     rotation_deg: float = 360
     """Covered in even steps, the end left out, unless `angles_deg` lists the angles."""
     angles_deg: tuple[float, ...] | None = None
-    ring_overlap_px: float = 24
+    annulus_overlap_px: float = 24
     height_overlap_px: float = 14
     axis_px: float | None = None
     """The axis's column in the inner ring; further rings go on from that ring's far side.
@@ -37,17 +37,17 @@ class Setup:
             return np.array(self.angles_deg)
         return np.arange(self.frames) * self.rotation_deg / self.frames
 
-    def axis_of_ring_px(self, ring: int) -> float:
+    def axis_of_annulus_px(self, annulus: int) -> float:
         middle_px = (self.columns - 1) / 2
-        usual_px = (self.ring_overlap_px - 1) / 2 if self.rotation_deg > 270 else middle_px
+        usual_px = (self.annulus_overlap_px - 1) / 2 if self.rotation_deg > 270 else middle_px
         inner_px = usual_px if self.axis_px is None else self.axis_px
         outwards = -1 if inner_px <= middle_px else 1
-        return inner_px + outwards * ring * (self.columns - self.ring_overlap_px)
+        return inner_px + outwards * annulus * (self.columns - self.annulus_overlap_px)
 
     @property
     def radius_px(self) -> float:
         """How far from the axis the outer ring reaches."""
-        axis_px = self.axis_of_ring_px(self.rings - 1)
+        axis_px = self.axis_of_annulus_px(self.annuli - 1)
         return max(axis_px, self.columns - 1 - axis_px)
 
     @property
@@ -82,7 +82,7 @@ class Faults:
 
 
 @dataclass(frozen=True)
-class Placement:
+class TilePlacement:
     """Where a tile truly lies, and where its motors say that it does."""
 
     name: str
@@ -94,18 +94,18 @@ class Placement:
     motor_top_px: float
 
 
-def place_tiles(setup: Setup, faults: Faults) -> list[Placement]:
+def place_tiles(setup: Setup, faults: Faults) -> list[TilePlacement]:
     """Height by height from the top, each from the inner ring outwards."""
     rng = np.random.default_rng([faults.seed, 0])
-    slips_px = rng.uniform(-1, 1, (setup.heights, setup.rings, 2)) * faults.slip_px
+    slips_px = rng.uniform(-1, 1, (setup.heights, setup.annuli, 2)) * faults.slip_px
     slips_px[0, 0, 1] = 0
     if faults.rigid_rows:
         slips_px[:, :, 1] = slips_px[:, :1, 1]
     tiles = []
-    for height, ring in np.ndindex(setup.heights, setup.rings):
-        axis_px = setup.axis_of_ring_px(ring)
+    for height, annulus in np.ndindex(setup.heights, setup.annuli):
+        axis_px = setup.axis_of_annulus_px(annulus)
         top_px = height * (setup.rows - setup.height_overlap_px)
-        across_px, along_px = slips_px[height, ring].tolist()
-        name = f"z{height}_x{ring}"
-        tiles.append(Placement(name, axis_px + across_px, top_px + along_px, axis_px, top_px))
+        across_px, along_px = slips_px[height, annulus].tolist()
+        name = f"z{height}_x{annulus}"
+        tiles.append(TilePlacement(name, axis_px + across_px, top_px + along_px, axis_px, top_px))
     return tiles

@@ -10,12 +10,12 @@ from teravox.simulation.recording import write_scan
 from teravox.simulation.voxels import Radiographs
 
 SETUP = Setup(
-    rings=2,
+    annuli=2,
     heights=3,
     columns=136,
     rows=192,
     frames=1080,
-    ring_overlap_px=32,
+    annulus_overlap_px=32,
     height_overlap_px=28,
     flats=12,
     pixel_size_um=2.5,
@@ -27,7 +27,7 @@ FAULTS = Faults(slip_px=3, photons=4e5, gain_error=0.001, zingers=2e-6, drift=0.
 MOUNT = brain.Mount(width=448, rows=520, voxel_size_um=SETUP.pixel_size_um)
 
 _JOB = f"""\
-# A simulated brain 1 mm wide, scanned in {SETUP.rings} rings and {SETUP.heights} heights.
+# A simulated brain 1 mm wide, scanned in {SETUP.annuli} rings and {SETUP.heights} heights.
 # The motors have slipped by up to {FAULTS.slip_px:g} pixels, and the detector draws rings.
 output = "out"
 

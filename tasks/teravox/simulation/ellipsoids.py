@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from teravox.jit import kernel
 from teravox.simulation import fresnel
-from teravox.simulation.acquisition import Placement, Setup
+from teravox.simulation.acquisition import Setup, TilePlacement
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,11 @@ class Ellipsoids:
         return volume
 
     def transmission(
-        self, setup: Setup, tile: Placement, angles_deg: NDArray[np.float64], tilt_deg: float = 0
+        self,
+        setup: Setup,
+        tile: TilePlacement,
+        angles_deg: NDArray[np.float64],
+        tilt_deg: float = 0,
     ) -> NDArray[np.float32]:
         """What an ideal detector sees, as (angle, row, column)."""
         halo = fresnel.halo_px(setup)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox.parallel import in_threads
-from teravox.simulation.acquisition import Faults, Placement, Setup, place_tiles
+from teravox.simulation.acquisition import Faults, Setup, TilePlacement, place_tiles
 from teravox.simulation.detector import Detector
 
 Counts = NDArray[np.uint16]
@@ -19,7 +19,7 @@ _BLOCK_PIXELS = 2**19
 
 class Specimen(Protocol):
     def transmission(
-        self, setup: Setup, tile: Placement, angles_deg: NDArray[np.float64], tilt_deg: float
+        self, setup: Setup, tile: TilePlacement, angles_deg: NDArray[np.float64], tilt_deg: float
     ) -> NDArray[np.float32]:
         """What an ideal detector sees, as (angle, row, column)."""
 
@@ -29,7 +29,7 @@ class Recording:
     """One tile's frames, top row first. The projections come once, in blocks."""
 
     setup: Setup
-    tile: Placement
+    tile: TilePlacement
     darks: Counts
     flats_before: Counts
     flats_after: Counts
@@ -44,7 +44,7 @@ class Recording:
 
 
 def record(specimen: Specimen, setup: Setup, faults: Faults) -> list[Recording]:
-    def blocks(tile: Placement, detector: Detector) -> Iterator[Counts]:
+    def blocks(tile: TilePlacement, detector: Detector) -> Iterator[Counts]:
         angles_deg = setup.angles()
         times = (np.arange(len(angles_deg)) + 0.5) / len(angles_deg)
         count = max(1, _BLOCK_PIXELS // (setup.rows * setup.columns))
@@ -68,10 +68,10 @@ def write_scan(
     faults: Faults | None = None,
     layout: Literal["anatomix", "dxchange"] = "anatomix",
     threads: int = 1,
-) -> list[Placement]:
+) -> list[TilePlacement]:
     """Fill `folder` with one folder or file per tile, and tell where the tiles truly lie."""
 
-    def write(recording: Recording) -> Placement:
+    def write(recording: Recording) -> TilePlacement:
         _WRITERS[layout](folder, recording)
         return recording.tile
 

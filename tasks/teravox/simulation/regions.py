@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
-class Region:
+class SimulatedRegion:
     acronym: str
     name: str
     parent: str | None
@@ -22,45 +22,45 @@ class Region:
 
 
 REGIONS = (
-    Region("root", "Brain", None, "FFFFFF"),
-    Region("CH", "Cerebrum", "root", "B4E8D0"),
-    Region("CTX", "Cortex", "CH", "5BC98C"),
-    Region("CTX1", "Cortex, layer 1", "CTX", "A5E6B8", 0.150, 150, 0.02),
-    Region("CTX2/3", "Cortex, layers 2 and 3", "CTX", "6FD39A", 0.172, 165, 0.34),
-    Region("CTX4", "Cortex, layer 4", "CTX", "3FBA82", 0.190, 215, 0.55),
-    Region("CTX5", "Cortex, layer 5", "CTX", "2A9D74", 0.162, 160, 0.16),
-    Region("CTX6", "Cortex, layer 6", "CTX", "1F7F66", 0.176, 130, 0.32),
-    Region("OLF", "Olfactory areas", "CH", "8FD0C8"),
-    Region("PIR", "Piriform cortex", "OLF", "74C2BC", 0.160, 140, 0.14),
-    Region("PIR2", "Piriform cortex, layer 2", "OLF", "3E9C9C", 0.225, 105, 0.90),
-    Region("OB", "Olfactory bulb", "OLF", "9AD8D6", 0.160, 190, 0.10),
-    Region("OBmi", "Olfactory bulb, mitral layer", "OB", "5FB7BD", 0.225, 130, 0.80),
-    Region("OBgr", "Olfactory bulb, granule layer", "OB", "3A93A3", 0.200, 100, 0.70),
-    Region("HIP", "Hippocampus", "CH", "B5D95A", 0.158, 185, 0.04),
-    Region("CA", "Ammon's horn, pyramidal layer", "HIP", "88B83A", 0.240, 110, 1.00),
-    Region("DG", "Dentate gyrus, granule layer", "HIP", "5E9428", 0.265, 85, 1.00),
-    Region("STR", "Striatum", "CH", "8CC4F0", 0.174, 175, 0.26),
-    Region("SEP", "Septum", "CH", "6FA2DE", 0.160, 135, 0.18),
-    Region("AMY", "Amygdala", "CH", "A9A8E8", 0.170, 155, 0.24),
-    Region("BS", "Brain stem", "root", "F59AA8"),
-    Region("TH", "Thalamus", "BS", "F5838F", 0.186, 200, 0.20),
-    Region("GEN", "Geniculate nuclei", "TH", "E8677E", 0.204, 235, 0.36),
-    Region("HY", "Hypothalamus", "BS", "E05A4E", 0.160, 120, 0.24),
-    Region("MB", "Midbrain", "BS", "E58AE0", 0.176, 145, 0.16),
-    Region("HB", "Hindbrain", "BS", "F7A97F", 0.182, 115, 0.10),
-    Region("CB", "Cerebellum", "root", "F2E37A"),
-    Region("CBmo", "Cerebellum, molecular layer", "CB", "F7EE9C", 0.160, 205, 0.04),
-    Region("CBgr", "Cerebellum, granular layer", "CB", "E3C544", 0.245, 125, 1.00),
-    Region("tracts", "Fibre tracts", "root", "D0D0D0"),
-    Region("cc", "Corpus callosum", "tracts", "E4E4E4", 0.222, 70, 0.03),
-    Region("int", "Internal capsule", "tracts", "C8C8C8", 0.226, 65, 0.03),
-    Region("ac", "Anterior commissure", "tracts", "BDBDBD", 0.230, 60, 0.03),
-    Region("fx", "Fornix", "tracts", "B2B2B2", 0.230, 60, 0.03),
-    Region("arb", "Arbor vitae", "tracts", "DADADA", 0.190, 70, 0.03),
-    Region("VS", "Ventricles", "root", "8E9BB0"),
-    Region("VL", "Lateral ventricle", "VS", "8E9BB0", 0.085, 25),
-    Region("V3", "Third ventricle and aqueduct", "VS", "7C8AA2", 0.085, 25),
-    Region("V4", "Fourth ventricle", "VS", "6B7A94", 0.085, 25),
+    SimulatedRegion("root", "Brain", None, "FFFFFF"),
+    SimulatedRegion("CH", "Cerebrum", "root", "B4E8D0"),
+    SimulatedRegion("CTX", "Cortex", "CH", "5BC98C"),
+    SimulatedRegion("CTX1", "Cortex, layer 1", "CTX", "A5E6B8", 0.150, 150, 0.02),
+    SimulatedRegion("CTX2/3", "Cortex, layers 2 and 3", "CTX", "6FD39A", 0.172, 165, 0.34),
+    SimulatedRegion("CTX4", "Cortex, layer 4", "CTX", "3FBA82", 0.190, 215, 0.55),
+    SimulatedRegion("CTX5", "Cortex, layer 5", "CTX", "2A9D74", 0.162, 160, 0.16),
+    SimulatedRegion("CTX6", "Cortex, layer 6", "CTX", "1F7F66", 0.176, 130, 0.32),
+    SimulatedRegion("OLF", "Olfactory areas", "CH", "8FD0C8"),
+    SimulatedRegion("PIR", "Piriform cortex", "OLF", "74C2BC", 0.160, 140, 0.14),
+    SimulatedRegion("PIR2", "Piriform cortex, layer 2", "OLF", "3E9C9C", 0.225, 105, 0.90),
+    SimulatedRegion("OB", "Olfactory bulb", "OLF", "9AD8D6", 0.160, 190, 0.10),
+    SimulatedRegion("OBmi", "Olfactory bulb, mitral layer", "OB", "5FB7BD", 0.225, 130, 0.80),
+    SimulatedRegion("OBgr", "Olfactory bulb, granule layer", "OB", "3A93A3", 0.200, 100, 0.70),
+    SimulatedRegion("HIP", "Hippocampus", "CH", "B5D95A", 0.158, 185, 0.04),
+    SimulatedRegion("CA", "Ammon's horn, pyramidal layer", "HIP", "88B83A", 0.240, 110, 1.00),
+    SimulatedRegion("DG", "Dentate gyrus, granule layer", "HIP", "5E9428", 0.265, 85, 1.00),
+    SimulatedRegion("STR", "Striatum", "CH", "8CC4F0", 0.174, 175, 0.26),
+    SimulatedRegion("SEP", "Septum", "CH", "6FA2DE", 0.160, 135, 0.18),
+    SimulatedRegion("AMY", "Amygdala", "CH", "A9A8E8", 0.170, 155, 0.24),
+    SimulatedRegion("BS", "Brain stem", "root", "F59AA8"),
+    SimulatedRegion("TH", "Thalamus", "BS", "F5838F", 0.186, 200, 0.20),
+    SimulatedRegion("GEN", "Geniculate nuclei", "TH", "E8677E", 0.204, 235, 0.36),
+    SimulatedRegion("HY", "Hypothalamus", "BS", "E05A4E", 0.160, 120, 0.24),
+    SimulatedRegion("MB", "Midbrain", "BS", "E58AE0", 0.176, 145, 0.16),
+    SimulatedRegion("HB", "Hindbrain", "BS", "F7A97F", 0.182, 115, 0.10),
+    SimulatedRegion("CB", "Cerebellum", "root", "F2E37A"),
+    SimulatedRegion("CBmo", "Cerebellum, molecular layer", "CB", "F7EE9C", 0.160, 205, 0.04),
+    SimulatedRegion("CBgr", "Cerebellum, granular layer", "CB", "E3C544", 0.245, 125, 1.00),
+    SimulatedRegion("tracts", "Fibre tracts", "root", "D0D0D0"),
+    SimulatedRegion("cc", "Corpus callosum", "tracts", "E4E4E4", 0.222, 70, 0.03),
+    SimulatedRegion("int", "Internal capsule", "tracts", "C8C8C8", 0.226, 65, 0.03),
+    SimulatedRegion("ac", "Anterior commissure", "tracts", "BDBDBD", 0.230, 60, 0.03),
+    SimulatedRegion("fx", "Fornix", "tracts", "B2B2B2", 0.230, 60, 0.03),
+    SimulatedRegion("arb", "Arbor vitae", "tracts", "DADADA", 0.190, 70, 0.03),
+    SimulatedRegion("VS", "Ventricles", "root", "8E9BB0"),
+    SimulatedRegion("VL", "Lateral ventricle", "VS", "8E9BB0", 0.085, 25),
+    SimulatedRegion("V3", "Third ventricle and aqueduct", "VS", "7C8AA2", 0.085, 25),
+    SimulatedRegion("V4", "Fourth ventricle", "VS", "6B7A94", 0.085, 25),
 )
 NUMBERS = {region.acronym: number for number, region in enumerate(REGIONS, start=1)}
 """A region's label and id. 0 is outside the brain."""
@@ -75,7 +75,7 @@ def contrast(
 def ontology() -> dict[str, Any]:
     """In the form of the Allen Institute's structure graphs."""
 
-    def branch(region: Region) -> dict[str, Any]:
+    def branch(region: SimulatedRegion) -> dict[str, Any]:
         return {
             "id": NUMBERS[region.acronym],
             "acronym": region.acronym,

@@ -9,7 +9,7 @@ from scipy import fft
 from teravox.jit import kernel
 from teravox.parallel import in_threads
 from teravox.simulation import fresnel
-from teravox.simulation.acquisition import Placement, Setup
+from teravox.simulation.acquisition import Setup, TilePlacement
 
 Volume = NDArray[np.float32]
 _SLAB_ROWS = 64
@@ -42,7 +42,11 @@ class Radiographs:
         list(in_threads(propagate, range(len(angles_rad)), threads))
 
     def transmission(
-        self, setup: Setup, tile: Placement, angles_deg: NDArray[np.float64], tilt_deg: float = 0
+        self,
+        setup: Setup,
+        tile: TilePlacement,
+        angles_deg: NDArray[np.float64],
+        tilt_deg: float = 0,
     ) -> Volume:
         """What an ideal detector sees, as (angle, row, column)."""
         if tilt_deg:

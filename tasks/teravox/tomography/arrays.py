@@ -21,7 +21,7 @@ def binned(images: Image, factor: int) -> Image:
     return np.asarray(total / np.float32(factor**2))
 
 
-def robust_deviation(values: NDArray[np.floating]) -> float:
+def robust_sigma(values: NDArray[np.floating]) -> float:
     """The standard deviation of values about zero, whatever a minority of them does."""
     return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0
 

@@ -8,7 +8,7 @@ from teravox.scans.files import TileReader, describe_scan
 from teravox.scans.settings import ScanSettings
 from teravox.stage import Draft, Stage
 from teravox.tomography.alignment.angles import Turn, half_turn_views
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.arrays import common
 from teravox.tomography.files.projections import PlannedProjections
 from teravox.tomography.phase.optics import Optics
@@ -22,15 +22,15 @@ from teravox.tomography.settings import (
     Span,
 )
 from teravox.tomography.stages.flats import Flats
-from teravox.tomography.stages.geometry import Placing
+from teravox.tomography.stages.geometry import SolveGeometry
 from teravox.tomography.stages.matching import Matching
 from teravox.tomography.stages.reconstruct.slicing import cone_rows
 from teravox.tomography.stages.reconstruct.stage import plan_reconstruction
-from teravox.tomography.stages.rings import Rings
-from teravox.tomography.stages.row_range import Load, Stripe
+from teravox.tomography.stages.rings import RingCorrection
+from teravox.tomography.stages.row_range import RowRange, Workload
 from teravox.tomography.stages.stitch.sizing import StitchWork
 from teravox.tomography.stages.stitch.stage import Stitch, cone_of
-from teravox.tomography.stages.survey import Means, Survey
+from teravox.tomography.stages.survey import RingStatistics, TileSurvey
 from teravox.volumes import PlannedVolume
 
 _HALO_STEP_PX = 32
@@ -76,18 +76,18 @@ def plan_projections(
     matches = Matching.fitting(draft, tiles, motors, fields.folder)
     placing = _placing(matches, found, scan, folded)
     margin = (halo_px(phase, optics.beams(binning)) * binning // _HALO_STEP_PX + 1) * _HALO_STEP_PX
-    stripe = Stripe(
+    stripe = RowRange(
         tiles=tiles,
         flats=fields.folder,
         zingers=flats.zingers,
         geometry=placing.folder,
         v_px=crop and (crop[0] * binning - margin, crop[1] * binning + margin),
     )
-    load = Load.of(stripe, expected, fields.variations())
+    load = Workload.of(stripe, expected, fields.variations())
     _add(draft, fields, matches, placing)
     means, corrections = _plan_rings(draft, stripe, load, rings)
 
-    interleaved = folded and not turn.is_paired and motors.rings == 1
+    interleaved = folded and not turn.is_paired and motors.annuli == 1
     views = len(turn) if optics.is_cone else len(half_turn_views(turn, interleaved))
     work = StitchWork(expected, rows, views, binning, load, turn.is_paired, phase, optics)
     stitch = Stitch(
@@ -113,15 +113,15 @@ def _add(draft: Draft, *stages: Stage) -> None:
 
 
 def _plan_rings(
-    draft: Draft, stripe: Stripe, load: Load, settings: RingsSettings
+    draft: Draft, stripe: RowRange, load: Workload, settings: RingsSettings
 ) -> tuple[str, str | None]:
     """The folders of the tiles' means and of their corrections. Gains need the means too."""
-    survey = Survey(output=draft.output, stripe=stripe, load=load)
-    means = Means(output=draft.output, stripe=stripe, load=load, survey=survey.folder)
+    survey = TileSurvey(output=draft.output, stripe=stripe, load=load)
+    means = RingStatistics(output=draft.output, stripe=stripe, load=load, survey=survey.folder)
     _add(draft, survey, means)
     if settings.method == "none":
         return means.folder, None
-    rings = Rings(
+    rings = RingCorrection(
         output=draft.output,
         stripe=stripe,
         load=load,
@@ -157,7 +157,9 @@ def _range_of(turn: Turn) -> str:
     return f"{np.degrees(turn.angles_rad[0]):.0f}° to {np.degrees(turn.angles_rad[-1]):.0f}°"
 
 
-def _whole_projections(expected: Geometry, optics: Optics, binning: int) -> PlannedProjections:
+def _whole_projections(
+    expected: MosaicGeometry, optics: Optics, binning: int
+) -> PlannedProjections:
     """Their size and optics, with no crop."""
     rows, columns = expected.canvas().shape
     if rows < binning or columns // binning < _LEAST_COLUMNS:
@@ -188,14 +190,14 @@ def _rows_to_keep(whole: PlannedProjections, crop_z_px: Span | None) -> Span | N
     return cone_rows(whole, crop_z_px) if whole.cone else crop_z_px
 
 
-def _placing(matches: Matching, scan: Scan, settings: ScanSettings, folded: bool) -> Placing:
+def _placing(matches: Matching, scan: Scan, settings: ScanSettings, folded: bool) -> SolveGeometry:
     notes = list(scan.warnings)
     if scan.pixel_size_um is None:
         notes.append(
             f"The files give no pixel size, so all values assume {UNKNOWN_PIXEL_UM:g} "
             "µm. Set scan.pixel_size_um."
         )
-    return Placing(
+    return SolveGeometry(
         output=matches.output,
         names=tuple(tile.name for tile in matches.tiles),
         motors=matches.motors,

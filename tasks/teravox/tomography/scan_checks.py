@@ -4,7 +4,7 @@ import numpy as np
 
 from teravox.errors import InputError
 from teravox.scans.description import Scan, Tile
-from teravox.tomography.alignment.layout import Geometry, Motors
+from teravox.tomography.alignment.layout import MosaicGeometry, Motors
 from teravox.tomography.phase.optics import Optics
 from teravox.tomography.settings import PhaseSettings
 
@@ -72,7 +72,7 @@ def motors_of(scan: Scan, tiles: tuple[Tile, ...], optics: Optics) -> Motors:
 
 def expected_geometry(
     scan: Scan, motors: Motors, folded: bool, centre_px: float | None
-) -> Geometry:
+) -> MosaicGeometry:
     """By the motors. Where their zero may be anywhere, the widest that the scan can turn out."""
     columns = motors.shape[1]
     if centre_px is not None and not 0 <= centre_px <= columns - 1:
@@ -85,14 +85,14 @@ def expected_geometry(
     if motors.is_absolute and centre_px is None and outside_px > columns / 2:
         raise InputError(
             f"{scan.tiles[nearest].name}: by its motor the axis lies {outside_px:.0f} px outside "
-            "this, the nearest tile, so opposite views do not overlap. Add the inner ring to "
+            "this, the nearest tile, so opposite views do not overlap. Add the inner annulus to "
             "scan.files, or set scan.centre_px."
         )
-    if centre_px is not None and (motors.is_absolute or motors.rings == 1):
+    if centre_px is not None and (motors.is_absolute or motors.annuli == 1):
         axes_px += centre_px - axes_px[nearest]
     elif not motors.is_absolute:
         axes_px -= axes_px.max()
-    return Geometry(
+    return MosaicGeometry(
         shape=motors.shape,
         axes_px=tuple(axes_px.tolist()),
         tops_px=motors.heights_px,

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox.jit import kernel
-from teravox.simd.trilinear import LANES, prefetch, trilinear
+from teravox.simd.lanes import LANES, prefetch
+from teravox.simd.trilinear import trilinear
 
 TILE = 64
 _ROWS = 16
@@ -133,7 +134,7 @@ def linear(window: Array, lattice: Array, step: int, limits: Array, out: Array) 
             for n in range(0, _BAND, LANES):
                 trilinear(source, (0, dy, dz, dz + dy), first, fractions, band, n)
                 for lane in range(0, LANES, 2):
-                    prefetch(source, first[u32(n + lane)] + ahead)
+                    prefetch(source, first[u32(n + lane)] + ahead, 2)
 
 
 @kernel()

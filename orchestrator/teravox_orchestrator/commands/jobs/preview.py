@@ -89,7 +89,7 @@ def _changed(job: Job, change: dict[str, Any]) -> list[Any]:
 def _plan(draft: Draft, job: Job, changes: list[dict[str, Any]], z_px: int | None) -> Plan:
     from teravox.tomography.planning import plan_projections
     from teravox.tomography.preview import job_lines
-    from teravox.tomography.stages.preview import PreviewPage, PreviewStripe
+    from teravox.tomography.stages.preview import PreviewPage, PreviewSlab
     from teravox.tomography.stages.reconstruct.slicing import Slicing
 
     uncropped = {f"reconstruction.crop_{axis}_px": None for axis in "xyz"}
@@ -106,7 +106,7 @@ def _plan(draft: Draft, job: Job, changes: list[dict[str, Any]], z_px: int | Non
         tables = _changed(job, change | uncropped | {"reconstruction.crop_z_px": slices})
         _, _, rings, _, reconstruction = tables
         slicing = Slicing.of(plan_projections(draft, *tables), rings, reconstruction)
-        stripe = draft.add(PreviewStripe(output=draft.output, slicing=slicing))
+        stripe = draft.add(PreviewSlab(output=draft.output, slicing=slicing))
         draft.require(stripe.estimate().memory_bytes, "The preview")
         variants.append((job_lines(change), stripe.pictures_url))
     summaries = tuple(Receipts(draft.output, stage.key).summary_url for stage in draft.stages)

@@ -39,8 +39,8 @@ def tile_in(files: Hdf5Files, folder: str, entries: list[str], settings: ScanSet
         tile.angles = angles_of(files.require(root, path, "scan.datasets.angles"))
 
     def references(name: str, path: str, key: str) -> Stack:
-        cure = f'scan.datasets.{key} or scan.{key}, or scan.{key} = "none"'
-        return stack_of(files, files.require(files.root(by_name[name]), path, cure))
+        advice = f'scan.datasets.{key} or scan.{key}, or scan.{key} = "none"'
+        return stack_of(files, files.require(files.root(by_name[name]), path, advice))
 
     if settings.flats is None:
         for name, at_frame in zip(FLATS, (0, tile.projections.frames.count), strict=True):

@@ -11,7 +11,7 @@ from teravox import urls
 from teravox.errors import InputError
 from teravox.formats import units
 from teravox.formats.hdf5 import Hdf5Files, Node, blaming, linked_file
-from teravox.scans.description import Frames, Run
+from teravox.scans.description import FrameRun, Frames
 from teravox.scans.files.found import MAX_FRAMES, AngleList, Stack, check_size
 
 _MAX_CHUNK_BYTES = 2**31
@@ -30,7 +30,9 @@ def stack_of(files: Hdf5Files, node: Node, nesting: int = 0) -> Stack:
     if sinograms:
         count, rows = rows, count
     check_size(str(node), (count, rows, columns), node.object.dtype)
-    whole = Run(format="hdf5", file=node.file, dataset=node.path, sinograms=sinograms, stop=count)
+    whole = FrameRun(
+        format="hdf5", file=node.file, dataset=node.path, sinograms=sinograms, stop=count
+    )
     with blaming(node.file):
         if node.object.is_virtual:
             frames = _virtual_frames(files, node, whole, nesting)
@@ -72,11 +74,11 @@ def _is_complete(dataset: h5py.Dataset, count_chunks: bool) -> bool:
     return True
 
 
-def _virtual_frames(files: Hdf5Files, node: Node, whole: Run, nesting: int) -> Frames:
+def _virtual_frames(files: Hdf5Files, node: Node, whole: FrameRun, nesting: int) -> Frames:
     """The sources of a virtual dataset, whose missing files HDF5 would show as blank frames."""
     if nesting > _MAX_NESTING:
         raise InputError(f"{node}: virtual datasets refer to each other in a circle.")
-    runs: list[Run] = []
+    runs: list[FrameRun] = []
     order, offset, by_frames = np.full(whole.stop, -1), 0, not whole.sinograms
     for source in node.object.virtual_sources():
         own = source.file_name == "."

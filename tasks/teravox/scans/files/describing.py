@@ -11,12 +11,12 @@ from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans import naming
 from teravox.scans.description import AngleSource, Scan, Tile
 from teravox.scans.files import anatomix
-from teravox.scans.files.companions import Companions
-from teravox.scans.files.discovery import Search
+from teravox.scans.files.discovery import TileFinder
 from teravox.scans.files.folders import Folders
-from teravox.scans.files.found import FoundTile, Unsettled
+from teravox.scans.files.found import AmbiguousScan, FoundTile
 from teravox.scans.files.lists import read_text
-from teravox.scans.files.tiles import settled_tile
+from teravox.scans.files.sidecars import Sidecars
+from teravox.scans.files.tiles import resolve_tile
 from teravox.scans.outline import outlined_tiles
 from teravox.scans.positions import positions_of
 from teravox.scans.settings import ScanSettings
@@ -33,20 +33,20 @@ def describe_scan(settings: ScanSettings) -> Scan:
         )
     folders = Folders()
     with Hdf5Files() as hdf5:
-        search = Search(settings, folders, hdf5)
+        search = TileFinder(settings, folders, hdf5)
         found = search.tiles()
-        companions = Companions(search, found)
+        sidecars = Sidecars(search, found)
         for each in found:
-            companions.add_to(each)
+            sidecars.add_to(each)
     _check_alike(found, settings)
-    pixel_size_um = settings.pixel_size_um or _agreed(found, "pixel_size_um", tolerance=0.002)
+    pixel_size_um = settings.pixel_size_um or _common_value(found, "pixel_size_um", tolerance=0.002)
     _apply_table(found, settings, pixel_size_um)
     groups = _by_distance(found, settings)
     for group in groups:
         _check_positions(group, pixel_size_um, from_table=settings.positions is not None)
     names = naming.distinct_names([each.label for each in found])
     tiles = {
-        each.label: _fingerprinted(settled_tile(each, name, settings), folders)
+        each.label: _fingerprinted(resolve_tile(each, name, settings), folders)
         for each, name in zip(found, names, strict=True)
     }
     first, *further = (tuple(tiles[each.label] for each in group) for group in groups)
@@ -56,7 +56,7 @@ def describe_scan(settings: ScanSettings) -> Scan:
         tiles=first,
         further_tiles=tuple(further),
         pixel_size_um=pixel_size_um,
-        energy_kev=settings.energy_kev or _agreed(found, "energy_kev", tolerance=0.02),
+        energy_kev=settings.energy_kev or _common_value(found, "energy_kev", tolerance=0.02),
         distances_mm=tuple(distance for distance in distances_mm if distance is not None),
         warnings=tuple(dict.fromkeys(warning for each in found for warning in each.warnings)),
     )
@@ -83,7 +83,7 @@ def _with_beam(scan: Scan, settings: ScanSettings) -> Scan:
     return scan.model_copy(update=beam)
 
 
-def _agreed(found: list[FoundTile], key: str, tolerance: float) -> float | None:
+def _common_value(found: list[FoundTile], key: str, tolerance: float) -> float | None:
     known: list[tuple[float, str]] = sorted(
         (value, tile.url) for tile in found if (value := getattr(tile, key)) is not None
     )
@@ -173,14 +173,14 @@ def _check_positions(tiles: list[FoundTile], pixel_um: float | None, from_table:
     place, count = Counter(places).most_common(1)[0]
     if count > 1:
         first, second, *_ = (t.url for t, at in zip(tiles, places, strict=True) if at == place)
-        cure = "Correct scan.positions." if from_table else _TABLE
-        raise Unsettled(
-            f"{first} and {second} have the same motor positions, or none. {cure} If they are "
+        advice = "Correct scan.positions." if from_table else _TABLE
+        raise AmbiguousScan(
+            f"{first} and {second} have the same motor positions, or none. {advice} If they are "
             "separate scans, name one in scan.files; if two distances, list both in "
             "scan.distance_mm."
         )
     if pixel_um is None:
-        raise Unsettled(f"{tiles[0].url} records no pixel size. Set scan.pixel_size_um.")
+        raise AmbiguousScan(f"{tiles[0].url} records no pixel size. Set scan.pixel_size_um.")
     for tile in tiles:
         tile.height_mm = tile.height_mm or 0.0
 

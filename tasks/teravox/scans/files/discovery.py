@@ -18,7 +18,7 @@ _MAX_DEPTH = 3
 
 
 @dataclass
-class Search:
+class TileFinder:
     settings: ScanSettings
     folders: Folders
     hdf5: Hdf5Files
@@ -30,14 +30,14 @@ class Search:
         others += self.folders.matching(typed.darks or (), "scan.darks")
         others += self.folders.matching(typed.angles, "scan.angles")
         self._references = {entry.url for entry in others}
-        self._refusals: dict[str, InputError] = {}
+        self._errors: dict[str, InputError] = {}
         self._related: set[str] = set()
         found = self._among(self.folders.matching(typed.files, "scan.files"), depth=0)
-        refusals = [error for url, error in self._refusals.items() if url not in self._related]
-        if grave := [error for error in refusals if not isinstance(error, nexus.NoFrames)]:
-            raise grave[0] if len(grave) == 1 else InputError("\n".join(map(str, grave[:10])))
-        if refusals and not found:
-            raise refusals[0]
+        errors = [error for url, error in self._errors.items() if url not in self._related]
+        if fatal := [error for error in errors if not isinstance(error, nexus.NoFrames)]:
+            raise fatal[0] if len(fatal) == 1 else InputError("\n".join(map(str, fatal[:10])))
+        if errors and not found:
+            raise errors[0]
         unique = {tile.label: tile for tile in found if tile.url not in self._related}
         if not unique:
             raise InputError(
@@ -91,7 +91,7 @@ class Search:
             tiles = nexus.tiles_in(self.hdf5, url, self.settings)
         except InputError as error:
             if not named_as_reference:
-                self._refusals[url] = error
+                self._errors[url] = error
             return []
         if named_as_reference and not any(tile.angles for tile in tiles):
             return []

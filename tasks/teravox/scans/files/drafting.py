@@ -9,7 +9,7 @@ from teravox.formats import text
 from teravox.scans import naming
 from teravox.scans.description import Scan
 from teravox.scans.files.describing import describe_scan
-from teravox.scans.files.found import Unsettled
+from teravox.scans.files.found import AmbiguousScan
 from teravox.scans.files.lists import read_text
 from teravox.scans.job_text import JobDraft, scan_notes
 from teravox.scans.paper_settings import PaperSettings, tile_folders
@@ -24,11 +24,13 @@ def draft_scan_job(named: list[str], spell: Speller) -> JobDraft:
         return _converted(paper, named, spell)
     files = _as_patterns(named)
     draft = JobDraft({"scan": {"files": [spell(url) for url in files]}})
-    _look(draft, ScanSettings(files=tuple(files)), tolerated=Unsettled)
+    _describe_into(draft, ScanSettings(files=tuple(files)), tolerated=AmbiguousScan)
     return draft
 
 
-def _look(draft: JobDraft, settings: ScanSettings, tolerated: type[InputError]) -> Scan | None:
+def _describe_into(
+    draft: JobDraft, settings: ScanSettings, tolerated: type[InputError]
+) -> Scan | None:
     try:
         scan = describe_scan(settings)
     except tolerated as error:
@@ -85,7 +87,7 @@ def _converted(paper: PaperSettings, named: list[str], spell: Speller) -> JobDra
     if datasets := paper.datasets():
         draft.tables["scan.datasets"] = datasets
     settings = ScanSettings.model_validate({"files": files, "datasets": datasets})
-    scan = _look(draft, settings, tolerated=InputError)
+    scan = _describe_into(draft, settings, tolerated=InputError)
     if scan and scan.pixel_size_um:
         reach_mm = max(abs(tile.axis_offset_mm or 0) for tile in scan.tiles)
         width_px = scan.tiles[0].columns + round(2e3 * reach_mm / scan.pixel_size_um)

@@ -15,7 +15,7 @@ MAX_SIDE_PX = 65_536
 MAX_FRAME_PIXELS = 2**28
 
 
-class Unsettled(InputError):
+class AmbiguousScan(InputError):
     """The files are sound, but leave open something that a key of the job has to say."""
 
 

@@ -12,13 +12,15 @@ from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.formats.hdf5 import Hdf5Files, blaming
 from teravox.parallel import in_threads
-from teravox.scans.description import Run
+from teravox.scans.description import FrameRun
 
 _BLOCK_PIXELS = 2**20
 _REQUESTS_AT_ONCE = 4
 
 
-def row_blocks(files: Hdf5Files, run: Run, numbers: range, rows: slice) -> Iterator[NDArray[Any]]:
+def row_blocks(
+    files: Hdf5Files, run: FrameRun, numbers: range, rows: slice
+) -> Iterator[NDArray[Any]]:
     """(frame, row, column) blocks that hold the frames `numbers` in order."""
     with blaming(run.file):
         dataset = files.dataset(run.file, run.dataset)

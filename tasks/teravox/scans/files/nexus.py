@@ -51,7 +51,7 @@ class NoFrames(InputError):
 
 
 @dataclass
-class Layout:
+class Hdf5Layout:
     """Paths from `group`, each of which the job may override."""
 
     format: str
@@ -91,7 +91,7 @@ def references_in(files: Hdf5Files, url: str, role: naming.Role, path: str | Non
     return [stack.pick(keyed) if len(keyed) else stack]
 
 
-def _layouts(files: Hdf5Files, root: Node, settings: ScanSettings) -> list[Layout]:
+def _layouts(files: Hdf5Files, root: Node, settings: ScanSettings) -> list[Hdf5Layout]:
     frames = settings.datasets.frames
     layouts = _standard_layouts(files, root)
     if frames is not None:
@@ -104,19 +104,21 @@ def _layouts(files: Hdf5Files, root: Node, settings: ScanSettings) -> list[Layou
     return layouts
 
 
-def _standard_layouts(files: Hdf5Files, root: Node) -> list[Layout]:
+def _standard_layouts(files: Hdf5Files, root: Node) -> list[Hdf5Layout]:
     exchange = files.find(root, "exchange")
     if exchange is not None and exchange.is_group and "data" in list(exchange.object):
         paths = [f"/exchange/{name}" for name in exchange.object]
         flats, darks = _by_role(paths, "flats"), _by_role(paths, "darks")
-        return [Layout("DXchange", root, "/exchange/data", None, ["/exchange/theta"], flats, darks)]
+        return [
+            Hdf5Layout("DXchange", root, "/exchange/data", None, ["/exchange/theta"], flats, darks)
+        ]
     layouts = []
     for entry in _groups(files, root):
         for group in (entry, *_groups(files, entry)):
             if files.find_any(group, "instrument/detector/image_key"):
                 angles = ["sample/rotation_angle", "data/rotation_angle"]
                 detector = "instrument/detector"
-                layout = Layout(
+                layout = Hdf5Layout(
                     "NXtomo", group, f"{detector}/data", f"{detector}/image_key", angles
                 )
                 layout.related = files.walk(entry)[1] | {group.file}
@@ -144,7 +146,7 @@ def _by_role(paths: list[str], role: naming.Role) -> list[str]:
 
 def _any_layout(
     files: Hdf5Files, root: Node, frames: str | None, role: naming.Role | None = None
-) -> Layout:
+) -> Hdf5Layout:
     paths, related = files.walk(root)
     nodes = {path: node for path in paths if (node := files.find_any(root, path))}
     # One path for each dataset, however many links lead to it.
@@ -165,7 +167,7 @@ def _any_layout(
     angles.sort(key=lambda path: (path not in nodes, bool(_NOT_THE_READBACK.search(path))))
     beside = [key for key in keys if posixpath.dirname(key) == posixpath.dirname(frames)]
     key = next(iter(beside + keys), None)
-    return Layout("NeXus", root, frames, key, angles, flats, darks, related)
+    return Hdf5Layout("NeXus", root, frames, key, angles, flats, darks, related)
 
 
 def _the_frames(files: Hdf5Files, root: Node, stacks: list[str], paths: list[str]) -> str:
@@ -181,7 +183,7 @@ def _the_frames(files: Hdf5Files, root: Node, stacks: list[str], paths: list[str
     return stacks[0]
 
 
-def _tile(files: Hdf5Files, url: str, layout: Layout, settings: ScanSettings) -> FoundTile:
+def _tile(files: Hdf5Files, url: str, layout: Hdf5Layout, settings: ScanSettings) -> FoundTile:
     root, typed = files.root(url), settings.datasets
     start = root if layout.frames.startswith("/") else layout.group
     stack = stack_of(files, files.require(start, layout.frames, "scan.datasets.frames"))
@@ -205,7 +207,7 @@ def _tile(files: Hdf5Files, url: str, layout: Layout, settings: ScanSettings) ->
 
 
 def _angles(
-    files: Hdf5Files, root: Node, layout: Layout, typed: str | None, count: int
+    files: Hdf5Files, root: Node, layout: Hdf5Layout, typed: str | None, count: int
 ) -> Node | None:
     if typed:
         return files.require(root, typed, "scan.datasets.angles")

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from teravox.errors import InputError
 from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans.angles import in_radians
-from teravox.scans.description import AngleSource, Frames, Run, Tile, extended
+from teravox.scans.description import AngleSource, FrameRun, Frames, Tile, extended
 from teravox.scans.files.edf import EdfFile
 from teravox.scans.files.hdf5_rows import row_blocks
 from teravox.scans.files.lists import read_angles
@@ -74,7 +74,9 @@ class TileReader:
             row_step = -1 if self.tile.bottom_row_first else 1
             return _gathered((block[:, ::row_step] for block in blocks), order, self.tile.dtype)
 
-    def _blocks(self, run: Run, numbers: range, start: int, stop: int) -> Iterator[NDArray[Any]]:
+    def _blocks(
+        self, run: FrameRun, numbers: range, start: int, stop: int
+    ) -> Iterator[NDArray[Any]]:
         if run.format == "outline":
             raise InputError("[scan.outline] can be planned but has no frames. Give scan.files.")
         if run.format == "hdf5":
@@ -89,7 +91,7 @@ class TileReader:
             for url, frame in map(run.locate, numbers):
                 yield self._open_image(run, url).read(frame, start, stop)[None]
 
-    def _open_image(self, run: Run, url: str) -> TiffFile | EdfFile:
+    def _open_image(self, run: FrameRun, url: str) -> TiffFile | EdfFile:
         """Only the latest stays open, as a series has more files than a process may hold."""
         if self._image is None or self._image[0] != url:
             self._close_image()
@@ -117,7 +119,7 @@ def _gathered(blocks: Iterator[NDArray[Any]], order: NDArray[np.intp], dtype: st
     return pixels
 
 
-def _spans(frames: Frames, indices: Sequence[int]) -> Iterator[tuple[Run, range]]:
+def _spans(frames: Frames, indices: Sequence[int]) -> Iterator[tuple[FrameRun, range]]:
     """Sorted indices as the numbers of runs, in even steps."""
     position = offset = 0
     for run in frames.runs:

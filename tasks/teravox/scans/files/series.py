@@ -9,7 +9,7 @@ from itertools import pairwise
 from teravox import urls
 from teravox.parallel import in_threads
 from teravox.scans import naming
-from teravox.scans.description import Frames, Run, extended
+from teravox.scans.description import FrameRun, Frames, extended
 from teravox.scans.files.edf import EdfFile
 from teravox.scans.files.folders import Kind, kind_of
 from teravox.scans.files.found import Stack, check_size, joined
@@ -73,7 +73,7 @@ def image_stack(series: Series) -> Stack:
     opened = in_threads(lambda url: _one_file(series.kind, url), sizes.values(), threads)
     by_size = dict(zip(sizes, opened, strict=True))
     like = joined([by_size[series.entries[0].size], *by_size.values()])
-    runs: list[Run] = []
+    runs: list[FrameRun] = []
     for entry in series.entries:
         whole = by_size[entry.size].frames.runs[0]
         if whole.stop > 1 or not _extend(runs, entry.url):
@@ -87,20 +87,22 @@ def _one_file(kind: Kind, url: str) -> Stack:
     image: TiffFile | EdfFile = TiffFile(url) if kind == "tiff" else EdfFile(url)
     with closing(image):
         image.check_complete()
-        run = Run(format="tiff" if kind == "tiff" else "edf", file=url, stop=image.count)
+        run = FrameRun(format="tiff" if kind == "tiff" else "edf", file=url, stop=image.count)
         return Stack(url, Frames(runs=(run,)), image.rows, image.columns, image.dtype.name)
 
 
-def _run_of(whole: Run, url: str) -> Run:
+def _run_of(whole: FrameRun, url: str) -> FrameRun:
     before, digits, after = naming.numbered(urls.name(url))
     if whole.stop > 1 or not digits:
-        return Run(format=whole.format, file=url, stop=whole.stop)
+        return FrameRun(format=whole.format, file=url, stop=whole.stop)
     file, number = url.removesuffix(urls.name(url)) + before, int(digits)
     numbering = len(digits), after
-    return Run(format=whole.format, file=file, numbering=numbering, start=number, stop=number + 1)
+    return FrameRun(
+        format=whole.format, file=file, numbering=numbering, start=number, stop=number + 1
+    )
 
 
-def _extend(runs: list[Run], url: str) -> bool:
+def _extend(runs: list[FrameRun], url: str) -> bool:
     """Add a file of one frame to the last run, if its name goes on from there."""
     digits = naming.numbered(urls.name(url))[1]
     if not (runs and runs[-1].numbering and digits and runs[-1].locate(int(digits))[0] == url):
@@ -112,5 +114,7 @@ def _extend(runs: list[Run], url: str) -> bool:
 
 def as_sinograms(stack: Stack) -> Stack:
     """A file whose pages are sinograms: its rows are the frames."""
-    run = Run(format=stack.frames.runs[0].format, file=stack.place, sinograms=True, stop=stack.rows)
+    run = FrameRun(
+        format=stack.frames.runs[0].format, file=stack.place, sinograms=True, stop=stack.rows
+    )
     return replace(stack, frames=Frames(runs=(run,)), rows=stack.frames.count)

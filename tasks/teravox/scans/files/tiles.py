@@ -7,7 +7,7 @@ from teravox import urls
 from teravox.errors import InputError
 from teravox.scans import angles
 from teravox.scans.description import Angles, AngleSource, FlatSet, Tile
-from teravox.scans.files.found import FoundTile, Unsettled, joined
+from teravox.scans.files.found import AmbiguousScan, FoundTile, joined
 from teravox.scans.files.reader import TileReader
 from teravox.scans.files.series import as_sinograms
 from teravox.scans.settings import ScanSettings
@@ -15,8 +15,8 @@ from teravox.scans.settings import ScanSettings
 _ANGLE_KEYS = "Name the right list in scan.angles or scan.datasets, or set scan.angle_range_deg."
 
 
-def settled_tile(found: FoundTile, name: str, settings: ScanSettings) -> Tile:
-    _notice_sinograms(found)
+def resolve_tile(found: FoundTile, name: str, settings: ScanSettings) -> Tile:
+    _detect_sinograms(found)
     stack = found.projections
     for reference in [stack for stack, _ in found.flats] + found.darks:
         reference.check_matches(stack)
@@ -49,7 +49,7 @@ def settled_tile(found: FoundTile, name: str, settings: ScanSettings) -> Tile:
     return tile
 
 
-def _notice_sinograms(found: FoundTile) -> None:
+def _detect_sinograms(found: FoundTile) -> None:
     """One image, or a file with as many rows as there are angles and not as many pages."""
     stack = found.projections
     if found.format not in ("TIFF", "EDF") or len(stack.frames.files()) > 1 or found.flats:
@@ -91,7 +91,7 @@ def _angles(found: FoundTile, kept: NDArray[np.intp], settings: ScanSettings) ->
         source, entries = (first_deg, (last_deg - first_deg) / (count - 1)), kept
         angles_deg, place = first_deg + source[1] * kept, "scan.angle_range_deg"
     elif listed is None:
-        raise Unsettled(f"{found.url}: no angles were found in or beside it. {_ANGLE_KEYS}")
+        raise AmbiguousScan(f"{found.url}: no angles were found in or beside it. {_ANGLE_KEYS}")
     else:
         entries, place = _entries(found, listed.values)[kept], listed.file
         values = listed.values[entries]
@@ -125,7 +125,7 @@ def _entries(found: FoundTile, recorded: NDArray[np.float64]) -> NDArray[np.intp
     entries = angles.entries_of_frames(recorded, count)
     if entries is None:
         assert found.angles is not None
-        raise Unsettled(
+        raise AmbiguousScan(
             f"{found.angles.file} has {len(recorded)} angles, but {found.projections.place} has "
             f"{count} projections, and it is not clear which belong together. {_ANGLE_KEYS}"
         )
@@ -146,7 +146,7 @@ def _check_normalised(found: FoundTile, tile: Tile) -> None:
             found.warnings.append("There are no flats. The frames are taken as transmissions.")
             return
     place = urls.join(found.url, "pre_ref.nxs") if found.format == "ANATOMIX" else found.url
-    raise Unsettled(
+    raise AmbiguousScan(
         f"{place}: no flats were found. Name their files in scan.flats or their dataset in "
         'scan.datasets.flats, or set scan.flats = "none" to normalise by the air beside the sample.'
     )

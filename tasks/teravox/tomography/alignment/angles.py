@@ -129,9 +129,9 @@ class Turn:
         count = max(2, round(gap_rad / self.step_rad) + 1, _STEADY_VIEWS * steady)
         first, middle_rad = np.arange(min(count, len(self) // 2)), self.angles_rad[0] - gap_rad / 2
         last = len(self) - 1 - first
-        return self._carried_on(first, middle_rad), self._carried_on(last, middle_rad + np.pi)
+        return self._extrapolated(first, middle_rad), self._extrapolated(last, middle_rad + np.pi)
 
-    def _carried_on(self, views: Indices, to_rad: float) -> Taps:
+    def _extrapolated(self, views: Indices, to_rad: float) -> Taps:
         """The least-squares line through these views, at an angle beyond them."""
         weights = np.linalg.pinv(np.vander(self.angles_rad[views] - to_rad, 2))[1]
         return Taps(views[None], weights[None], np.zeros(1))

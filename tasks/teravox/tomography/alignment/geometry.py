@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from teravox.frozen import Frozen
-from teravox.tomography.alignment.layout import Geometry, Motors
-from teravox.tomography.alignment.measurements import NEAR_PX, Axis, Measured, Overlap
+from teravox.tomography.alignment.layout import MosaicGeometry, Motors
+from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Measured, Overlap
 from teravox.tomography.arrays import Values
 
 MOTOR_SIGMA_PX = 3.0
@@ -37,16 +37,16 @@ class PairMatch(Frozen):
         return next(fitting)
 
 
-def sign_trials(shift_px: tuple[float, float]) -> list[Signs]:
+def sign_candidates(shift_px: tuple[float, float]) -> list[Signs]:
     """A sign of 0 stands for both, where the shift is too small to tell them apart."""
     down, across = ((1, -1) if abs(shift) > NEAR_PX / 4 else (0,) for shift in shift_px)
     return list(product(down, across))
 
 
 @dataclass
-class Solution:
-    geometry: Geometry
-    motor_geometry: Geometry
+class AlignmentFit:
+    geometry: MosaicGeometry
+    motor_geometry: MosaicGeometry
     sigmas_px: Values
     """Per tile: along the axis and across it."""
     signs: Signs
@@ -68,16 +68,16 @@ class _Equation(NamedTuple):
 def solve(
     motors: Motors,
     pairs: list[PairMatch],
-    axes: dict[int, Axis],
+    axes: dict[int, AxisMatch],
     folded: bool,
     tilt_rad: float | None = None,
-) -> Solution:
+) -> AlignmentFit:
     """`axes` are by tile. A given tilt replaces the measured one."""
     signs, doubts = _motor_signs(pairs)
     middle_px = (motors.shape[1] - 1) / 2
     motor_axes = middle_px + signs[1] * (np.array(motors.axes_px) - middle_px)
     motor_tops = signs[0] * np.array(motors.heights_px)
-    trusted = _true_axes(axes, motor_axes, motors.shape[1])
+    trusted = _consistent_axes(axes, motor_axes, motors.shape[1])
     measured_tilt = _mean_tilt(list(trusted.values()))
     if tilt_rad is None:
         tilt_rad = _tilt_to_correct(measured_tilt, list(trusted.values()))
@@ -112,8 +112,8 @@ def solve(
         doubts.append((f"{what} contradicts the others, and was left out.", tiles_named))
     doubts += _axis_doubts(trusted, motor_axes if motors.is_absolute else None, motors.shape[1])
 
-    def geometry(axes_px: Values, tops_px: Values, tilt: float) -> Geometry:
-        return Geometry(
+    def geometry(axes_px: Values, tops_px: Values, tilt: float) -> MosaicGeometry:
+        return MosaicGeometry(
             shape=motors.shape,
             axes_px=tuple(axes_px.tolist()),
             tops_px=tuple(tops_px.tolist()),
@@ -122,7 +122,7 @@ def solve(
             folded=folded,
         ).from_reference()
 
-    return Solution(
+    return AlignmentFit(
         geometry(columns + tilt_rad * tops, tops - tilt_rad * columns, tilt_rad),
         geometry(motor_axes, motor_tops, 0.0),
         np.column_stack([top_sigmas, axis_sigmas]),
@@ -133,7 +133,7 @@ def solve(
     )
 
 
-def with_centre(geometry: Geometry, centre_px: float) -> Geometry:
+def with_centre(geometry: MosaicGeometry, centre_px: float) -> MosaicGeometry:
     """Move the axis to a column of the reference tile, and keep the tiles' overlaps."""
     change_px = centre_px - geometry.axes_px[geometry.reference]
     axes_px = tuple(axis_px + change_px for axis_px in geometry.axes_px)
@@ -156,7 +156,9 @@ def _motor_signs(pairs: list[PairMatch]) -> tuple[Signs, list[Doubt]]:
     return best, []
 
 
-def _true_axes(found: dict[int, Axis], motor_axes: Values, columns: int) -> dict[int, Axis]:
+def _consistent_axes(
+    found: dict[int, AxisMatch], motor_axes: Values, columns: int
+) -> dict[int, AxisMatch]:
     """The axes that agree with the best one, as a tile far from the axis may match by chance."""
     if not found:
         return {}
@@ -177,7 +179,9 @@ def _true_axes(found: dict[int, Axis], motor_axes: Values, columns: int) -> dict
     }
 
 
-def _axis_doubts(axes: dict[int, Axis], motor_axes: Values | None, columns: int) -> list[Doubt]:
+def _axis_doubts(
+    axes: dict[int, AxisMatch], motor_axes: Values | None, columns: int
+) -> list[Doubt]:
     if not axes:
         return []
     tile = max(axes, key=lambda each: axes[each].score)
@@ -190,7 +194,7 @@ def _axis_doubts(axes: dict[int, Axis], motor_axes: Values | None, columns: int)
     return [(reason, (tile,)) for reason, holds in reasons.items() if holds]
 
 
-def _mean_tilt(axes: list[Axis]) -> Measured | None:
+def _mean_tilt(axes: list[AxisMatch]) -> Measured | None:
     tilts = [axis.tilt_rad for axis in axes if axis.tilt_rad]
     if not tilts:
         return None
@@ -199,7 +203,7 @@ def _mean_tilt(axes: list[Axis]) -> Measured | None:
     return Measured(value=value, sigma=sum(weights) ** -0.5)
 
 
-def _tilt_to_correct(tilt_rad: Measured | None, axes: list[Axis]) -> float:
+def _tilt_to_correct(tilt_rad: Measured | None, axes: list[AxisMatch]) -> float:
     if tilt_rad is None:
         return 0.0
     least_rad = max(4 * tilt_rad.sigma, _LEAST_TILT_PX / max(axis.lever_px for axis in axes))

@@ -1,4 +1,4 @@
-"""How the tiles lie: by the motors before the data are seen, and as a `Geometry` after."""
+"""How the tiles lie: by the motors before the data are seen, and as a `MosaicGeometry` after."""
 
 import math
 from itertools import combinations
@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from teravox.frozen import Frozen
-from teravox.tomography.alignment.poses import Patch, Pose
+from teravox.tomography.alignment.poses import FramePose, Patch
 
 _LEAST_OVERLAP_PX = 2
 
@@ -29,7 +29,7 @@ class Motors(Frozen):
         return len(self.axes_px) // len(self.zooms)
 
     @property
-    def rings(self) -> int:
+    def annuli(self) -> int:
         """How many distinct sideways positions there are."""
         return 1 + int((np.diff(np.sort(self.axes_px)) > self.shape[1] / 10).sum())
 
@@ -66,8 +66,8 @@ class Motors(Frozen):
         return bool((shared >= enough).all() and (shared > np.multiply(self.shape, 0.48)).any())
 
 
-class Geometry(Frozen):
-    """Where every tile lies, in the terms of `Pose`, and the projection that they make up."""
+class MosaicGeometry(Frozen):
+    """Where every tile lies, in the terms of `FramePose`, and the projection that they make up."""
 
     format_version: Literal[1] = 1
     shape: tuple[int, int]
@@ -78,9 +78,11 @@ class Geometry(Frozen):
     folded: bool
     """Each projection joins two opposite views."""
 
-    def pose(self, tile: int, side: int = 1) -> Pose:
+    def pose(self, tile: int, side: int = 1) -> FramePose:
         zoom = self.zooms[self.distance_of(tile)]
-        return Pose(self.shape, self.axes_px[tile], self.tops_px[tile], self.tilt_rad, side, zoom)
+        return FramePose(
+            self.shape, self.axes_px[tile], self.tops_px[tile], self.tilt_rad, side, zoom
+        )
 
     @property
     def distances(self) -> int:
@@ -105,7 +107,7 @@ class Geometry(Frozen):
     def top_on_axis_px(self, tile: int) -> float:
         return self.tops_px[tile] + self.tilt_rad * (self.axes_px[tile] - (self.shape[1] - 1) / 2)
 
-    def from_reference(self) -> "Geometry":
+    def from_reference(self) -> "MosaicGeometry":
         """The same, with v counted from the first row of the reference tile."""
         origin_px = self.top_on_axis_px(self.reference)
         return self.model_copy(update={"tops_px": tuple(t - origin_px for t in self.tops_px)})

@@ -11,25 +11,25 @@ from teravox.tomography.alignment.measurements import (
     GOOD_SIGMA_PX,
     NEAR_PX,
     REFINED_PIXELS,
-    Axis,
+    AxisMatch,
     Measured,
     Overlap,
 )
-from teravox.tomography.alignment.poses import Patch, Pose
+from teravox.tomography.alignment.poses import FramePose, Patch
 from teravox.tomography.alignment.searching import (
     CHANCE_DEVIATIONS,
-    Scale,
-    Search,
+    MatchScale,
+    ShiftSearch,
     best_shift,
-    still_and_moving,
+    mean_and_residual,
 )
 from teravox.tomography.arrays import Image, Values, binned, spread
-from teravox.tomography.stitching.resampling import Resampler
+from teravox.tomography.stitching.resampling import FrameResampler
 
 _COARSE_PX = 512
 _COARSE_VIEWS = 16
 _LEAST_SIGMA_PX = 0.005
-_SCALES = (Scale(1), Scale(2.5), Scale(6), Scale(15))
+_SCALES = (MatchScale(1), MatchScale(2.5), MatchScale(6), MatchScale(15))
 _LEAST_TILT_ROWS = 12
 _DARKEST = 1e-3
 
@@ -45,8 +45,8 @@ class _Fit:
         return Measured(value=float(self.values[index]), sigma=sigma) if sigma < np.inf else None
 
 
-Found = TypeVar("Found", Overlap, Axis)
-_Poses = Callable[[Values], tuple[Pose, Pose]]
+Found = TypeVar("Found", Overlap, AxisMatch)
+_Poses = Callable[[Values], tuple[FramePose, FramePose]]
 _Motion = Callable[[Image, Image, Patch], list[Image]]
 """From the slopes along v and u, the change of the images' difference with each parameter."""
 
@@ -58,31 +58,33 @@ def find_overlaps(
     if max(map(abs, expected_px[0])) < NEAR_PX:
         # Seen through the same pixels, the detector's pattern would match best of all.
         first, second = first / first.mean(axis=0), second / second.mean(axis=0)
-    return _surest(lambda scale: [_overlap_at(first, second, each, scale) for each in expected_px])
+    return _most_precise(
+        lambda scale: [_overlap_at(first, second, each, scale) for each in expected_px]
+    )
 
 
 def find_axis(
     views: Image, opposite: Image, expected_px: float, least_overlap_px: int
-) -> Axis | None:
+) -> AxisMatch | None:
     """Find the axis anywhere in a frame from transmissions (view, row, column) 180° apart."""
     stacks = views, opposite
-    return _surest(lambda scale: [_axis_at(stacks, expected_px, least_overlap_px, scale)])[0]
+    return _most_precise(lambda scale: [_axis_at(stacks, expected_px, least_overlap_px, scale)])[0]
 
 
-def _surest(measure: Callable[[Scale], list[Found | None]]) -> list[Found | None]:
+def _most_precise(measure: Callable[[MatchScale], list[Found | None]]) -> list[Found | None]:
     """From fine detail to coarse, until the best of the rivals is known well."""
     trials = []
     for scale in _SCALES:
-        rivals = measure(scale)
-        best = max(filter(None, rivals), key=lambda found: found.score, default=None)
-        trials.append((best.sigma_px if best else np.inf, rivals))
+        candidates = measure(scale)
+        best = max(filter(None, candidates), key=lambda found: found.score, default=None)
+        trials.append((best.sigma_px if best else np.inf, candidates))
         if trials[-1][0] < GOOD_SIGMA_PX:
             break
     return min(trials, key=lambda trial: trial[0])[1]
 
 
 def _overlap_at(
-    first: Image, second: Image, expected_px: tuple[float, float], scale: Scale
+    first: Image, second: Image, expected_px: tuple[float, float], scale: MatchScale
 ) -> Overlap | None:
     shape = first.shape[1], first.shape[2]
     narrowest = min(n - abs(shift) for n, shift in zip(shape, expected_px, strict=True))
@@ -91,7 +93,7 @@ def _overlap_at(
     factor = int(np.clip(narrowest // 40, 1, max(1, max(shape) // _COARSE_PX)))
     near_px = max(NEAR_PX, max(shape) / 100) / factor
     far_px = max(3 * NEAR_PX, max(shape) / 10) / factor
-    search = Search(
+    search = ShiftSearch(
         (expected_px[0] / factor, expected_px[1] / factor), (near_px, near_px), (far_px, far_px)
     )
     peak = best_shift(_coarse(first, factor), _coarse(second, factor), search, scale)
@@ -100,7 +102,7 @@ def _overlap_at(
     fit = _refine(
         (first, second),
         np.multiply(peak.shift_px, float(factor)),
-        lambda shift: (Pose(shape, 0, 0), Pose(shape, -shift[1], shift[0])),
+        lambda shift: (FramePose(shape, 0, 0), FramePose(shape, -shift[1], shift[0])),
         lambda down, across, _: [down, across],
         scale,
     )
@@ -111,8 +113,8 @@ def _overlap_at(
 
 
 def _axis_at(
-    stacks: tuple[Image, Image], expected_px: float, least_overlap_px: int, scale: Scale
-) -> Axis | None:
+    stacks: tuple[Image, Image], expected_px: float, least_overlap_px: int, scale: MatchScale
+) -> AxisMatch | None:
     rows, columns = stacks[0].shape[1:]
     if scale.sigma_px > max(1, columns / 40):
         return None
@@ -120,7 +122,9 @@ def _axis_at(
     last = columns // factor - 1
     shift_px = float(np.clip(2 * expected_px / factor - last, -last, last))
     least_px = max(round(4 * scale.sigma_px), least_overlap_px // factor)
-    search = Search((0, shift_px), (1, max(last, 1)), (0, 2 * last), least_px, is_mirrored=True)
+    search = ShiftSearch(
+        (0, shift_px), (1, max(last, 1)), (0, 2 * last), least_px, is_mirrored=True
+    )
     mirrored = _coarse(stacks[1], factor)[..., ::-1]
     peak = best_shift(_coarse(stacks[0], factor), mirrored, search, scale)
     if peak is None:
@@ -133,7 +137,7 @@ def _axis_at(
     if fit is None or (column_px := fit.measured(0, _LEAST_SIGMA_PX)) is None:
         return None
     lever_px = max(rows, 2 * min(column_px.value, columns - 1 - column_px.value))
-    return Axis(
+    return AxisMatch(
         column_px=column_px,
         tilt_rad=fit.measured(1, _LEAST_SIGMA_PX / lever_px),
         lever_px=lever_px,
@@ -152,12 +156,14 @@ def _line_integrals(transmission: Image) -> Image:
     return np.asarray(-np.log(np.maximum(transmission, np.float32(_DARKEST))))
 
 
-def _refine_axis(stacks: tuple[Image, Image], start: Values, scale: Scale) -> _Fit | None:
+def _refine_axis(stacks: tuple[Image, Image], start: Values, scale: MatchScale) -> _Fit | None:
     rows, columns = stacks[0].shape[1:]
 
-    def poses(values: Values) -> tuple[Pose, Pose]:
+    def poses(values: Values) -> tuple[FramePose, FramePose]:
         axis_px, tilt_rad = values
-        pose = Pose((rows, columns), axis_px, tilt_rad * ((columns - 1) / 2 - axis_px), tilt_rad)
+        pose = FramePose(
+            (rows, columns), axis_px, tilt_rad * ((columns - 1) / 2 - axis_px), tilt_rad
+        )
         return pose, pose.mirrored
 
     def motion(down: Image, across: Image, patch: Patch) -> list[Image]:
@@ -169,7 +175,7 @@ def _refine_axis(stacks: tuple[Image, Image], start: Values, scale: Scale) -> _F
 
 
 def _refine(
-    stacks: tuple[Image, Image], start: Values, poses: _Poses, motion: _Motion, scale: Scale
+    stacks: tuple[Image, Image], start: Values, poses: _Poses, motion: _Motion, scale: MatchScale
 ) -> _Fit | None:
     """Gauss-Newton steps on the difference of the two stacks over their overlap."""
     values, patch = start.astype(np.float64), None
@@ -182,7 +188,7 @@ def _refine(
             return None
         chosen = spread(len(stacks[0]), max(1, REFINED_PIXELS // math.prod(patch.shape)))
         first, second = (
-            _line_integrals(Resampler(pose, patch)(stack[chosen]))
+            _line_integrals(FrameResampler(pose, patch)(stack[chosen]))
             for pose, stack in zip(pair, stacks, strict=True)
         )
         step, sigmas = _step(first, second, patch, motion, scale)
@@ -206,14 +212,14 @@ def _patch_within(low: Values, high: Values) -> Patch | None:
 
 
 def _step(
-    first: Image, second: Image, patch: Patch, motion: _Motion, scale: Scale
+    first: Image, second: Image, patch: Patch, motion: _Motion, scale: MatchScale
 ) -> tuple[Values, Values]:
     """The change of the parameters and their deviations.
 
     The curvature multiplies one image's slopes by the other's, so that noise adds nothing to it.
     """
-    curvature, scatter, pull = np.zeros((2, 2)), np.zeros((2, 2)), np.zeros(2)
-    for one, other in zip(still_and_moving(first), still_and_moving(second), strict=True):
+    curvature, scatter, gradient = np.zeros((2, 2)), np.zeros((2, 2)), np.zeros(2)
+    for one, other in zip(mean_and_residual(first), mean_and_residual(second), strict=True):
         a, b = (_centred(motion(scale.slope(x, 1), scale.slope(x, 2), patch)) for x in (one, other))
         difference = _centred([scale.smoothed(one - other)])[0]
         samples = float(scale.samples(len(one), *patch.shape))
@@ -224,11 +230,11 @@ def _step(
         both = weight * np.outer(shown, shown)
         curvature += both * (ab + ab.T) / 2
         scatter += both * (aa + bb + ab + ab.T) / 4
-        pull += weight * shown * ((a @ difference + b @ difference) / 2)
+        gradient += weight * shown * ((a @ difference + b @ difference) / 2)
     step, sigmas = np.zeros(2), np.full(2, np.inf)
     known = np.diag(curvature) > 0
     inverse = np.linalg.pinv(curvature[np.ix_(known, known)])
-    step[known] = -inverse @ pull[known]
+    step[known] = -inverse @ gradient[known]
     sigmas[known] = np.sqrt(np.abs(np.diag(inverse @ scatter[np.ix_(known, known)] @ inverse)))
     return step, sigmas
 

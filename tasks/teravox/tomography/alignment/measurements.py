@@ -33,7 +33,7 @@ class Overlap(Frozen):
         return min(each.sigma for each in (self.down_px, self.across_px) if each)
 
 
-class Axis(Frozen):
+class AxisMatch(Frozen):
     column_px: Measured
     """In the frame's middle row."""
     tilt_rad: Measured | None

@@ -18,7 +18,7 @@ Position = TypeVar("Position", float, Values)
 
 
 @dataclass(frozen=True)
-class Pose:
+class FramePose:
     """A tilt is undone by two shears, which differ from a rotation by tilt²/2."""
 
     shape: tuple[int, int]
@@ -34,7 +34,7 @@ class Pose:
     """The frame's pixels to one of the grid's. The fields above are of the frame scaled by it."""
 
     @property
-    def mirrored(self) -> "Pose":
+    def mirrored(self) -> "FramePose":
         return replace(self, side=-self.side)
 
     def to_frame(self, v: Position, u: Position) -> tuple[Position, Position]:

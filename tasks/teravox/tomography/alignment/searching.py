@@ -15,7 +15,7 @@ _RIVAL_RATIO = 1.4
 
 
 @dataclass(frozen=True)
-class Search:
+class ShiftSearch:
     """Shifts (rows, columns) at which the second frame's first pixel may lie in the first."""
 
     expected_px: tuple[float, float]
@@ -36,14 +36,14 @@ class Peak:
     """No other shift comes close, and the search goes on beyond it on both sides."""
 
 
-def still_and_moving(views: Image) -> list[Image]:
+def mean_and_residual(views: Image) -> list[Image]:
     """The mean over the angles, which holds the detector's own pattern, and what is left."""
     still = views.mean(axis=0, keepdims=True)
     return [still, views - still] if len(views) > 1 else [still]
 
 
 @dataclass(frozen=True)
-class Scale:
+class MatchScale:
     """The size of the detail that is compared. Noisy frames match only at a coarse one."""
 
     sigma_px: float
@@ -66,7 +66,7 @@ class Scale:
         )
 
 
-def best_shift(first: Image, second: Image, search: Search, scale: Scale) -> Peak | None:
+def best_shift(first: Image, second: Image, search: ShiftSearch, scale: MatchScale) -> Peak | None:
     """Compare line integrals (view, row, column). None if no shift beats chance."""
     shape = first.shape[1:]
     shifts = [_shifts(search, axis, shape[axis]) for axis in range(2)]
@@ -77,7 +77,7 @@ def best_shift(first: Image, second: Image, search: Search, scale: Scale) -> Pea
     first = first[:, cuts[0][0] : shape[0] - cuts[0][1], cuts[1][0] : shape[1] - cuts[1][1]]
     second = second[:, cuts[0][1] : shape[0] - cuts[0][0], cuts[1][1] : shape[1] - cuts[1][0]]
     moved = [s - cut[0] + cut[1] for s, cut in zip(shifts, cuts, strict=True)]
-    parts = zip(still_and_moving(first), still_and_moving(second), strict=True)
+    parts = zip(mean_and_residual(first), mean_and_residual(second), strict=True)
     still, *moving = (_scores(one, other, moved[0], moved[1], scale) for one, other in parts)
     if not search.is_mirrored:
         # With no shift, the detector's own pattern matches itself.
@@ -101,7 +101,7 @@ def best_shift(first: Image, second: Image, search: Search, scale: Scale) -> Pea
     )
 
 
-def _shifts(search: Search, axis: int, length: int) -> Indices:
+def _shifts(search: ShiftSearch, axis: int, length: int) -> Indices:
     widest = length - min(search.least_overlap_px, length)
     expected, far = search.expected_px[axis], search.far_px[axis]
     return np.arange(max(round(expected - far), -widest), min(round(expected + far), widest) + 1)
@@ -115,7 +115,9 @@ def _is_distinct(profile: Values) -> bool:
     return bool(0 < best < len(profile) - 1 and profile[best] > _RIVAL_RATIO * rival)
 
 
-def _scores(first: Image, second: Image, down: Indices, across: Indices, scale: Scale) -> Values:
+def _scores(
+    first: Image, second: Image, down: Indices, across: Indices, scale: MatchScale
+) -> Values:
     rows, columns = first.shape[1:]
     size = [
         fft.next_fast_len(n + int(np.abs(s).max()), True)

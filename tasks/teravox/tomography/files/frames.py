@@ -13,7 +13,7 @@ from teravox.scans.files import TileReader
 from teravox.tomography.alignment.angles import Taps, Turn
 from teravox.tomography.arrays import Counts, Image, Indices, Values, as_slice
 from teravox.tomography.files.planes import FlatsRecord, read_planes
-from teravox.tomography.preprocessing.eigenflats import Weigher
+from teravox.tomography.preprocessing.eigenflats import EigenflatFitter
 from teravox.tomography.preprocessing.flats import finite, weights_in_time
 from teravox.tomography.preprocessing.normalise import correct, replace_zingers, varied_gain
 from teravox.urls import is_local
@@ -76,7 +76,7 @@ class Transmissions:
         self._batches: dict[int, Counts] = {}
         self._fetchers: Executor | None = None
         self._coming: dict[int, Future[Counts]] = {}
-        self._weigher: Weigher | None = None
+        self._fitter: EigenflatFitter | None = None
         self.shape = self._image.shape
         self.repairs = 0, 0
         """The pixels filled and the zingers replaced in the latest frame."""
@@ -106,9 +106,9 @@ class Transmissions:
         field = self._field
         if field.record.variations != "eigenflats":
             return np.zeros(0)
-        self._weigher = self._weigher or Weigher(field.flat, field.variations)
+        self._fitter = self._fitter or EigenflatFitter(field.flat, field.variations)
         expected = self._in_time(int(self._turn.frames[place])) @ np.array(field.record.set_weights)
-        return self._weigher.weights(np.subtract(self.raw(place), field.dark), expected)
+        return self._fitter.weights(np.subtract(self.raw(place), field.dark), expected)
 
     def frame(self, place: int, eigen_weights: Values | None = None) -> Image:
         field, gain = self._field, self._gain(int(self._turn.frames[place]), eigen_weights)
@@ -178,7 +178,7 @@ class Transmissions:
 
 
 @contextmanager
-def fetchers_for(tile: Tile) -> Iterator[Executor | None]:
+def prefetch_pool(tile: Tile) -> Iterator[Executor | None]:
     """Threads to wait for a bucket. For a disk, the operating system reads ahead."""
     with ThreadPoolExecutor(_FETCHERS) as pool:
         yield None if is_local(tile.projections.runs[0].file) else pool

@@ -19,7 +19,7 @@ Floats = NDArray[np.float64]
 MAX_COMPONENTS = 12
 _CELL_PX = 8
 _MAX_CELLS = 512
-_FINEST = 1e-4
+_NOISE_FLOOR = 1e-4
 """The relative error below which no measurement is trusted, however free of noise."""
 
 
@@ -65,11 +65,13 @@ def _above_noise(energies: Floats, flats: NDArray[Any]) -> int:
         return len(energies)
     ratio = min(0.5, math.sqrt(len(flats) / flats[0].size))
     edge = 1.1 * energies[-1] * ((1 + ratio) / (1 - ratio)) ** 2
-    rounding = flats[0].size * len(flats) * (0.1 * _FINEST * np.nanmedian(flats[0, :, ::4])) ** 2
+    rounding = (
+        flats[0].size * len(flats) * (0.1 * _NOISE_FLOOR * np.nanmedian(flats[0, :, ::4])) ** 2
+    )
     return int(np.count_nonzero(energies > max(edge, rounding)))
 
 
-class Weigher:
+class EigenflatFitter:
     """Finds a projection's weights from at most 512 small cells spread over the detector."""
 
     def __init__(self, mean: Image, eigenflats: Image) -> None:
@@ -83,7 +85,7 @@ class Weigher:
         # At frequencies where an eigen-flat is only its own noise, it would pull its weight to 0.
         power = np.mean(self._slopes**2, axis=1, keepdims=True) if alive.any() else self._slopes
         noise = np.percentile(power, 25, axis=2, keepdims=True) if power.size else power
-        self._probes = self._slopes * np.clip(1 - 1.5 * noise / (power + 1e-30), 0, 1)
+        self._denoised_slopes = self._slopes * np.clip(1 - 1.5 * noise / (power + 1e-30), 0, 1)
 
     def _cells(self, images: NDArray[Any]) -> Floats:
         cells = images[..., self._rows, self._columns]
@@ -103,33 +105,33 @@ class Weigher:
         expected = np.zeros(len(self._slopes)) if expected is None else expected
         if not self._slopes.size:
             return expected
-        seen = np.nan_to_num(self._cells(frame), posinf=0, neginf=0)
+        measured = np.nan_to_num(self._cells(frame), posinf=0, neginf=0)
         weights = expected
         for _ in range(5):
-            rest = self._rest(seen, weights)
-            weights = weights + self._step(rest, _trust(rest), expected - weights)
-        return self._held_to_air(seen, weights, expected)
+            residual = self._residual(measured, weights)
+            weights = weights + self._step(residual, _precision(residual), expected - weights)
+        return self._constrained_by_air(measured, weights, expected)
 
-    def _rest(self, seen: Floats, weights: Floats) -> Floats:
+    def _residual(self, measured: Floats, weights: Floats) -> Floats:
         """The spectra of the log transmission that these weights give."""
         flat = np.maximum(self._mean + np.tensordot(weights, self._eigenflats, 1), 1e-9)
-        return _spectra(np.log(np.maximum(seen / flat, _FINEST)))
+        return _spectra(np.log(np.maximum(measured / flat, _NOISE_FLOOR)))
 
-    def _step(self, rest: Floats, trust: Floats, to_expected: Floats) -> Floats:
+    def _step(self, residual: Floats, precision: Floats, to_expected: Floats) -> Floats:
         slopes = self._slopes.reshape(len(to_expected), -1)
-        probes = (self._probes * trust).reshape(slopes.shape)
-        normal = probes @ slopes.T + np.eye(len(slopes))
-        return np.asarray(np.linalg.solve(normal, probes @ rest.ravel() + to_expected))
+        weighted = (self._denoised_slopes * precision).reshape(slopes.shape)
+        normal = weighted @ slopes.T + np.eye(len(slopes))
+        return np.asarray(np.linalg.solve(normal, weighted @ residual.ravel() + to_expected))
 
-    def _held_to_air(self, seen: Floats, weights: Floats, expected: Floats) -> Floats:
+    def _constrained_by_air(self, measured: Floats, weights: Floats, expected: Floats) -> Floats:
         """Smooth changes of the beam look like the sample, and only air tells them apart.
 
         Cells that the beam alone could explain are tried as air. That is believed if enough of
         them then transmit exactly 1, and hardly any cell transmits more.
         """
-        trial, rest = weights, self._rest(seen, weights)
-        noise = _noise(rest)
-        unfitted = rest + np.tensordot(weights - expected, self._slopes, 1)
+        candidate, residual = weights, self._residual(measured, weights)
+        noise = _noise(residual)
+        unfitted = residual + np.tensordot(weights - expected, self._slopes, 1)
         # During a scan the beam may stray much further than during its flats.
         reach = 12 * noise[:, None] + 36 * np.sum(self._slopes**2, axis=0)
         air = (unfitted**2 < reach).all(axis=1)
@@ -137,15 +139,17 @@ class Weigher:
             return weights
         for _ in range(6):
             # The sample's slopes repeat from cell to cell, so they must not outvote the air.
-            trust = _trust(rest) * np.where(air, 1, 0.05)[:, None]
-            uneven = np.maximum(np.max(rest[:, 1:] ** 2, axis=1, initial=0) - 12 * noise, 0)
-            trust[:, 0] = air / (noise + 0.1 * np.minimum(rest[:, 0], 0) ** 2 + 100 * uneven)
-            trial = trial + self._step(rest, trust, expected - trial)
-            rest = self._rest(seen, trial)
-        excess = rest[:, 0] / np.sqrt(noise)
-        clear = air & (abs(excess) < 3) & (rest[:, 1:] ** 2 < 12 * noise[:, None]).all(axis=1)
+            precision = _precision(residual) * np.where(air, 1, 0.05)[:, None]
+            uneven = np.maximum(np.max(residual[:, 1:] ** 2, axis=1, initial=0) - 12 * noise, 0)
+            precision[:, 0] = air / (
+                noise + 0.1 * np.minimum(residual[:, 0], 0) ** 2 + 100 * uneven
+            )
+            candidate = candidate + self._step(residual, precision, expected - candidate)
+            residual = self._residual(measured, candidate)
+        excess = residual[:, 0] / np.sqrt(noise)
+        clear = air & (abs(excess) < 3) & (residual[:, 1:] ** 2 < 12 * noise[:, None]).all(axis=1)
         is_air = clear.sum() >= 2 and (excess > 5).sum() <= clear.sum() / 4
-        return trial if is_air else weights
+        return candidate if is_air else weights
 
 
 def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[NDArray[np.intp], ...]:
@@ -166,17 +170,17 @@ def _spectra(cells: Floats) -> Floats:
     return np.asarray(spectra.reshape(*cells.shape[:-2], cells.shape[-2] * cells.shape[-1]))
 
 
-def _noise(rest: Floats) -> Floats:
+def _noise(residual: Floats) -> Floats:
     """The variance of each cell's finest detail."""
-    finest = rest[:, rest.shape[1] // 2 :]
-    return np.asarray(np.mean(finest**2, axis=1) + rest.shape[1] * _FINEST**2)
+    finest = residual[:, residual.shape[1] // 2 :]
+    return np.asarray(np.mean(finest**2, axis=1) + residual.shape[1] * _NOISE_FLOOR**2)
 
 
-def _trust(rest: Floats) -> Floats:
+def _precision(residual: Floats) -> Floats:
     """One over the variance that the sample and the noise give each coefficient."""
-    power = rest**2 + _FINEST**2
+    power = residual**2 + _NOISE_FLOOR**2
     usual = np.exp(np.log(power).mean(axis=0))
-    strength = (power / usual)[:, 1:].mean(axis=1, keepdims=True) if rest.shape[1] > 1 else 1
-    trust = 1 / (usual * strength + 0.3 * power)
-    trust[:, 0] = 0
-    return np.asarray(trust)
+    strength = (power / usual)[:, 1:].mean(axis=1, keepdims=True) if residual.shape[1] > 1 else 1
+    precision = 1 / (usual * strength + 0.3 * power)
+    precision[:, 0] = 0
+    return np.asarray(precision)

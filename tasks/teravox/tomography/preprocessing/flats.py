@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from teravox.tomography.arrays import Counts, Image, Values, binned, robust_deviation
+from teravox.tomography.arrays import Counts, Image, Values, binned, robust_sigma
 
 _ZINGER_EXCESS = 0.1
 _BLOCKED_SHARE = 0.05
@@ -30,7 +30,7 @@ def finite(frames: Counts) -> Image:
     return values
 
 
-def true_darks(dark_levels: Values, open_level: float) -> NDArray[np.bool_]:
+def valid_darks(dark_levels: Values, open_level: float) -> NDArray[np.bool_]:
     """Which frames keyed as dark were taken without light."""
     darkest = dark_levels.min()
     if darkest > 0.8 * open_level:
@@ -38,7 +38,7 @@ def true_darks(dark_levels: Values, open_level: float) -> NDArray[np.bool_]:
     return np.asarray(dark_levels - darkest <= 0.02 * (open_level - darkest))
 
 
-def true_flats(light: Values, brightest: float) -> NDArray[np.bool_]:
+def valid_flats(light: Values, brightest: float) -> NDArray[np.bool_]:
     """Which frames keyed as flat were taken with the shutter open, by their level over dark."""
     return np.asarray(light > 0.4 * max(brightest, 0))
 
@@ -56,7 +56,7 @@ def mean_without_zingers(frames: Iterable[Counts]) -> Image:
     if count == 1:
         return brightest
     excess = brightest - second
-    hit = excess > _ZINGER_EXCESS * np.abs(second) + 5 * robust_deviation(excess[:, ::3])
+    hit = excess > _ZINGER_EXCESS * np.abs(second) + 5 * robust_sigma(excess[:, ::3])
     return np.where(hit, (total - brightest) / (count - 1), total / count).astype(np.float32)
 
 
@@ -90,7 +90,7 @@ def air_level(frames: Image) -> float:
 def noise_level(transmission: Image) -> float:
     """The deviation of one pixel, from second differences along the rows."""
     rows = transmission[..., :: max(1, transmission.shape[-2] // 128), :]
-    return robust_deviation(np.diff(rows, 2)) / 6**0.5
+    return robust_sigma(np.diff(rows, 2)) / 6**0.5
 
 
 def weights_in_time(set_frames: Values, frame_count: int, frame: int) -> Values:
@@ -114,7 +114,7 @@ def blocked_frames(levels: Values) -> NDArray[np.bool_]:
     reach = min(_NEIGHBOURS, (len(lit) - 1) // 2, len(lit) // 20 + 1)
     around = sliding_window_view(np.pad(lit, reach, "reflect"), 2 * reach + 1)
     jumps = np.abs(np.diff(np.log(lit)))
-    limit = max(np.log(_ODD_RATIO), 8 * robust_deviation(jumps))
+    limit = max(np.log(_ODD_RATIO), 8 * robust_sigma(jumps))
     odd = np.abs(np.log(lit / np.median(around, axis=1))) > limit
     # A dense corner that swings into a tile dims it too, but not from one frame to the next.
     runs = np.cumsum(np.diff(odd, prepend=False))

@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from teravox.tomography.alignment.poses import Pose
+from teravox.tomography.alignment.poses import FramePose
 from teravox.tomography.arrays import Image
-from teravox.tomography.preprocessing.rings import Witness
+from teravox.tomography.preprocessing.rings import OverlapReference
 
 _LEAST_COLUMNS = 8
 _SAME_PIXELS_PX = 2
 
 
-def witness(
-    poses: tuple[Pose, Pose], rows: tuple[range, range], other_mean: Callable[[], Image]
-) -> Witness | None:
+def overlap_reference(
+    poses: tuple[FramePose, FramePose], rows: tuple[range, range], other_mean: Callable[[], Image]
+) -> OverlapReference | None:
     """The poses and the rows at hand are the tile's own, then the other's. None: no overlap."""
     own, other = poses
     apart_px = max(abs(own.axis_px - other.axis_px), abs(own.top_px - other.top_px))
@@ -32,4 +32,6 @@ def witness(
     log_mean = ndimage.map_coordinates(
         np.log(other_mean()), [down - rows[1].start, across], mode="nearest"
     )
-    return Witness(slice(top - rows[0].start, bottom - rows[0].start), slice(left, right), log_mean)
+    return OverlapReference(
+        slice(top - rows[0].start, bottom - rows[0].start), slice(left, right), log_mean
+    )

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from teravox.tomography.arrays import Image, Values, robust_deviation
+from teravox.tomography.arrays import Image, Values, robust_sigma
 
 PAPER_SIGMA_PX = 50.0
 _PAPER_LIMIT = 0.1
@@ -30,7 +30,7 @@ def mean_projection_offsets(mean: Image, sigma_px: float = PAPER_SIGMA_PX) -> Im
     return np.where(np.abs(offsets) > _PAPER_LIMIT, np.float32(0), offsets)
 
 
-def mean_and_unsteadiness(sectors: Iterable[tuple[Image, int]]) -> tuple[Image, Image]:
+def mean_and_standard_error(sectors: Iterable[tuple[Image, int]]) -> tuple[Image, Image]:
     """From the sum and the number of the frames in each sector of the turn.
 
     Unsteadiness is the standard error of the log of the mean's fine detail. It is small for a
@@ -39,7 +39,7 @@ def mean_and_unsteadiness(sectors: Iterable[tuple[Image, int]]) -> tuple[Image, 
     frames, count, totals = 0, 0, None
     for total, own_frames in sectors:
         detail = np.log(total / np.float32(own_frames))
-        detail -= _blurred(detail, _DETAIL_PX)
+        detail -= _row_blur(detail, _DETAIL_PX)
         if totals is None:
             totals = np.zeros((3, *total.shape), np.float32)
         for running, term in zip(totals, (total, detail, detail**2), strict=True):
@@ -51,7 +51,7 @@ def mean_and_unsteadiness(sectors: Iterable[tuple[Image, int]]) -> tuple[Image, 
 
 
 @dataclass(frozen=True)
-class Witness:
+class OverlapReference:
     """The log of the mean that other pixels give for the same radii and heights."""
 
     rows: slice
@@ -60,7 +60,10 @@ class Witness:
 
 
 def detector_errors(
-    log_mean: Image, unsteady: Image, witnesses: Sequence[Witness], sigma_px: float | None = None
+    log_mean: Image,
+    standard_error: Image,
+    references: Sequence[OverlapReference],
+    sigma_px: float | None = None,
 ) -> Image:
     """The log of the factor by which each pixel reads too high.
 
@@ -69,12 +72,12 @@ def detector_errors(
     """
     columns = log_mean.shape[1]
     widest_px = max(1, min(sigma_px or min(_WIDEST_PX, columns / 8), columns / 3))
-    white = robust_deviation(np.diff(log_mean, 4)) / 70**0.5
-    doubt = np.hypot(ndimage.maximum_filter1d(unsteady, _DETAIL_PX + 1), white)
-    strong = _strong_errors(log_mean, doubt, witnesses, widest_px)
+    white_sigma = robust_sigma(np.diff(log_mean, 4)) / 70**0.5
+    noise = np.hypot(ndimage.maximum_filter1d(standard_error, _DETAIL_PX + 1), white_sigma)
+    strong = _strong_errors(log_mean, noise, references, widest_px)
     rest = log_mean - strong
     sigmas_px = widest_px / 2.0 ** np.arange(max(0, int(np.log2(widest_px))), -1, -1)
-    powers = _error_powers(rest, white, witnesses, sigmas_px)
+    powers = _error_powers(rest, white_sigma, references, sigmas_px)
     weak = np.zeros_like(rest)
     for band, power, scale_px in zip(_bands(rest, sigmas_px), powers, sigmas_px, strict=True):
         window_px = (3.0, max(2 * scale_px, 24 / min(len(rest), 8)))
@@ -84,47 +87,52 @@ def detector_errors(
 
 
 def _strong_errors(
-    log_mean: Image, doubt: Image, witnesses: Sequence[Witness], widest_px: float
+    log_mean: Image, noise: Image, references: Sequence[OverlapReference], widest_px: float
 ) -> Image:
     size = 2 * round(widest_px) + 1
-    bumps = _bumps(log_mean, size)
-    stands_out = np.abs(bumps) > _STRONG_DEVIATIONS * doubt
-    errors = _by_shape(log_mean, bumps, size)
-    seen, confirmed = np.zeros((2, *log_mean.shape), bool)
-    for witness in witnesses:
-        box = witness.rows, witness.columns
-        own, theirs = _bumps(log_mean[box], size), _bumps(witness.log_mean, size)
-        alike = np.where(
+    peaks = _median_high_pass(log_mean, size)
+    significant = np.abs(peaks) > _STRONG_DEVIATIONS * noise
+    errors = _point_and_line_defects(log_mean, peaks, size)
+    covered, confirmed = np.zeros((2, *log_mean.shape), bool)
+    for reference in references:
+        box = reference.rows, reference.columns
+        own, theirs = (
+            _median_high_pass(log_mean[box], size),
+            _median_high_pass(reference.log_mean, size),
+        )
+        matching = np.where(
             own > 0, ndimage.maximum_filter1d(theirs, 3), -ndimage.minimum_filter1d(theirs, 3)
         )
         # Only a bump that lies wholly in the overlap can be judged there.
-        seen[box] |= np.abs(own) > np.abs(bumps[box]) / 2
-        confirmed[box] |= alike > np.maximum(np.abs(own) / 2, 2 * doubt[box])
-    errors = np.where(seen, bumps, errors)
-    return np.where(stands_out & ~ndimage.maximum_filter1d(confirmed, 3), errors, np.float32(0))
+        covered[box] |= np.abs(own) > np.abs(peaks[box]) / 2
+        confirmed[box] |= matching > np.maximum(np.abs(own) / 2, 2 * noise[box])
+    errors = np.where(covered, peaks, errors)
+    return np.where(significant & ~ndimage.maximum_filter1d(confirmed, 3), errors, np.float32(0))
 
 
-def _by_shape(log_mean: Image, bumps: Image, size: int) -> Image:
+def _point_and_line_defects(log_mean: Image, peaks: Image, size: int) -> Image:
     """Spots, and thin lines on a calm ground. The wall of a tube is neither."""
-    lines = _bumps(log_mean, _LINE_PX)
-    ground = _median(log_mean, _LINE_PX)
-    unrest = ndimage.maximum_filter1d(np.abs(ground - _blurred(ground, 2)), 2 * _LINE_PX + 1)
-    errors = np.where(np.abs(lines) > 4 * unrest, lines, np.float32(0))
+    lines = _median_high_pass(log_mean, _LINE_PX)
+    background = _row_median(log_mean, _LINE_PX)
+    background_variation = ndimage.maximum_filter1d(
+        np.abs(background - _row_blur(background, 2)), 2 * _LINE_PX + 1
+    )
+    errors = np.where(np.abs(lines) > 4 * background_variation, lines, np.float32(0))
     if len(log_mean) < _LEAST_ROWS:
         return errors
-    upright = _bumps(log_mean.T, size).T
-    return np.where(upright * np.sign(bumps) > np.abs(bumps) / 2, bumps, errors)
+    along_columns = _median_high_pass(log_mean.T, size).T
+    return np.where(along_columns * np.sign(peaks) > np.abs(peaks) / 2, peaks, errors)
 
 
-def _bumps(image: Image, size: int) -> Image:
+def _median_high_pass(image: Image, size: int) -> Image:
     """What stands out of the rows' running median. A step does not, nor does a slope hide it."""
-    ground = _median(image, size)
-    level = image - _blurred(ground, size / 4)
-    turning = ndimage.maximum_filter1d(image != ground, 3)
-    return np.where(turning, level - _median(level, size), np.float32(0))
+    background = _row_median(image, size)
+    detrended = image - _row_blur(background, size / 4)
+    off_median = ndimage.maximum_filter1d(image != background, 3)
+    return np.where(off_median, detrended - _row_median(detrended, size), np.float32(0))
 
 
-def _median(image: Image, size: int) -> Image:
+def _row_median(image: Image, size: int) -> Image:
     """Along the rows, as one long line, for which scipy has a fast algorithm."""
     half = size // 2
     padded = np.pad(image, ((0, 0), (half, half)), "edge")
@@ -132,7 +140,7 @@ def _median(image: Image, size: int) -> Image:
     return line.reshape(padded.shape)[:, half:-half]
 
 
-def _blurred(image: Image, sigma_px: float) -> Image:
+def _row_blur(image: Image, sigma_px: float) -> Image:
     """Along the rows, which go on beyond their ends with the slope that they have there."""
     reach = int(3 * sigma_px + 1)
     fitted = min(image.shape[1], reach + 2)
@@ -150,23 +158,25 @@ def _bands(image: Image, sigmas_px: Values) -> list[Image]:
     """Octaves along the rows. Twice the blur less its square passes a body's curvature."""
     levels = [image]
     for sigma_px in sigmas_px:
-        once = _blurred(image, 1.4 * sigma_px)
-        levels.append(2 * once - _blurred(once, 1.4 * sigma_px))
+        once = _row_blur(image, 1.4 * sigma_px)
+        levels.append(2 * once - _row_blur(once, 1.4 * sigma_px))
     return [finer - coarser for finer, coarser in pairwise(levels)]
 
 
 def _error_powers(
-    log_mean: Image, white: float, witnesses: Sequence[Witness], sigmas_px: Values
+    log_mean: Image, white_sigma: float, references: Sequence[OverlapReference], sigmas_px: Values
 ) -> Values:
     """Per band: that of white errors, or more if the witnesses differ by more."""
     impulse = np.zeros((1, 32 * int(sigmas_px[-1] + 1) + 1), np.float32)
     impulse[0, impulse.shape[1] // 2] = 1
-    powers = np.array([white**2 * float((band**2).sum()) for band in _bands(impulse, sigmas_px)])
-    if not witnesses:
+    powers = np.array(
+        [white_sigma**2 * float((band**2).sum()) for band in _bands(impulse, sigmas_px)]
+    )
+    if not references:
         return powers
-    largest = max(witnesses, key=lambda witness: witness.log_mean.shape[1])
+    largest = max(references, key=lambda reference: reference.log_mean.shape[1])
     difference = log_mean[largest.rows, largest.columns] - largest.log_mean
-    measured = np.array([robust_deviation(band) ** 2 / 2 for band in _bands(difference, sigmas_px)])
+    measured = np.array([robust_sigma(band) ** 2 / 2 for band in _bands(difference, sigmas_px)])
     # In half a turn the two sides also differ by real structure, whose power rises with its size.
     most = min(measured[0], _MOST_ABOVE_WHITE * powers[0])
     return np.asarray(np.maximum(powers, np.minimum(measured, most)))

@@ -19,7 +19,7 @@ Mask = NDArray[np.bool_]
 _LEVELS = 16
 _NARROW_PX, _FAINT_PX, _WIDE_PX = 21, 51, 81
 """The medians' windows. Each removes stripes up to half as wide as itself."""
-_STANDS_OUT = 6
+_OUTLIER_SIGMAS = 6
 """In standard deviations of the sound columns."""
 _COLUMNS_AT_ONCE = 128
 
@@ -29,44 +29,44 @@ def remove_stripes(sinogram: Floats, kinds: Collection[str]) -> None:
     if sinogram.shape[0] < 4 or sinogram.shape[1] < 8:
         return
     if "dead" in kinds:
-        _bridge(sinogram, dead_columns(sinogram))
+        _interpolate_columns(sinogram, dead_columns(sinogram))
     if "wide" in kinds or "partial" in kinds:
         levels = _levels(sinogram)
         wanted = levels.copy()
         if "wide" in kinds:
-            _bridge(wanted, _wide_columns(levels))
-            wanted -= np.median(_excess(wanted, _FAINT_PX), axis=0)
+            _interpolate_columns(wanted, _wide_columns(levels))
+            wanted -= np.median(_median_high_pass(wanted, _FAINT_PX), axis=0)
         if "partial" in kinds:
-            wanted -= _excess(wanted, _NARROW_PX)
-        _move(sinogram, levels, wanted - levels)
+            wanted -= _median_high_pass(wanted, _NARROW_PX)
+        _shift_levels(sinogram, levels, wanted - levels)
 
 
 def dead_columns(sinogram: Floats) -> Mask:
     """Columns that vary from view to view much less, or much more, than those around them."""
     roughness = np.concatenate(
-        [np.abs(np.diff(part, 2, axis=0)).mean(axis=0) for part in _parts(sinogram)]
+        [np.abs(np.diff(part, 2, axis=0)).mean(axis=0) for part in _column_blocks(sinogram)]
     )
     floor = max(0.05 * float(np.median(roughness)), 1e-6 * float(np.ptp(sinogram[0])), 1e-30)
     logs = np.log(roughness + np.float32(floor))
     excess = logs - ndimage.median_filter(logs, _window(_WIDE_PX, len(logs)), mode="mirror")
-    dead = np.abs(excess) > max(np.log(2), _STANDS_OUT * _spread(excess))
+    dead = np.abs(excess) > max(np.log(2), _OUTLIER_SIGMAS * _spread(excess))
     # Light scatters round a blemish of several pixels, so its rim is unsound too.
     blemishes = ndimage.binary_opening(dead, np.ones(3))
     return np.asarray(dead | ndimage.binary_dilation(blemishes, iterations=2))
 
 
 def _wide_columns(levels: Floats) -> Mask:
-    offset = np.abs(np.median(_excess(levels, _WIDE_PX), axis=0))
-    spread = max(_spread(offset), 1e-3 * float(np.ptp(levels)))
+    offset = np.abs(np.median(_median_high_pass(levels, _WIDE_PX), axis=0))
+    sigma = max(_spread(offset), 1e-3 * float(np.ptp(levels)))
     # A stripe pulls the median its way, so its flanks are sought once its core is out.
-    core, without = offset > max(_STANDS_OUT * spread, offset.max() / 4), levels.copy()
-    _bridge(without, core)
-    offset = np.abs(np.median(levels - without + _excess(without, _WIDE_PX), axis=0))
-    wide = ndimage.binary_propagation(offset > _STANDS_OUT * spread, mask=offset > 2 * spread)
+    core, without = offset > max(_OUTLIER_SIGMAS * sigma, offset.max() / 4), levels.copy()
+    _interpolate_columns(without, core)
+    offset = np.abs(np.median(levels - without + _median_high_pass(without, _WIDE_PX), axis=0))
+    wide = ndimage.binary_propagation(offset > _OUTLIER_SIGMAS * sigma, mask=offset > 2 * sigma)
     return np.asarray(ndimage.binary_dilation(wide, iterations=2))
 
 
-def _excess(lines: Floats, window_px: int) -> Floats:
+def _median_high_pass(lines: Floats, window_px: int) -> Floats:
     """What stands out of each line: edges and steady slopes do not."""
     window_px = _window(window_px, lines.shape[1])
 
@@ -89,7 +89,7 @@ def _spread(values: Floats) -> float:
     return 1.4826 * float(np.median(np.abs(values)))
 
 
-def _parts(sinogram: Floats) -> list[Floats]:
+def _column_blocks(sinogram: Floats) -> list[Floats]:
     starts = range(0, sinogram.shape[1], _COLUMNS_AT_ONCE)
     return [sinogram[:, start : start + _COLUMNS_AT_ONCE] for start in starts]
 
@@ -98,22 +98,24 @@ def _levels(sinogram: Floats) -> Floats:
     """(level, column): the means of equal shares of each column's sorted values."""
     views = len(sinogram)
     edges = np.linspace(0, views, min(_LEVELS, max(views // 32, 1)) + 1).astype(int)
-    sums = [np.add.reduceat(np.sort(part.T.copy()), edges[:-1], 1) for part in _parts(sinogram)]
+    sums = [
+        np.add.reduceat(np.sort(part.T.copy()), edges[:-1], 1) for part in _column_blocks(sinogram)
+    ]
     return np.ascontiguousarray((np.concatenate(sums) / np.diff(edges)).T, np.float32)
 
 
-def _bridge(lines: Floats, bad: Mask) -> None:
+def _interpolate_columns(lines: Floats, bad: Mask) -> None:
     """Replace some columns by straight lines between the nearest sound ones."""
-    sound, gaps = np.flatnonzero(~bad), np.flatnonzero(bad)
-    if len(sound) > len(gaps) > 0:
-        place = np.interp(gaps, sound, np.arange(len(sound)))
-        before, after = sound[np.floor(place).astype(int)], sound[np.ceil(place).astype(int)]
+    good, gaps = np.flatnonzero(~bad), np.flatnonzero(bad)
+    if len(good) > len(gaps) > 0:
+        place = np.interp(gaps, good, np.arange(len(good)))
+        before, after = good[np.floor(place).astype(int)], good[np.ceil(place).astype(int)]
         part = (place % 1).astype(np.float32)
         lines[:, gaps] = lines[:, before] * (1 - part) + lines[:, after] * part
 
 
 @kernel(fastmath=True)
-def _move(sinogram: Floats, levels: Floats, shifts: Floats) -> None:
+def _shift_levels(sinogram: Floats, levels: Floats, shifts: Floats) -> None:
     """Add to each value the shift of its column, interpolated between the levels."""
     zero, one, columns = np.float32(0), np.float32(1), sinogram.shape[1]
     rates, shift = np.empty_like(levels), np.empty(columns, np.float32)

@@ -16,7 +16,7 @@ from teravox.jit import kernel
 from teravox.parallel import in_threads
 from teravox.simd.lanes import LANES, load_real, positive_part, store
 from teravox.tomography.reconstruction import filtering as views
-from teravox.tomography.reconstruction.gridding import Field
+from teravox.tomography.reconstruction.gridding import SliceGeometry
 
 Floats = NDArray[np.float32]
 Values = NDArray[np.float64]
@@ -64,7 +64,7 @@ class Orbit:
         return range(math.floor(min(ends)) - spare, math.ceil(max(ends)) + spare + 1)
 
 
-def facing_the_source(orbit: Orbit, sinogram: Floats) -> Orbit:
+def with_source_side(orbit: Orbit, sinogram: Floats) -> Orbit:
     """The orbit with its source on the side under which opposite rays agree best.
 
     Files do not say which way the stage turned. A parallel beam then gives a mirror image, and so
@@ -98,7 +98,7 @@ class Fdk:
         self.rows = orbit.rows_seen(range(self._first, self._first + layers * LAYER))
         self._y, self._x = (np.array(along) - (orbit.width - 1) / 2 for along in (y, x))
         self._sums = np.zeros((len(y), len(x), layers * LAYER), np.float32)
-        self._line = Field.whole(orbit.columns, orbit.centre_px)
+        self._line = SliceGeometry.whole(orbit.columns, orbit.centre_px)
         self._ramp = views.ramp(self._line.length, window).astype(np.float32)
         reach_px = orbit.radius_px / math.sqrt(1 - (orbit.radius_px / orbit.source_px) ** 2)
         self._kept = np.flatnonzero(np.abs(self._line.offsets_px) < reach_px + 2)
@@ -147,12 +147,12 @@ def ray_weights(orbit: Orbit, offsets_px: Values, chosen: slice) -> Floats:
     span_rad = max(arcs.sum(), np.pi)
     angles = (angles + arcs[0] / 2)[chosen, None]
 
-    def trust(angle: Values) -> Values:  # It falls smoothly to the ends of the scan (Noo 2002).
+    def taper(angle: Values) -> Values:  # It falls smoothly to the ends of the scan (Noo 2002).
         inside = np.minimum(angle % (2 * np.pi), span_rad - angle % (2 * np.pi))
         return np.asarray(np.sin(np.pi / 2 * np.clip(inside / _SHORT_SCAN_TAPER_RAD, 0, 1)) ** 2)
 
     opposite = angles + np.pi - 2 * np.arctan(offsets_px / orbit.source_px)
-    shares = trust(angles) / (trust(angles) + trust(opposite))
+    shares = taper(angles) / (taper(angles) + taper(opposite))
     return np.asarray(arcs[chosen, None] * shares, np.float32)
 
 

@@ -27,7 +27,7 @@ BAND_ROWS = COMPLEX
 
 
 @dataclass(frozen=True)
-class Field:
+class SliceGeometry:
     """The detector's line, and the pixels that are wanted of the square slice as wide as it."""
 
     columns: int
@@ -36,7 +36,7 @@ class Field:
     x: range
 
     @classmethod
-    def whole(cls, columns: int, centre_px: float | None = None) -> "Field":
+    def whole(cls, columns: int, centre_px: float | None = None) -> "SliceGeometry":
         centre_px = (columns - 1) / 2 if centre_px is None else centre_px
         return cls(columns, centre_px, range(columns), range(columns))
 
@@ -81,13 +81,13 @@ def reconstruct(
             f"The sinograms have {lines.shape[1]} views, and {np.isfinite(angles).sum()} finite "
             "angles are given. Give one for each, with sinograms as (slice, angle, column)."
         )
-    field = Field.whole(lines.shape[2], centre_px)
-    if not -0.5 <= field.centre_px <= field.columns - 0.5:
+    geometry = SliceGeometry.whole(lines.shape[2], centre_px)
+    if not -0.5 <= geometry.centre_px <= geometry.columns - 0.5:
         raise InputError(
-            f"centre_px = {centre_px} is not on the detector. Give 0 to {field.columns - 1}."
+            f"centre_px = {centre_px} is not on the detector. Give 0 to {geometry.columns - 1}."
         )
-    gridder = Gridder(field, angles.ravel())
-    slices = np.empty((len(lines), field.columns, field.columns), np.float32)
+    gridder = Gridder(geometry, angles.ravel())
+    slices = np.empty((len(lines), geometry.columns, geometry.columns), np.float32)
     for number, (sinogram, image) in enumerate(zip(lines, slices, strict=True)):
         if not np.isfinite(sinogram).all():
             raise InputError(f"Sinogram {number} holds NaN or infinity. Replace those values.")
@@ -95,37 +95,41 @@ def reconstruct(
     return slices
 
 
-def redundancy(field: Field, angles_rad: NDArray[np.float64]) -> tuple[NDArray[np.float64], Floats]:
+def redundancy(
+    geometry: SliceGeometry, angles_rad: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], Floats]:
     """Weights of the views and of the padded columns, under which every line counts once."""
-    if views.is_full_turn(angles_rad) and abs(2 * field.centre_px + 1 - field.columns) > 2:
-        shares = views.overlap_weights(field.offsets_px, field.columns, field.centre_px)
+    if views.is_full_turn(angles_rad) and abs(2 * geometry.centre_px + 1 - geometry.columns) > 2:
+        shares = views.overlap_weights(geometry.offsets_px, geometry.columns, geometry.centre_px)
         return views.view_weights(angles_rad, 2 * np.pi), shares.astype(np.float32)
-    return views.view_weights(angles_rad), np.ones(field.length, np.float32)
+    return views.view_weights(angles_rad), np.ones(geometry.length, np.float32)
 
 
-def gridder_bytes(field: Field, angles: int) -> int:
+def gridder_bytes(geometry: SliceGeometry, angles: int) -> int:
     """What a `Gridder` holds with one thread. Each further one takes `thread_bytes`."""
-    halfway = -(-len(field.y) // BAND_ROWS) * _strips(field) * 2 * TILE
-    tables = 200 * field.length
-    return 4 * (angles * (field.length + COMPLEX) + halfway) + tables + thread_bytes(field)
+    intermediate = -(-len(geometry.y) // BAND_ROWS) * _strips(geometry) * 2 * TILE
+    tables = 200 * geometry.length
+    return (
+        4 * (angles * (geometry.length + COMPLEX) + intermediate) + tables + thread_bytes(geometry)
+    )
 
 
-def thread_bytes(field: Field) -> int:
-    return 4 * COMPLEX * (2 * (field.length + len(field.x)) + 200)
+def thread_bytes(geometry: SliceGeometry) -> int:
+    return 4 * COMPLEX * (2 * (geometry.length + len(geometry.x)) + 200)
 
 
-def _strips(field: Field) -> int:
-    return -(-(field.grid // 2 + 2 * kernels.SPILL + 1) // LANES)
+def _strips(geometry: SliceGeometry) -> int:
+    return -(-(geometry.grid // 2 + 2 * kernels.SPILL + 1) // LANES)
 
 
 class _Scratch:
-    def __init__(self, field: Field) -> None:
-        cells = field.grid + 2 * kernels.MARGIN
-        room = aligned(max(field.length, cells) * COMPLEX)
-        self.view_line, self.grid_line = room[: field.length * COMPLEX], room[: cells * COMPLEX]
+    def __init__(self, geometry: SliceGeometry) -> None:
+        cells = geometry.grid + 2 * kernels.MARGIN
+        room = aligned(max(geometry.length, cells) * COMPLEX)
+        self.view_line, self.grid_line = room[: geometry.length * COMPLEX], room[: cells * COMPLEX]
         self.tile = aligned(4 * TILE)
-        self.padded = aligned(COMPLEX, field.length)
-        self.band = aligned(BAND_ROWS + LANES, len(field.x))[:BAND_ROWS]  # With room to spill.
+        self.padded = aligned(COMPLEX, geometry.length)
+        self.band = aligned(BAND_ROWS + LANES, len(geometry.x))[:BAND_ROWS]  # With room to spill.
 
 
 class Gridder:
@@ -134,16 +138,18 @@ class Gridder:
     The threads work on the same slice, and the result does not depend on their number.
     """
 
-    def __init__(self, field: Field, angles_rad: NDArray[np.float64], window: str = "ramp") -> None:
-        self.field = field
-        weights, shares = redundancy(field, angles_rad)
-        self._shares, self._left = shares, field.left
-        self._rays = _rays(field, angles_rad, weights, window)
-        self._fft, self._table = plan_fft(field.length), kernels.kernel_table()
-        self._y, self._x = _axis(field, field.y), _axis(field, field.x)
-        self._spectra = aligned(len(angles_rad), field.length + COMPLEX)
-        self._halfway = aligned(-(-len(field.y) // BAND_ROWS), _strips(field), 2 * TILE)
-        self._scratch = [_Scratch(field) for _ in range(thread_count())]
+    def __init__(
+        self, geometry: SliceGeometry, angles_rad: NDArray[np.float64], window: str = "ramp"
+    ) -> None:
+        self.geometry = geometry
+        weights, shares = redundancy(geometry, angles_rad)
+        self._shares, self._left = shares, geometry.left
+        self._rays = _rays(geometry, angles_rad, weights, window)
+        self._fft, self._table = plan_fft(geometry.length), kernels.kernel_table()
+        self._y, self._x = _axis(geometry, geometry.y), _axis(geometry, geometry.x)
+        self._spectra = aligned(len(angles_rad), geometry.length + COMPLEX)
+        self._intermediate = aligned(-(-len(geometry.y) // BAND_ROWS), _strips(geometry), 2 * TILE)
+        self._scratch = [_Scratch(geometry) for _ in range(thread_count())]
 
     def into(self, sinogram: NDArray[np.generic], image: Floats) -> None:
         def take(row: int, band: Floats) -> None:
@@ -153,7 +159,7 @@ class Gridder:
 
     def in_bands(self, sinogram: NDArray[np.generic], take: TakeBand) -> None:
         """Hand over the slice band by band, while each is in cache, from any of the threads."""
-        if sinogram.shape != (len(self._spectra), self.field.columns):
+        if sinogram.shape != (len(self._spectra), self.geometry.columns):
             raise ValueError(f"A sinogram of shape {sinogram.shape} is not of this geometry")
 
         def filter_views(group: int, own: _Scratch) -> None:
@@ -167,16 +173,18 @@ class Gridder:
 
         def fill_strip(strip: int, own: _Scratch) -> None:
             kernels.spread_strip(strip, self._spectra, self._rays, self._table, own.grid_line)
-            kernels.transform_strip(strip, own.grid_line, self._y, self._halfway)
+            kernels.transform_strip(strip, own.grid_line, self._y, self._intermediate)
 
         def finish_band(band: int, own: _Scratch) -> None:
-            kernels.transform_band(self._halfway[band], self._x, own.grid_line, own.tile, own.band)
+            kernels.transform_band(
+                self._intermediate[band], self._x, own.grid_line, own.tile, own.band
+            )
             row = band * BAND_ROWS
-            take(row, own.band[: len(self.field.y) - row])
+            take(row, own.band[: len(self.geometry.y) - row])
 
         self._share_out(filter_views, -(-len(sinogram) // COMPLEX))
-        self._share_out(fill_strip, self._halfway.shape[1])
-        self._share_out(finish_band, len(self._halfway))
+        self._share_out(fill_strip, self._intermediate.shape[1])
+        self._share_out(finish_band, len(self._intermediate))
 
     def _share_out(self, work: Callable[[int, _Scratch], None], count: int) -> None:
         threads = min(len(self._scratch), count)
@@ -189,29 +197,32 @@ class Gridder:
 
 
 def _rays(
-    field: Field, angles_rad: NDArray[np.float64], weights: NDArray[np.float64], window: str
+    geometry: SliceGeometry,
+    angles_rad: NDArray[np.float64],
+    weights: NDArray[np.float64],
+    window: str,
 ) -> kernels.Rays:
-    length, sense = field.length, np.where(np.cos(angles_rad) < 0, -1, 1)
+    length, sense = geometry.length, np.where(np.cos(angles_rad) < 0, -1, 1)
     directions = np.stack([np.cos(angles_rad), np.sin(angles_rad)], axis=1) * sense[:, None]
     directions[:, 0] = np.maximum(directions[:, 0], 1e-12)
-    shift = np.exp(2j * np.pi * np.fft.rfftfreq(length) * (field.left + field.centre_px))
+    shift = np.exp(2j * np.pi * np.fft.rfftfreq(length) * (geometry.left + geometry.centre_px))
     response = views.ramp(length, window) * shift / length / 2
     response[[0, -1]] /= 2  # The other half plane has these samples too.
     return kernels.Rays(
-        directions * field.grid / length,
+        directions * geometry.grid / length,
         np.stack([weights, weights * sense], axis=1).astype(np.float32),
         np.pad(response, (0, LANES - 1)).astype(np.complex64).view(np.float32),
     )
 
 
-def _axis(field: Field, pixels: range) -> kernels.Axis:
-    shift = 0.0 if field.columns % 2 else 0.5
-    numbers = np.pad(np.array(pixels), (0, -len(pixels) % COMPLEX), "edge") - field.columns // 2
-    fft, positions = plan_fft(field.grid, shift), numbers + shift
-    factors = np.exp(-1j * np.pi * positions) / kernels.kernel_spectrum(positions / field.grid)
-    return kernels.Axis(
+def _axis(geometry: SliceGeometry, pixels: range) -> kernels.OutputAxis:
+    shift = 0.0 if geometry.columns % 2 else 0.5
+    numbers = np.pad(np.array(pixels), (0, -len(pixels) % COMPLEX), "edge") - geometry.columns // 2
+    fft, positions = plan_fft(geometry.grid, shift), numbers + shift
+    factors = np.exp(-1j * np.pi * positions) / kernels.kernel_spectrum(positions / geometry.grid)
+    return kernels.OutputAxis(
         fft,
         -1.0 if shift else 1.0,
-        fft.places[numbers % field.grid],
+        fft.places[numbers % geometry.grid],
         factors.astype(np.complex64).view(np.float32),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox.jit import kernel
-from teravox.simd.fft import Fft, transform, transform_rows, turned
+from teravox.simd.fft import Fft, times_complex, transform, transform_rows
 from teravox.simd.lanes import (
     COMPLEX,
     LANES,
@@ -75,7 +75,7 @@ class Rays(NamedTuple):
     """The complex filter, with the shift to the axis, for each sample."""
 
 
-class Axis(NamedTuple):
+class OutputAxis(NamedTuple):
     """How a line of the grid becomes the wanted pixels along x or y."""
 
     fft: Fft
@@ -101,8 +101,8 @@ def filter_views(
             ahead = load(line, places[length - k if k else 0])
             back = conjugate(load(line, places[k]))
             at = (k - start) * COMPLEX
-            store(tile, at, turned(ahead + back, rays.response, 2 * k))
-            store(tile, TILE + at, turned(times_i(back - ahead), rays.response, 2 * k))
+            store(tile, at, times_complex(ahead + back, rays.response, 2 * k))
+            store(tile, TILE + at, times_complex(times_i(back - ahead), rays.response, 2 * k))
         for part in range(4):
             at = part // 2 * TILE + part % 2 * LANES
             transpose(tile, at, COMPLEX, tile, 2 * TILE + at, COMPLEX)
@@ -138,7 +138,7 @@ def spread_strip(strip: int, spectra: Floats, rays: Rays, table: Floats, line: F
         later = min(ray + 2, len(spectra) - 1)
         soon = int(min(max(first_u - _REACH, 0) / rays.steps[later, 0], last))
         for at in range(0, 8 * LANES, LANES):
-            prefetch(spectra, later * stride + 2 * (soon & -LANES) + at)
+            prefetch(spectra, later * stride + 2 * (soon & -LANES) + at, 1)
         du, dv = rays.steps[ray, 0], int(rays.steps[ray, 1] * 2**32)
         start = int(np.ceil(min(max(first_u - _REACH, 0) / du, last)))
         stop = int(np.ceil(min((first_u + LANES - 1 + _REACH) / du, last)))
@@ -168,7 +168,7 @@ def spread_strip(strip: int, spectra: Floats, rays: Rays, table: Floats, line: F
 
 
 @kernel(_nrt=False)
-def _to_pixels(line: Floats, axis: Axis) -> None:
+def _to_pixels(line: Floats, axis: OutputAxis) -> None:
     low, high = MARGIN * COMPLEX, len(line) - MARGIN * COMPLEX
     for at in range(-SPILL * COMPLEX, (SPILL + 1) * COMPLEX, COMPLEX):
         to, spilt = (low + at, high + at) if at >= 0 else (high + at, low + at)
@@ -177,22 +177,24 @@ def _to_pixels(line: Floats, axis: Axis) -> None:
 
 
 @kernel(forceinline=True)
-def _pixel(line: Floats, axis: Axis, number: int) -> Any:
-    return turned(load(line, MARGIN * COMPLEX + axis.places[number]), axis.factors, 2 * number)
+def _pixel(line: Floats, axis: OutputAxis, number: int) -> Any:
+    return times_complex(
+        load(line, MARGIN * COMPLEX + axis.places[number]), axis.factors, 2 * number
+    )
 
 
 @kernel(_nrt=False)
-def transform_strip(strip: int, line: Floats, y: Axis, halfway: Floats) -> None:
-    """Transform a strip along v, into `halfway` (band of 32 rows, strip, row, complex vector)."""
+def transform_strip(strip: int, line: Floats, y: OutputAxis, intermediate: Floats) -> None:
+    """Transform a strip along v, into `intermediate` (band of 32 rows, strip, row, vector)."""
     _to_pixels(line, y)
-    for band in range(len(halfway)):
-        to = (band * halfway.shape[1] + strip) * 2 * TILE
+    for band in range(len(intermediate)):
+        to = (band * intermediate.shape[1] + strip) * 2 * TILE
         for row in range(COMPLEX):
-            stream(halfway, to + row * COMPLEX, _pixel(line, y, band * COMPLEX + row))
+            stream(intermediate, to + row * COMPLEX, _pixel(line, y, band * COMPLEX + row))
 
 
 @kernel(_nrt=False)
-def transform_band(strips: Floats, x: Axis, line: Floats, tile: Floats, band: Floats) -> None:
+def transform_band(strips: Floats, x: OutputAxis, line: Floats, tile: Floats, band: Floats) -> None:
     """Transform 32 rows along u: the first 16 as the real part, the others as the imaginary."""
     middle = len(line) // 2
     for strip in range(len(strips) - 1, -1, -1):
@@ -202,7 +204,7 @@ def transform_band(strips: Floats, x: Axis, line: Floats, tile: Floats, band: Fl
             store(tile, at, upper + lower)
             store(tile, TILE + at, conjugate(upper - lower))
             for ahead in (0, LANES, TILE, TILE + LANES):
-                prefetch(strips, place - 4 * TILE + ahead)
+                prefetch(strips, place - 4 * TILE + ahead, 1)
         u = (strip * LANES - SPILL) * COMPLEX
         for part in (0, LANES):
             transpose(tile, TILE + part, COMPLEX, line, middle - u + part, -COMPLEX)

@@ -21,10 +21,10 @@ def range_around(least: float, greatest: float) -> tuple[float, float]:
 
 
 @kernel(fastmath=True)
-def to_greys(
-    values: NDArray[np.float32], black: float, white: float, greys: NDArray[np.uint16]
+def to_uint16(
+    values: NDArray[np.float32], black: float, white: float, levels: NDArray[np.uint16]
 ) -> tuple[int, int]:
-    """Round and clip (row, column) into `greys`, and count what was too low and too high."""
+    """Round and clip (row, column) into `levels`, and count what was too low and too high."""
     scale = np.float32(WHITE / (white - black))
     offset, zero, top = np.float32(0.5 - black * scale), np.float32(0), np.float32(WHITE + 0.99)
     below = above = 0
@@ -33,5 +33,5 @@ def to_greys(
             grey = values[row, x] * scale + offset
             below += grey < zero
             above += grey > top
-            greys[row, x] = np.int32(min(max(grey, zero), top))
+            levels[row, x] = np.int32(min(max(grey, zero), top))
     return below, above

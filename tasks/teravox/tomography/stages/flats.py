@@ -73,13 +73,13 @@ class Flats(Stage):
         tile = self.tiles[index]
         with TileReader(tile) as reader:
             samples = flats.finite(reader.projections(spread(tile.frame_count, _SAMPLE_FRAMES)))
-            true = _true_references(reader, float(flats.level(samples).max()))
-            dark = self._average(reader, true.darks) if true.darks else np.zeros_like(samples[0])
+            valid = _valid_references(reader, float(flats.level(samples).max()))
+            dark = self._average(reader, valid.darks) if valid.darks else np.zeros_like(samples[0])
             samples -= dark
-            flat, variations = self._flat(reader, true.sets, dark, samples)
+            flat, variations = self._flat(reader, valid.sets, dark, samples)
             set_weights = tuple(
                 flats.weights_of(self._average(reader, each.frames) - dark - flat, variations)
-                for each in (true.sets if self.mode == "pca" and variations else ())
+                for each in (valid.sets if self.mode == "pca" and variations else ())
             )
         dead = flats.dead_pixels(flat)
         if dead.mean() > 0.9:
@@ -94,13 +94,13 @@ class Flats(Stage):
         kind: Literal["in time", "eigenflats"] = "eigenflats" if self.mode == "pca" else "in time"
         record = FlatsRecord(
             variations=kind if len(variations) else "none",
-            set_frames=tuple(each.at_frame for each in true.sets),
+            set_frames=tuple(each.at_frame for each in valid.sets),
             set_weights=set_weights,
-            from_air=not true.sets and bool(flat.max() != 1),
+            from_air=not valid.sets and bool(flat.max() != 1),
             zinger_excess=_ZINGER_DEVIATIONS * max(map(flats.noise_level, samples)) + 0.01,
             dead_pixels=int(dead.sum()),
-            false_darks=_count([tile.darks]) - _count([true.darks]),
-            false_flats=_count(_frames(tile.flats)) - _count(_frames(true.sets)),
+            false_darks=_count([tile.darks]) - _count([valid.darks]),
+            false_flats=_count(_frames(tile.flats)) - _count(_frames(valid.sets)),
         )
         storage.write_model(f"{self.folder}/{index}.json", record)
 
@@ -148,7 +148,7 @@ class Flats(Stage):
         return np.vstack([np.median(stack, axis=0, overwrite_input=True) for stack in stacks])
 
 
-def _true_references(reader: "TileReader", sample_level: float) -> _References:
+def _valid_references(reader: "TileReader", sample_level: float) -> _References:
     tile = reader.tile
     first = max(0, (tile.rows - _LEVEL_ROWS) // 2)
 
@@ -159,14 +159,14 @@ def _true_references(reader: "TileReader", sample_level: float) -> _References:
     darks, dark_level = None, 0.0
     if tile.darks:
         dark_levels = levels(tile.darks)
-        kept = flats.true_darks(dark_levels, max(map(np.max, flat_levels), default=sample_level))
+        kept = flats.valid_darks(dark_levels, max(map(np.max, flat_levels), default=sample_level))
         if kept.any():
             darks, dark_level = tile.darks.pick(np.flatnonzero(kept).tolist()), dark_levels.min()
     brightest = max(map(np.max, flat_levels), default=0.0)
     sets = []
     for each, own in zip(tile.flats, flat_levels, strict=True):
         if lit := np.flatnonzero(
-            flats.true_flats(own - dark_level, brightest - dark_level)
+            flats.valid_flats(own - dark_level, brightest - dark_level)
         ).tolist():
             sets.append(FlatSet(frames=each.frames.pick(lit), at_frame=each.at_frame))
     if tile.flats and (not sets or brightest < 0.2 * sample_level):

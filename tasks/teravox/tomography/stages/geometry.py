@@ -9,8 +9,8 @@ from teravox import storage
 from teravox.errors import InputError
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary, Table
-from teravox.tomography.alignment.geometry import Solution, in_degrees, solve, with_centre
-from teravox.tomography.alignment.layout import Geometry, Motors
+from teravox.tomography.alignment.geometry import AlignmentFit, in_degrees, solve, with_centre
+from teravox.tomography.alignment.layout import MosaicGeometry, Motors
 from teravox.tomography.stages.matching import read_matches
 from teravox.tomography.stitching.gains import find_seams
 
@@ -20,11 +20,11 @@ _TILT_AGREEMENT_PX = 10
 """Further from the given centre, what was found is another axis and its tilt means nothing."""
 
 
-def read_geometry(folder: str) -> Geometry:
-    return storage.read_model(f"{folder}/geometry.json", Geometry)
+def read_geometry(folder: str) -> MosaicGeometry:
+    return storage.read_model(f"{folder}/geometry.json", MosaicGeometry)
 
 
-class Placing(Stage):
+class SolveGeometry(Stage):
     kind: ClassVar[str] = "tomography.geometry"
     kept: ClassVar[bool] = True
 
@@ -58,21 +58,21 @@ class Placing(Stage):
     def finish(self) -> Summary:
         return storage.read_model(f"{self.folder}/summary.json", Summary)
 
-    def _solve(self, tilt_rad: float | None) -> Solution:
+    def _solve(self, tilt_rad: float | None) -> AlignmentFit:
         return solve(self.motors, *read_matches(self.matches, self.motors), self.folded, tilt_rad)
 
-    def _refuse_gaps(self, geometry: Geometry) -> None:
+    def _refuse_gaps(self, geometry: MosaicGeometry) -> None:
         last_px = geometry.shape[1] - 1
         axes_px = np.array(geometry.axes_px)
         outside_px = np.maximum(-axes_px, axes_px - last_px).min()
         if outside_px > 0.5:
             raise InputError(
                 f"The axis lies {outside_px:.0f} px outside {self.names[geometry.reference]}, the "
-                "tile nearest to it, so opposite views do not overlap. Add the inner ring to "
+                "tile nearest to it, so opposite views do not overlap. Add the inner annulus to "
                 "scan.files, or set scan.centre_px."
             )
 
-    def _summary(self, solution: Solution, geometry: Geometry) -> Summary:
+    def _summary(self, solution: AlignmentFit, geometry: MosaicGeometry) -> Summary:
         reference, canvas = geometry.reference, geometry.canvas()
         centre_px = geometry.axes_px[reference] if self.centre_px is None else self.centre_px
         tiles = [
@@ -104,7 +104,7 @@ class Placing(Stage):
             warnings=(*self.notes, *self._warnings(solution)),
         )
 
-    def _about_centre(self, solution: Solution, centre_px: float, name: str) -> str:
+    def _about_centre(self, solution: AlignmentFit, centre_px: float, name: str) -> str:
         reference = solution.geometry.reference
         found_px, sigma_px = solution.geometry.axes_px[reference], solution.sigmas_px[reference, 1]
         found = f"{found_px:.2f} ± {sigma_px:.2f}"
@@ -115,7 +115,7 @@ class Placing(Stage):
             return f"The axis was found at column {found} of {name}."
         return f"The axis was not found, and is assumed at column {centre_px:.2f} of {name}."
 
-    def _about_tilt(self, solution: Solution, geometry: Geometry) -> str:
+    def _about_tilt(self, solution: AlignmentFit, geometry: MosaicGeometry) -> str:
         applied = f"{in_degrees(geometry.tilt_rad):g}°"
         done = f"It is corrected by {applied}." if geometry.tilt_rad else "It is not corrected."
         if (tilt := solution.tilt_rad) is None:
@@ -123,7 +123,7 @@ class Placing(Stage):
         measured = f"{in_degrees(tilt.value):.4f}° ± {in_degrees(tilt.sigma):.4f}°"
         return f"The tilt of the axis measures {measured}. {done}"
 
-    def _table(self, solution: Solution, geometry: Geometry) -> Table:
+    def _table(self, solution: AlignmentFit, geometry: MosaicGeometry) -> Table:
         motors = solution.motor_geometry
         rows = tuple(
             (
@@ -142,7 +142,7 @@ class Placing(Stage):
             "the row at which the tile begins. A deviation of pixels means that the motor stands.",
         )
 
-    def _warnings(self, solution: Solution) -> list[str]:
+    def _warnings(self, solution: AlignmentFit) -> list[str]:
         warnings, kinds = [], Counter[str]()
         for text, tiles in solution.doubts:
             kinds[text] += 1
@@ -167,7 +167,7 @@ class Placing(Stage):
         return warnings
 
 
-def _about_joining(geometry: Geometry) -> str:
+def _about_joining(geometry: MosaicGeometry) -> str:
     canvas = geometry.canvas()
     size = f"The projections are {canvas.columns} × {len(canvas.v)} pixels."
     across_axis = [seam for seam in find_seams(geometry, canvas.v) if seam.side < 0]

@@ -11,9 +11,9 @@ from teravox.parallel import in_threads
 from teravox.scans.description import Tile
 from teravox.stage import Draft, Estimate, Stage
 from teravox.tomography.alignment.angles import Taps, Turn
-from teravox.tomography.alignment.geometry import PairMatch, sign_trials
+from teravox.tomography.alignment.geometry import PairMatch, sign_candidates
 from teravox.tomography.alignment.layout import Motors
-from teravox.tomography.alignment.measurements import GOOD_SIGMA_PX, REFINED_PIXELS, Axis
+from teravox.tomography.alignment.measurements import GOOD_SIGMA_PX, REFINED_PIXELS, AxisMatch
 from teravox.tomography.arrays import Image, spread
 
 _STACK_PIXELS = 8 * 10**6
@@ -26,7 +26,7 @@ _NARROWEST_HALF_TURN = 0.1
 
 class _Found(Frozen):
     pair: PairMatch | None = None
-    axis: Axis | None = None
+    axis: AxisMatch | None = None
 
 
 class Matching(Stage):
@@ -70,12 +70,12 @@ class Matching(Stage):
             found = _Found(pair=self._pair(*self.motors.neighbours()[index - len(tiles)]))
         storage.write_model(f"{self.folder}/{index}.json", found)
 
-    def _axis(self, tile: int) -> Axis | None:
+    def _axis(self, tile: int) -> AxisMatch | None:
         from teravox.tomography.alignment.matching import find_axis
 
         turn = self._turn(tile)
         least_px = 0 if turn.is_full else round(_NARROWEST_HALF_TURN * self.motors.shape[1])
-        found: list[Axis] = []
+        found: list[AxisMatch] = []
         for steady in (False,) if turn.is_full else (False, True):
             stacks = self._opposite_stacks(tile, turn, steady)
             if stacks and (axis := find_axis(*stacks, self.motors.axes_px[tile], least_px)):
@@ -88,7 +88,7 @@ class Matching(Stage):
         """The ends of a half turn are all that it has, so blocked frames there are passed over."""
         while taps := turn.opposite_views(self.views, steady):
             if len(taps[0].views) > 1:
-                return _lit_in_both(*(self._stack(tile, turn, each) for each in taps))
+                return _unblocked_in_both(*(self._stack(tile, turn, each) for each in taps))
             ends = np.union1d(*(each.views[each.weights != 0] for each in taps))
             probed = np.append(ends, spread(len(turn), 3))
             levels = self._stack(tile, turn, turn.taps(turn.angles_rad[probed])).mean(axis=(1, 2))
@@ -103,11 +103,11 @@ class Matching(Stage):
 
         turns = {tile: self._turn(tile) for tile in (first, second)}
         angles_rad = turns[first].angles_rad[spread(len(turns[first]), self.views)]
-        stacks = _lit_in_both(
+        stacks = _unblocked_in_both(
             *(self._stack(t, own, own.taps(angles_rad)) for t, own in turns.items())
         )
         down_px, across_px = self.motors.shift_px(first, second)
-        signs = sign_trials((down_px, across_px))
+        signs = sign_candidates((down_px, across_px))
         found = find_overlaps(*stacks, [(a * down_px, b * across_px) for a, b in signs])
         return PairMatch(first=first, second=second, trials=tuple(zip(signs, found, strict=True)))
 
@@ -131,7 +131,7 @@ class Matching(Stage):
         return stack
 
 
-def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], dict[int, Axis]]:
+def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], dict[int, AxisMatch]]:
     tiles = motors.axis_tiles()
     urls = [f"{folder}/{index}.json" for index in range(len(tiles) + len(motors.neighbours()))]
     found = list(in_threads(lambda url: storage.read_model(url, _Found), urls, 8))
@@ -139,7 +139,7 @@ def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], dict[int
     return [each.pair for each in found if each.pair], axes
 
 
-def _lit_in_both(first: Image, second: Image) -> tuple[Image, Image]:
+def _unblocked_in_both(first: Image, second: Image) -> tuple[Image, Image]:
     """Without the views that were blocked in either."""
     levels = np.array([stack[:, ::4].mean(axis=(1, 2)) for stack in (first, second)])
     lit = (levels > 0.4 * np.percentile(levels, 75, axis=1, keepdims=True)).all(axis=0)

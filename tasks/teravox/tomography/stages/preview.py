@@ -11,12 +11,12 @@ from teravox.summary import Summary
 from teravox.tomography import preview
 from teravox.tomography.reconstruction.gridding import Floats
 from teravox.tomography.stages.reconstruct.report import binned_picture
-from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, roomy
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
 
 _DETAIL_PX, _WHOLE_PX = 256, 520
 
 
-class PreviewStripe(Stage):
+class PreviewSlab(Stage):
     kind: ClassVar[str] = "tomography.preview_stripe"
     kept: ClassVar[bool] = True
 
@@ -29,7 +29,7 @@ class PreviewStripe(Stage):
     def estimate(self) -> Estimate:
         depth, height, width = self.slicing.planned_shape
         read_bytes, reads = self.slicing.reading(depth)
-        largest = (depth, roomy(height), roomy(width))
+        largest = (depth, with_size_margin(height), with_size_margin(width))
         return Estimate(
             memory_bytes=self.slicing.peak_bytes(largest) + 4 * largest[1] * largest[2],
             cpu_seconds=self.slicing.cpu_seconds((depth, height, width)),

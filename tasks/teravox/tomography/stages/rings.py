@@ -8,23 +8,23 @@ import numpy as np
 
 from teravox import rates
 from teravox.stage import Estimate, Stage
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.arrays import Image
 from teravox.tomography.files.planes import read_planes, write_planes
 from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.row_range import Load, Stripe
+from teravox.tomography.stages.row_range import RowRange, Workload
 
 if TYPE_CHECKING:
-    from teravox.tomography.preprocessing.rings import Witness
+    from teravox.tomography.preprocessing.rings import OverlapReference
 
 
-class Rings(Stage):
+class RingCorrection(Stage):
     """Writes two planes: the factors that transmissions are divided by, and offsets taken off."""
 
     kind: ClassVar[str] = "tomography.rings"
 
-    stripe: Stripe
-    load: Load
+    stripe: RowRange
+    load: Workload
     means: str
     method: Literal["detector", "mean-projection"]
     sigma_px: float | None
@@ -50,20 +50,20 @@ class Rings(Stage):
         geometry = read_geometry(self.stripe.geometry)
         every = self.stripe.rows(geometry)
         tile, rows = list(every.items())[index]
-        mean, unsteady = read_planes(f"{self.means}/{tile}.planes", rows)
+        mean, standard_error = read_planes(f"{self.means}/{tile}.planes", rows)
         if self.method == "mean-projection":
             offsets = rings.mean_projection_offsets(mean, self.sigma_px or rings.PAPER_SIGMA_PX)
             planes = [np.ones_like(mean), offsets]
         else:
-            witnesses = list(self._witnesses(geometry, every, tile))
-            errors = rings.detector_errors(np.log(mean), unsteady, witnesses, self.sigma_px)
+            references = list(self._references(geometry, every, tile))
+            errors = rings.detector_errors(np.log(mean), standard_error, references, self.sigma_px)
             planes = [np.exp(errors), np.zeros_like(mean)]
         write_planes(f"{self.folder}/{tile}.planes", planes, rows.start)
 
-    def _witnesses(
-        self, geometry: Geometry, every: dict[int, range], tile: int
-    ) -> Iterator["Witness"]:
-        from teravox.tomography.preprocessing.overlap_reference import witness
+    def _references(
+        self, geometry: MosaicGeometry, every: dict[int, range], tile: int
+    ) -> Iterator["OverlapReference"]:
+        from teravox.tomography.preprocessing.overlap_reference import overlap_reference
 
         def mean_of(other: int) -> Image:
             return np.asarray(read_planes(f"{self.means}/{other}.planes", every[other])[0])
@@ -72,6 +72,8 @@ class Rings(Stage):
             if geometry.distance_of(other) == geometry.distance_of(tile):
                 for side in (-1,) if other == tile else (1, -1):
                     poses = geometry.pose(tile), geometry.pose(other, side)
-                    found = witness(poses, (every[tile], every[other]), partial(mean_of, other))
+                    found = overlap_reference(
+                        poses, (every[tile], every[other]), partial(mean_of, other)
+                    )
                     if found:
                         yield found

@@ -6,16 +6,16 @@ import numpy as np
 
 from teravox.frozen import Frozen
 from teravox.scans.description import Tile
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
 from teravox.tomography.arrays import common, widened
-from teravox.tomography.stitching.footprints import find_pieces
+from teravox.tomography.stitching.footprints import find_footprints
 
 MARGIN_ROWS = 4
 """A corrected row depends on this many rows above and below it."""
 
 
-class Stripe(Frozen):
+class RowRange(Frozen):
     """The whole projection, or the rows of it that a crop or a preview needs."""
 
     tiles: tuple[Tile, ...]
@@ -29,18 +29,18 @@ class Stripe(Frozen):
     def frame_pixels(self) -> int:
         return self.tiles[0].rows * self.tiles[0].columns
 
-    def patch(self, geometry: Geometry) -> Patch:
+    def patch(self, geometry: MosaicGeometry) -> Patch:
         canvas = geometry.canvas()
         v = canvas.v if self.v_px is None else common(canvas.v, range(*self.v_px))
         return Patch(v, canvas.first_u, canvas.columns)
 
-    def rows(self, geometry: Geometry) -> dict[int, range]:
+    def rows(self, geometry: MosaicGeometry) -> dict[int, range]:
         """The rows to read of each tile that the stripe touches."""
-        pieces = find_pieces(geometry, self.patch(geometry))
+        pieces = find_footprints(geometry, self.patch(geometry))
         return {p.tile: widened(p.rows, MARGIN_ROWS, geometry.shape[0]) for p in pieces}
 
 
-class Load(Frozen):
+class Workload(Frozen):
     """The work that a stripe means, by the motors."""
 
     tiles: int
@@ -55,7 +55,7 @@ class Load(Frozen):
     """Planes of a flat field besides dark and flat."""
 
     @classmethod
-    def of(cls, stripe: Stripe, by_motors: Geometry, variations: int) -> Self:
+    def of(cls, stripe: RowRange, by_motors: MosaicGeometry, variations: int) -> Self:
         rows = stripe.rows(by_motors)
         counts = {tile: stripe.tiles[tile].frame_count for tile in rows}
         columns = by_motors.shape[1]

@@ -15,8 +15,8 @@ from teravox.tomography.files.planes import FlatsRecord, read_planes, write_plan
 from teravox.tomography.files.surveys import Tables
 from teravox.tomography.preprocessing.flats import blocked_frames
 from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.row_range import Load, Stripe
-from teravox.tomography.stitching.gains import Window, ends_in, find_seams
+from teravox.tomography.stages.row_range import RowRange, Workload
+from teravox.tomography.stitching.gains import OverlapWindow, ends_in, find_seams
 
 if TYPE_CHECKING:
     from teravox.tomography.files.frames import Transmissions
@@ -35,17 +35,17 @@ _REPAIRS = (
 )
 
 
-def sector_count(stripe: Stripe) -> int:
+def sector_count(stripe: RowRange) -> int:
     """Twice as many for large tiles, which makes enough tasks."""
     frames = min(tile.frame_count for tile in stripe.tiles)
     return min(frames, _SECTORS * (2 if frames * stripe.frame_pixels > 10**10 else 1))
 
 
-class Survey(Stage):
+class TileSurvey(Stage):
     kind: ClassVar[str] = "tomography.survey"
 
-    stripe: Stripe
-    load: Load
+    stripe: RowRange
+    load: Workload
 
     @property
     def _parts(self) -> int:
@@ -74,17 +74,17 @@ class Survey(Stage):
 
     def run(self, index: int) -> None:
         from teravox.scans.files import TileReader
-        from teravox.tomography.files.frames import FlatField, Transmissions, fetchers_for
+        from teravox.tomography.files.frames import FlatField, Transmissions, prefetch_pool
 
         geometry, sectors = read_geometry(self.stripe.geometry), sector_count(self.stripe)
         tile, rows = list(self.stripe.rows(geometry).items())[index // self._parts]
         seams = find_seams(geometry, self.stripe.patch(geometry).v)
         windows = [
-            Window(geometry.pose(tile, seams[i].side if end else 1), seams[i].box, rows)
+            OverlapWindow(geometry.pose(tile, seams[i].side if end else 1), seams[i].box, rows)
             for i, end in ends_in(seams, tile)
         ]
         field = FlatField.read(self.stripe.flats, tile, rows)
-        with TileReader(self.stripe.tiles[tile]) as reader, fetchers_for(reader.tile) as fetchers:
+        with TileReader(self.stripe.tiles[tile]) as reader, prefetch_pool(reader.tile) as fetchers:
             turn = Turn.of(reader.angles_rad)
             frames = Transmissions(reader, field, turn, self.stripe.zingers)
             frames.read_ahead(fetchers)
@@ -98,7 +98,7 @@ class Survey(Stage):
 
 
 def _survey(
-    frames: "Transmissions", places: list[int], windows: list[Window]
+    frames: "Transmissions", places: list[int], windows: list[OverlapWindow]
 ) -> tuple[Image, Tables]:
     """The sum of the frames' transmissions, and what each of them showed."""
     total, recent = np.zeros(frames.shape), np.zeros(frames.shape, np.float32)
@@ -117,13 +117,13 @@ def _survey(
     return (total + recent).astype(np.float32), dict(zip(names, columns, strict=True))
 
 
-class Means(Stage):
+class RingStatistics(Stage):
     """Gathers each tile's survey, and finds the frames to leave out."""
 
     kind: ClassVar[str] = "tomography.ring_statistics"
 
-    stripe: Stripe
-    load: Load
+    stripe: RowRange
+    load: Workload
     survey: str
 
     def estimate(self) -> Estimate:
@@ -144,7 +144,7 @@ class Means(Stage):
         return len(self.stripe.rows(read_geometry(self.stripe.geometry)))
 
     def run(self, index: int) -> None:
-        from teravox.tomography.preprocessing.rings import mean_and_unsteadiness
+        from teravox.tomography.preprocessing.rings import mean_and_standard_error
 
         tile, rows = list(self.stripe.rows(read_geometry(self.stripe.geometry)).items())[index]
         urls = [f"{self.survey}/{tile}-{sector}" for sector in range(sector_count(self.stripe))]
@@ -162,7 +162,7 @@ class Means(Stage):
             for url, own in zip(urls, lit, strict=True)
             if own.any()
         )
-        write_planes(f"{self.folder}/{tile}.planes", mean_and_unsteadiness(sums), rows.start)
+        write_planes(f"{self.folder}/{tile}.planes", mean_and_standard_error(sums), rows.start)
         storage.write_npz(f"{self.folder}/{tile}.npz", blocked=blocked, **tables)
         record = storage.read_model(f"{self.stripe.flats}/{tile}.json", FlatsRecord)
         filled, zingers = tables["repairs"][~blocked].sum(axis=0).astype(int).tolist()

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from teravox.tomography.alignment.angles import Turn, half_turn_views
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.arrays import Values
 from teravox.tomography.files.surveys import Tables
 from teravox.tomography.stitching.gains import ends_in, find_seams, solve_gains
 
 _MISSING_STEPS = 0.75
 """With no frame this near, a view is a guess."""
-_GUESS_TRUST = 0.01
+_INTERPOLATED_WEIGHT = 0.01
 _CENTRED = 0.8
 """The least share of a frame that its mirror image must cover for each frame to be a view."""
 
@@ -20,7 +20,7 @@ _CENTRED = 0.8
 @dataclass(frozen=True)
 class Views:
     angles_rad: Values
-    trust: Values
+    side_weights: Values
     """(view, side): the weights of the view and of its opposite, where both show a pixel."""
     gains: Values
     """(view, tile, side)."""
@@ -31,7 +31,7 @@ def side_angles_rad(angles_rad: Values, side: int) -> Values:
 
 
 def choose_views(
-    geometry: Geometry, v: range, surveys: dict[int, tuple[Turn, Tables]], is_cone: bool
+    geometry: MosaicGeometry, v: range, surveys: dict[int, tuple[Turn, Tables]], is_cone: bool
 ) -> Views:
     """`surveys` holds the tiles that reach the rows `v`."""
     inner = min(surveys, key=lambda tile: abs(geometry.axes_px[tile] - geometry.shape[1] / 2))
@@ -47,14 +47,16 @@ def choose_views(
     }
     shown = np.min(list(misses.values()), axis=(0, 2)) < _MISSING_STEPS
     angles_rad, miss_steps = angles_rad[shown], misses[inner][shown]
-    guessed = miss_steps > (0.2 if interleaved else _MISSING_STEPS)
-    trust = np.ones((len(angles_rad), 2))
-    trust[:, : len(geometry.sides)][guessed & ~guessed.all(axis=1, keepdims=True)] = _GUESS_TRUST
-    return Views(angles_rad, trust, _gains(geometry, v, surveys, angles_rad))
+    interpolated = miss_steps > (0.2 if interleaved else _MISSING_STEPS)
+    side_weights = np.ones((len(angles_rad), 2))
+    side_weights[:, : len(geometry.sides)][
+        interpolated & ~interpolated.all(axis=1, keepdims=True)
+    ] = _INTERPOLATED_WEIGHT
+    return Views(angles_rad, side_weights, _gains(geometry, v, surveys, angles_rad))
 
 
 def _gains(
-    geometry: Geometry, v: range, surveys: dict[int, tuple[Turn, Tables]], angles_rad: Values
+    geometry: MosaicGeometry, v: range, surveys: dict[int, tuple[Turn, Tables]], angles_rad: Values
 ) -> Values:
     seams = find_seams(geometry, v)
     means = np.ones((len(angles_rad), len(seams), 2, len(geometry.sides)))

@@ -7,8 +7,8 @@ import numpy as np
 from teravox.tomography.alignment.poses import Patch
 from teravox.tomography.arrays import Image, Values, as_slice
 from teravox.tomography.preprocessing.normalise import fill_line
-from teravox.tomography.stitching.footprints import Piece
-from teravox.tomography.stitching.resampling import Resampler, Weights
+from teravox.tomography.stitching.footprints import Footprint
+from teravox.tomography.stitching.resampling import FrameResampler, Weights
 
 _TALLEST_RAMP_PX = 256
 
@@ -16,27 +16,31 @@ _TALLEST_RAMP_PX = 256
 class Blender:
     """Joins the pieces of one distance."""
 
-    def __init__(self, band: Patch, pieces: Sequence[Piece], first_rows: Sequence[int]) -> None:
+    def __init__(
+        self, band: Patch, footprints: Sequence[Footprint], first_rows: Sequence[int]
+    ) -> None:
         """Each piece's images begin at its entry of `first_rows` in the frame."""
-        self._band, self._pieces = band, pieces
+        self._band, self._footprints = band, footprints
         self._resamplers = [
-            Resampler(piece.pose, piece.patch, first_row)
-            for piece, first_row in zip(pieces, first_rows, strict=True)
+            FrameResampler(footprint.pose, footprint.patch, first_row)
+            for footprint, first_row in zip(footprints, first_rows, strict=True)
         ]
         self._weights: list[Weights] = []
         self._rows_with_holes: list[int] = []
-        self._trust: tuple[float, float] | None = None
+        self._side_weights: tuple[float, float] | None = None
 
-    def start(self, band: Image, trust: tuple[float, float] = (1, 1)) -> None:
-        """Empty the band. `trust` weighs the view against its opposite."""
-        if trust != self._trust:
-            self._weigh(trust)
+    def start(self, band: Image, side_weights: tuple[float, float] = (1, 1)) -> None:
+        """Empty the band. `side_weights` weighs the view against its opposite."""
+        if side_weights != self._side_weights:
+            self._weigh(side_weights)
         band.fill(0)
 
     def add(self, index: int, transmission: Image, gain: float, band: Image) -> None:
-        piece = self._pieces[index]
-        rows = band[as_slice(piece.patch.v, self._band.v.start)]
-        self._resamplers[index].add(transmission, self._weights[index], gain, rows, piece.column)
+        footprint = self._footprints[index]
+        rows = band[as_slice(footprint.patch.v, self._band.v.start)]
+        self._resamplers[index].add(
+            transmission, self._weights[index], gain, rows, footprint.column
+        )
 
     def finish(self, band: Image) -> None:
         """Close the holes of a mosaic that is not a full rectangle."""
@@ -46,28 +50,30 @@ class Blender:
             else:
                 band[row] = 1
 
-    def _weigh(self, trust: tuple[float, float]) -> None:
+    def _weigh(self, side_weights: tuple[float, float]) -> None:
         """Most rows of a band are weighted alike, and share one row of weights."""
-        boxes = [piece.pose.bounds(inner=True) for piece in self._pieces]
-        spans = [as_slice(piece.patch.v, self._band.v.start) for piece in self._pieces]
-        down = np.zeros((len(self._band.v), len(self._pieces)), np.float32)
-        across = np.zeros((len(self._pieces), self._band.columns), np.float32)
-        for i, piece in enumerate(self._pieces):
-            v, u = piece.patch.positions()
+        boxes = [footprint.pose.bounds(inner=True) for footprint in self._footprints]
+        spans = [as_slice(footprint.patch.v, self._band.v.start) for footprint in self._footprints]
+        down = np.zeros((len(self._band.v), len(self._footprints)), np.float32)
+        across = np.zeros((len(self._footprints), self._band.columns), np.float32)
+        for i, footprint in enumerate(self._footprints):
+            v, u = footprint.patch.positions()
             down[spans[i], i] = np.minimum(_ramp(v[:, 0], boxes[i][0]), _TALLEST_RAMP_PX)
-            across[i, piece.columns] = _ramp(u[0], boxes[i][1]) * trust[piece.pose.side < 0]
+            across[i, footprint.columns] = (
+                _ramp(u[0], boxes[i][1]) * side_weights[footprint.pose.side < 0]
+            )
         distinct, kinds = np.unique(down, axis=0, return_inverse=True)
         total = np.zeros((len(distinct), self._band.columns), np.float32)
-        for i, piece in enumerate(self._pieces):
-            total[:, piece.columns] += np.outer(distinct[:, i], across[i, piece.columns])
+        for i, footprint in enumerate(self._footprints):
+            total[:, footprint.columns] += np.outer(distinct[:, i], across[i, footprint.columns])
         self._weights = []
-        for i, piece in enumerate(self._pieces):
+        for i, footprint in enumerate(self._footprints):
             own, rows = np.unique(kinds.ravel()[spans[i]], return_inverse=True)
-            shares = np.outer(distinct[own, i], across[i, piece.columns])
-            shares /= total[own, piece.columns]
+            shares = np.outer(distinct[own, i], across[i, footprint.columns])
+            shares /= total[own, footprint.columns]
             self._weights.append((shares, rows))
         self._rows_with_holes = np.flatnonzero((total.min(axis=1) == 0)[kinds.ravel()]).tolist()
-        self._trust = trust
+        self._side_weights = side_weights
 
 
 def _ramp(positions: Values, ends: Values) -> Image:

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from teravox.tomography.alignment.layout import Geometry
-from teravox.tomography.alignment.poses import Patch, Pose
+from teravox.tomography.alignment.layout import MosaicGeometry
+from teravox.tomography.alignment.poses import FramePose, Patch
 from teravox.tomography.arrays import common
 
 _EXTENSION_PX = 16
@@ -12,11 +12,11 @@ _EXTENSION_PX = 16
 
 
 @dataclass(frozen=True)
-class Piece:
+class Footprint:
     """What one side of one tile gives to a band."""
 
     tile: int
-    pose: Pose
+    pose: FramePose
     patch: Patch
     column: int
     """Of the patch in the band."""
@@ -32,8 +32,8 @@ class Piece:
         return self.pose.frame_rows(self.patch.v)
 
 
-def find_pieces(geometry: Geometry, band: Patch) -> list[Piece]:
-    pieces = []
+def find_footprints(geometry: MosaicGeometry, band: Patch) -> list[Footprint]:
+    footprints = []
     for tile in range(len(geometry.axes_px)):
         for side in geometry.sides:
             pose = geometry.pose(tile, side)
@@ -42,8 +42,8 @@ def find_pieces(geometry: Geometry, band: Patch) -> list[Piece]:
             columns = common(columns, range(band.columns))
             if v and columns:
                 patch = Patch(v, band.first_u + columns.start, len(columns))
-                pieces.append(Piece(tile, pose, patch, columns.start))
-    return pieces
+                footprints.append(Footprint(tile, pose, patch, columns.start))
+    return footprints
 
 
 def _around(low: float, high: float) -> range:

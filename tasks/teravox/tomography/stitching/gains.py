@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from teravox.tomography.alignment.layout import Geometry
-from teravox.tomography.alignment.poses import Pose
+from teravox.tomography.alignment.layout import MosaicGeometry
+from teravox.tomography.alignment.poses import FramePose
 from teravox.tomography.arrays import Image, Values
 
 
@@ -21,7 +21,7 @@ class Seam:
     box: Values
 
 
-def find_seams(geometry: Geometry, v: range) -> list[Seam]:
+def find_seams(geometry: MosaicGeometry, v: range) -> list[Seam]:
     seams = []
     tiles = range(len(geometry.axes_px))
     boxes = {(t, s): geometry.pose(t, s).bounds(inner=True) for t, s in product(tiles, (1, -1))}
@@ -36,10 +36,10 @@ def find_seams(geometry: Geometry, v: range) -> list[Seam]:
     return seams
 
 
-class Window:
+class OverlapWindow:
     """A mean over a box, tapered so that the box may lie between the pixels."""
 
-    def __init__(self, pose: Pose, box: Values, rows: range) -> None:
+    def __init__(self, pose: FramePose, box: Values, rows: range) -> None:
         middles = pose.to_frame(float(box[0].mean()), float(box[1].mean()))
         self._cut, self._tapers = [], []
         for middle, size, span in zip(

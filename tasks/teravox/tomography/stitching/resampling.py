@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox.jit import kernel
-from teravox.tomography.alignment.poses import REACH_PX, Patch, Pose
+from teravox.tomography.alignment.poses import REACH_PX, FramePose, Patch
 from teravox.tomography.arrays import Image, Indices
 
 _PHASES = 256
@@ -20,10 +20,10 @@ Weights = tuple[Image, Indices]
 """Distinct rows of weights, and which of them each row of a patch takes."""
 
 
-class Resampler:
+class FrameResampler:
     """Cubic spline interpolation of frames of one pose at one patch, with edges repeated."""
 
-    def __init__(self, pose: Pose, patch: Patch, first_row: int = 0) -> None:
+    def __init__(self, pose: FramePose, patch: Patch, first_row: int = 0) -> None:
         """The images that it will be given begin at `first_row` of the frame."""
         self._shape, self._side = patch.shape, pose.side
         self._zoom, self._frame_shape, self._first_row = pose.zoom, pose.shape, first_row

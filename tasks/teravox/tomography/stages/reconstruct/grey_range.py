@@ -12,7 +12,7 @@ from teravox.summary import Summary
 from teravox.tomography.reconstruction.cone import LAYER
 from teravox.tomography.reconstruction.gridding import Floats
 from teravox.tomography.reconstruction.rescale import range_around
-from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, roomy
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
 
 _CONE_SIDE_PX, _CONE_LAYERS = 256, 8
 _CHEAP_VOXELS, _MOST_CHEAP_SLICES = 2 * 10**7, 256
@@ -42,7 +42,9 @@ class GreyRange(Stage):
         tasks = min(boxes, 1 + int(seconds / _SECONDS_A_TASK))
         return Estimate(
             tasks=tasks,
-            memory_bytes=self.slicing.peak_bytes((shape[0], roomy(shape[1]), roomy(shape[2]))),
+            memory_bytes=self.slicing.peak_bytes(
+                (shape[0], with_size_margin(shape[1]), with_size_margin(shape[2]))
+            ),
             cpu_seconds=2 * seconds,  # Each box sets up its own tables and memory.
             read_bytes=boxes * read_bytes,
             reads=boxes * reads,

@@ -29,7 +29,7 @@ def binned_picture(image: NDArray[Any], step: int) -> NDArray[Any]:
     return np.asarray(np.add.reduceat(rows, starts[1], axis=1) / counts, image.dtype)
 
 
-def write_notes(
+def write_statistics(
     url: str, slab: NDArray[np.uint16], box: Box, shape: tuple[int, ...], clipped: NDArray[Any]
 ) -> None:
     """A slab's histogram, its counts of clipped voxels, and its part of three middle planes."""
@@ -47,7 +47,7 @@ def write_notes(
 
 
 @dataclass
-class Notes:
+class SlabStatistics:
     counts: NDArray[np.int64]
     clipped: NDArray[np.int64]
     """Voxels below and above the range."""
@@ -55,11 +55,11 @@ class Notes:
     """Through the middle, square to z, y and x."""
 
 
-def gather_notes(urls: list[str], slabs: Grid) -> Notes:
+def gather_statistics(urls: list[str], slabs: Grid) -> SlabStatistics:
     step = _picture_step(slabs.shape)
     sides = -(-np.array(slabs.shape) // step)
     planes = [np.zeros(np.delete(sides, axis), np.uint16) for axis in range(3)]
-    notes = Notes(np.zeros(_BINS, np.int64), np.zeros(2, np.int64), planes)
+    notes = SlabStatistics(np.zeros(_BINS, np.int64), np.zeros(2, np.int64), planes)
     for box, noted in zip(slabs, read_ahead(storage.read_npz, urls, 32), strict=True):
         notes.counts += noted["counts"]
         notes.clipped += noted["clipped"]
@@ -70,7 +70,9 @@ def gather_notes(urls: list[str], slabs: Grid) -> Notes:
     return notes
 
 
-def write_figures(folder: str, notes: Notes, value_range: tuple[float, float]) -> list[Figure]:
+def write_figures(
+    folder: str, notes: SlabStatistics, value_range: tuple[float, float]
+) -> list[Figure]:
     low, high = value_range
     black, white = np.percentile(np.concatenate([p.ravel() for p in notes.planes]), (0.5, 99.8))
     window = " to ".join(f"{low + (high - low) * grey / WHITE:.3g}" for grey in (black, white))

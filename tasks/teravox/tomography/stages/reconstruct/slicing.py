@@ -17,7 +17,7 @@ from teravox.parallel import in_threads, read_ahead, thread_count
 from teravox.tomography.files import projections as store
 from teravox.tomography.preprocessing.stripes import remove_stripes
 from teravox.tomography.reconstruction import cone, gridding
-from teravox.tomography.reconstruction.gridding import Field, Floats, Gridder
+from teravox.tomography.reconstruction.gridding import Floats, Gridder, SliceGeometry
 from teravox.tomography.reconstruction.gridrec import Gridrec, gridrec_bytes
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 
@@ -83,18 +83,18 @@ class Slicing(Frozen):
     def peak_bytes(self, shape: tuple[int, ...]) -> int:
         """What `Slicer.make` holds for a box of this shape."""
         planned = self.projections
-        columns = roomy(planned.columns)
+        columns = with_size_margin(planned.columns)
         sinogram = 4 * planned.angles * columns
         reading = store.READER_BYTES + 2 * max(sinogram, min(_READ_BYTES, planned.rows * sinogram))
         if self.algorithm == "fdk":
             sums = 4 * (shape[0] + -shape[0] % cone.LAYER) * shape[1] * shape[2]
             filtering = 100 * self._rows_read(shape[0]) * columns
             return reading + sums + filtering + _CONE_VIEW_BYTES
-        field = Field(columns, 0.6 * columns, range(shape[1]), range(shape[2]))
+        geometry = SliceGeometry(columns, 0.6 * columns, range(shape[1]), range(shape[2]))
         if self.algorithm == "tomopy-gridrec":
-            return reading + gridrec_bytes(field, planned.angles)
-        threads = _THREADS_ALLOWED_FOR * gridding.thread_bytes(field)
-        return reading + gridding.gridder_bytes(field, planned.angles) + threads
+            return reading + gridrec_bytes(geometry, planned.angles)
+        threads = _THREADS_ALLOWED_FOR * gridding.thread_bytes(geometry)
+        return reading + gridding.gridder_bytes(geometry, planned.angles) + threads
 
     def cpu_seconds(self, shape: tuple[int, ...]) -> float:
         planned = self.projections
@@ -125,7 +125,7 @@ class Slicing(Frozen):
         return min(planned.rows, max(len(orbit.rows_seen(end)) for end in ends))
 
 
-def roomy(planned_px: int) -> int:
+def with_size_margin(planned_px: int) -> int:
     """The most that a size which was planned from the motors may turn out to be."""
     return planned_px + planned_px // 100 + 16
 
@@ -142,7 +142,7 @@ class Slicer:
             assumed = _orbit(stored, stored.centre_px, self._angles_rad)
             middle = min(max(round(assumed.middle_row_px) - stored.first_row, 0), stored.rows - 1)
             level = self._sinograms(range(middle, middle + 1))[0]
-            self.orbit, width = cone.facing_the_source(assumed, level), assumed.width
+            self.orbit, width = cone.with_source_side(assumed, level), assumed.width
         self.extent = slicing.cropped(
             range(stored.first_row, stored.first_row + stored.rows), width
         )
@@ -162,12 +162,14 @@ class Slicer:
             self._cone(self.orbit, (rows, y[::step], x[::step]), take)
         else:
             self._parallel(
-                rows, Field(self.projections.columns, self.projections.centre_px, y, x), take
+                rows,
+                SliceGeometry(self.projections.columns, self.projections.centre_px, y, x),
+                take,
             )
 
-    def _parallel(self, rows: range, field: Field, take: TakeRows) -> None:
+    def _parallel(self, rows: range, geometry: SliceGeometry, take: TakeRows) -> None:
         kind = Gridrec if self._slicing.algorithm == "tomopy-gridrec" else Gridder
-        gridder, z = kind(field, self._angles_rad, self._slicing.filter), 0
+        gridder, z = kind(geometry, self._angles_rad, self._slicing.filter), 0
         for sinograms in read_ahead(self._sinograms, self._batches(rows)):
             for number in range(len(sinograms)):
                 gridder.in_bands(sinograms[number], partial(take, z))

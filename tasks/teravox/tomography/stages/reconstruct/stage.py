@@ -15,11 +15,11 @@ from teravox.tomography.files.projections import PlannedProjections
 from teravox.tomography.reconstruction.cone import LAYER
 from teravox.tomography.reconstruction.filtering import covered_rad
 from teravox.tomography.reconstruction.gridding import Floats
-from teravox.tomography.reconstruction.rescale import to_greys
+from teravox.tomography.reconstruction.rescale import to_uint16
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 from teravox.tomography.stages.reconstruct import report
 from teravox.tomography.stages.reconstruct.grey_range import GreyRange, read_range
-from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, roomy
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import create_volume, open_volume, seal_volume
 
@@ -46,7 +46,7 @@ class Reconstruct(Stage):
     def estimate(self) -> Estimate:
         slabs = self._slabs(self.slicing.planned_shape)
         voxels, (depth, height, width) = math.prod(slabs.shape), slabs[0].shape
-        largest = (self.thickness, self.height or roomy(height), roomy(width))
+        largest = (self.thickness, self.height or with_size_margin(height), with_size_margin(width))
         slab_bytes = 2 * math.prod(largest)
         writing_bytes = 0.4 * slab_bytes + 2 * min(slab_bytes, 2 * self.thickness * 4096**2)
         read_bytes, reads = self.slicing.reading(depth)
@@ -77,17 +77,19 @@ class Reconstruct(Stage):
         slab, clipped = np.empty(box.shape, np.uint16), []
 
         def take(z: int, y: int, rows: Floats) -> None:
-            clipped.append(to_greys(rows, black, white, slab[z, y : y + len(rows)]))
+            clipped.append(to_uint16(rows, black, white, slab[z, y : y + len(rows)]))
 
         slicer.make(box, take)
         open_volume(self.volume_url).write(box, slab)
         counts = np.sum(clipped, axis=0)
-        report.write_notes(self._notes_url(index), slab, box, slicer.extent.shape, counts)
+        report.write_statistics(self._statistics_url(index), slab, box, slicer.extent.shape, counts)
 
     def finish(self) -> Summary:
         slicer, (low, high) = Slicer(self.slicing), self._range()
         slabs = self._slabs(slicer.extent.shape)
-        notes = report.gather_notes([self._notes_url(i) for i in range(len(slabs))], slabs)
+        notes = report.gather_statistics(
+            [self._statistics_url(i) for i in range(len(slabs))], slabs
+        )
         below, above = (notes.clipped / slicer.extent.size).tolist()
         rows = (
             ("Algorithm", f"{self.slicing.algorithm}, {self.slicing.filter} filter"),
@@ -130,7 +132,7 @@ class Reconstruct(Stage):
 
     def _slabs(self, shape: tuple[int, ...]) -> Grid:
         _, height, width = shape
-        _, planned_height, planned_width = map(roomy, self.slicing.planned_shape)
+        _, planned_height, planned_width = map(with_size_margin, self.slicing.planned_shape)
         rows = self.height or planned_height
         if self.slicing.algorithm == "fdk" and width > planned_width:  # The axis is offset.
             rows = 1 << (rows * planned_width // width).bit_length() - 1
@@ -141,7 +143,7 @@ class Reconstruct(Stage):
     def _range(self) -> tuple[float, float]:
         return read_range(self.range) if isinstance(self.range, str) else self.range
 
-    def _notes_url(self, index: int) -> str:
+    def _statistics_url(self, index: int) -> str:
         return f"{self.folder}/notes/{index}.npz"
 
 

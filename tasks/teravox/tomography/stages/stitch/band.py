@@ -8,15 +8,15 @@ import numpy as np
 from teravox.parallel import in_threads
 from teravox.scans.files import TileReader
 from teravox.tomography.alignment.angles import Turn
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
 from teravox.tomography.arrays import Image, Values, widened
-from teravox.tomography.files.frames import FlatField, Transmissions, fetchers_for
+from teravox.tomography.files.frames import FlatField, Transmissions, prefetch_pool
 from teravox.tomography.files.planes import read_planes
 from teravox.tomography.files.surveys import read_survey
-from teravox.tomography.stages.row_range import MARGIN_ROWS, Stripe
+from teravox.tomography.stages.row_range import MARGIN_ROWS, RowRange
 from teravox.tomography.stitching.blending import Blender
-from teravox.tomography.stitching.footprints import Piece, find_pieces
+from teravox.tomography.stitching.footprints import Footprint, find_footprints
 
 
 @dataclass(frozen=True)
@@ -31,46 +31,52 @@ class Mosaic(ExitStack):
     """Holds the tiles' files open until the end of its `with` block."""
 
     def __init__(
-        self, stripe: Stripe, geometry: Geometry, band: Patch, means: str, rings: str | None
+        self, stripe: RowRange, geometry: MosaicGeometry, band: Patch, means: str, rings: str | None
     ) -> None:
         super().__init__()
-        self._pieces = find_pieces(geometry, band)
-        rows = {p.tile: widened(p.rows, MARGIN_ROWS, geometry.shape[0]) for p in self._pieces}
+        self._footprints = find_footprints(geometry, band)
+        rows = {p.tile: widened(p.rows, MARGIN_ROWS, geometry.shape[0]) for p in self._footprints}
         sources = {tile: self._open(stripe, tile, own, means, rings) for tile, own in rows.items()}
         self._frames = [
             Transmissions(own.reader, own.field, own.turn, stripe.zingers, own.eigen_weights)
-            for own in (sources[piece.tile] for piece in self._pieces)
+            for own in (sources[footprint.tile] for footprint in self._footprints)
         ]
-        fetchers = self.enter_context(fetchers_for(stripe.tiles[0]))
+        fetchers = self.enter_context(prefetch_pool(stripe.tiles[0]))
         for frames in self._frames:
             frames.read_ahead(fetchers)
         self._layers: list[tuple[Blender, list[int]]] = []
         for distance in range(geometry.distances):
             members = [
-                i for i, p in enumerate(self._pieces) if geometry.distance_of(p.tile) == distance
+                i
+                for i, p in enumerate(self._footprints)
+                if geometry.distance_of(p.tile) == distance
             ]
-            pieces: list[Piece] = [self._pieces[i] for i in members]
-            blender = Blender(band, pieces, [rows[piece.tile].start for piece in pieces])
+            footprints: list[Footprint] = [self._footprints[i] for i in members]
+            blender = Blender(
+                band, footprints, [rows[footprint.tile].start for footprint in footprints]
+            )
             self._layers.append((blender, members))
         self._bands = np.empty((geometry.distances, *band.shape), np.float32)
 
-    def view(self, angle_rad: float, gains: Values, trust: Values) -> Image:
+    def view(self, angle_rad: float, gains: Values, side_weights: Values) -> Image:
         """Transmissions (distance, row, column), until the next call. `gains` is (tile, side)."""
 
         def corrected(index: int) -> Image:
-            opposite = self._pieces[index].pose.side < 0
+            opposite = self._footprints[index].pose.side < 0
             return self._frames[index].at(angle_rad + np.pi * opposite)
 
         for band, (blender, members) in zip(self._bands, self._layers, strict=True):
-            blender.start(band, (float(trust[0]), float(trust[1])))
+            blender.start(band, (float(side_weights[0]), float(side_weights[1])))
             for number, image in enumerate(in_threads(corrected, members)):
-                piece = self._pieces[members[number]]
-                blender.add(number, image, gains[piece.tile, int(piece.pose.side < 0)], band)
+                footprint = self._footprints[members[number]]
+                blender.add(
+                    number, image, gains[footprint.tile, int(footprint.pose.side < 0)], band
+                )
             blender.finish(band)
         return self._bands
 
     def _open(
-        self, stripe: Stripe, tile: int, rows: range, means: str, rings: str | None
+        self, stripe: RowRange, tile: int, rows: range, means: str, rings: str | None
     ) -> _Source:
         field = FlatField.read(stripe.flats, tile, rows)
         if rings:

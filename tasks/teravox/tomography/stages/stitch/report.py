@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from teravox import storage
 from teravox.summary import Figure, Section, Summary
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.arrays import Image
 from teravox.tomography.files.projections import Projections
 
@@ -15,15 +15,15 @@ _DASH_PX = 6
 _RED = (230, 60, 50)
 
 
-def keep_glimpse(folder: str, stored: Projections, view: int, band: int, lines: Image) -> None:
+def write_thumbnail(folder: str, stored: Projections, view: int, band: int, lines: Image) -> None:
     """Keep a band's share of the pictures, if they show this view."""
     if view in _shown(stored):
         stride = _stride(stored)
-        glimpse = lines[-stored.row_edges[band] % stride :: stride, ::stride]
-        storage.write_npz(f"{folder}/glimpses/{view}-{band}.npz", lines=glimpse)
+        thumbnail = lines[-stored.row_edges[band] % stride :: stride, ::stride]
+        storage.write_npz(f"{folder}/glimpses/{view}-{band}.npz", lines=thumbnail)
 
 
-def summary(folder: str, stored: Projections, geometry: Geometry, binning: int) -> Summary:
+def summary(folder: str, stored: Projections, geometry: MosaicGeometry, binning: int) -> Summary:
     from teravox import figures
 
     parts = []
@@ -55,7 +55,10 @@ def _stride(stored: Projections) -> int:
 
 
 def _mark_tiles(
-    picture: NDArray[np.uint8], geometry: Geometry, corner_px: NDArray[np.float64], scale: float
+    picture: NDArray[np.uint8],
+    geometry: MosaicGeometry,
+    corner_px: NDArray[np.float64],
+    scale: float,
 ) -> None:
     for tile in range(geometry.positions):
         for side in geometry.sides:

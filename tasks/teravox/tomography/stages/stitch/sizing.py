@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 from teravox import rates
 from teravox.stage import Draft, Estimate
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
 from teravox.tomography.arrays import widened
 from teravox.tomography.files.projections import held_angles, line_bytes
 from teravox.tomography.phase import retrieval as phase
 from teravox.tomography.phase.optics import Optics
 from teravox.tomography.settings import PhaseSettings
-from teravox.tomography.stages.row_range import MARGIN_ROWS, Load
+from teravox.tomography.stages.row_range import MARGIN_ROWS, Workload
 from teravox.tomography.stages.stitch.stage import Blocks
-from teravox.tomography.stitching.footprints import find_pieces
+from teravox.tomography.stitching.footprints import find_footprints
 
 _MOST_ROWS = 2048
 _LEAST_ROWS = 8
@@ -32,7 +32,7 @@ _BATCH_BYTES = 4 * 2**20
 class _Band:
     """What one view of one band takes."""
 
-    pieces: int
+    footprints: int
     raw_pixels: int
     field_pixels: int
     weight_pixels: int
@@ -44,12 +44,12 @@ class _Band:
 
 @dataclass(frozen=True)
 class StitchWork:
-    geometry: Geometry
+    geometry: MosaicGeometry
     """As expected."""
     rows: range
     views: int
     binning: int
-    load: Load
+    load: Workload
     is_paired: bool
     settings: PhaseSettings
     optics: Optics
@@ -77,19 +77,24 @@ class StitchWork:
             own = self.rows[index * len(self.rows) // count : (index + 1) * len(self.rows) // count]
             padded = widened(own, self._halo_px, len(canvas.v) // self.binning)
             v = range(padded.start * self.binning, padded.stop * self.binning)
-            pieces = find_pieces(self.geometry, Patch(v, canvas.first_u, canvas.columns))
-            read = [len(widened(piece.rows, MARGIN_ROWS, rows)) * columns for piece in pieces]
-            weights = sum(len(piece.patch.v) * piece.patch.columns for piece in pieces)
-            layers = len({round(2 * piece.pose.top_px / rows) for piece in pieces})
+            footprints = find_footprints(self.geometry, Patch(v, canvas.first_u, canvas.columns))
+            read = [
+                len(widened(footprint.rows, MARGIN_ROWS, rows)) * columns
+                for footprint in footprints
+            ]
+            weights = sum(
+                len(footprint.patch.v) * footprint.patch.columns for footprint in footprints
+            )
+            layers = len({round(2 * footprint.pose.top_px / rows) for footprint in footprints})
             fields = sum(read) // len(self.geometry.sides)
             bands.append(
-                _Band(len(pieces), sum(read), fields, weights, layers, (len(v), canvas.columns))
+                _Band(len(footprints), sum(read), fields, weights, layers, (len(v), canvas.columns))
             )
         return bands
 
     def _working_bytes(self, band: _Band) -> int:
         load, beams = self.load, self.optics.beams(self.binning)
-        slip_pixels = band.pieces * _SLIP_PX * self.geometry.shape[1]
+        slip_pixels = band.footprints * _SLIP_PX * self.geometry.shape[1]
         shape = band.shape[0] // self.binning, band.shape[1] // self.binning
         stitched_bytes = 4 * self.geometry.distances * band.shape[0] * band.shape[1]
         return (
@@ -101,7 +106,7 @@ class StitchWork:
             * min(band.shape[0], _UNLIKE_ROWS * band.layers)
             // band.shape[0]
             + (24 + 4 * load.variations) * min(load.most_pixels, band.raw_pixels)
-            + band.pieces * _BATCH_BYTES
+            + band.footprints * _BATCH_BYTES
             + stitched_bytes * (self.binning + 2 * (self.binning > 1)) // self.binning
             + phase.peak_bytes(shape, self.settings, beams)
         )
@@ -116,7 +121,7 @@ class StitchWork:
         bands, blocks, load = self._bands(count), -(-self.views // views), self.load
         raw_pixels = sum(band.raw_pixels for band in bands)
         pixels = sum(band.shape[0] * band.shape[1] for band in bands) / self.binning**2
-        pieces = sum(band.pieces for band in bands)
+        footprints = sum(band.footprints for band in bands)
         passes = 1 if self.is_paired or not self.geometry.folded else 1.8
         filters = 0 if self.settings.method == "none" else self.geometry.distances
         zoomed = sum(zoom != 1 for zoom in self.geometry.zooms)
@@ -125,8 +130,8 @@ class StitchWork:
         )
         view_s += pixels * (rates.BLEND_PIXEL + filters * rates.PHASE_PIXEL)
         view_s += load.most_pixels * rates.ZOOM_PIXEL * count * zoomed
-        view_s += pieces * rates.STITCH_FOOTPRINT
-        block_s = raw_pixels * rates.STITCH_SETUP_PIXEL + rates.STITCH_SETUP_FOOTPRINT * pieces
+        view_s += footprints * rates.STITCH_FOOTPRINT
+        block_s = raw_pixels * rates.STITCH_SETUP_PIXEL + rates.STITCH_SETUP_FOOTPRINT * footprints
         field_bytes = sum(band.field_pixels for band in bands) * 4 * (4 + load.variations)
         columns = self.geometry.canvas().columns // self.binning
         return Estimate(
@@ -136,6 +141,6 @@ class StitchWork:
             read_bytes=(self.views + 2 * blocks) * raw_pixels * load.pixel_bytes
             + blocks * field_bytes,
             written_bytes=len(self.rows) * self.views * line_bytes(columns),
-            reads=(self.views + 8 * blocks) * pieces,
+            reads=(self.views + 8 * blocks) * footprints,
             writes=count * blocks,
         )

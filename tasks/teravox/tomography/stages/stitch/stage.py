@@ -10,7 +10,7 @@ from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
-from teravox.tomography.alignment.layout import Geometry
+from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
 from teravox.tomography.arrays import as_slice, binned, common, widened
 from teravox.tomography.files import projections as store
@@ -19,7 +19,7 @@ from teravox.tomography.files.surveys import read_survey
 from teravox.tomography.phase.optics import Optics
 from teravox.tomography.settings import PhaseSettings, Span
 from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.row_range import Stripe
+from teravox.tomography.stages.row_range import RowRange
 from teravox.tomography.stages.stitch import report
 from teravox.tomography.stages.views import choose_views
 
@@ -36,7 +36,7 @@ class Blocks(Frozen):
 class Stitch(Stage):
     kind: ClassVar[str] = "tomography.stitch"
 
-    stripe: Stripe
+    stripe: RowRange
     means: str
     rings: str | None
     optics: Optics
@@ -60,7 +60,7 @@ class Stitch(Stage):
             dict(zip(tiles, surveys, strict=True)),
             self.optics.is_cone,
         )
-        storage.write_npz(f"{self.folder}/views.npz", trust=views.trust, gains=views.gains)
+        storage.write_npz(f"{self.folder}/views.npz", trust=views.side_weights, gains=views.gains)
         canvas, count = geometry.canvas(), len(views.angles_rad)
         bands, angle_blocks = min(self.blocks.bands, len(rows)), -(-count // self.blocks.views)
         description = Projections(
@@ -99,14 +99,14 @@ class Stitch(Stage):
                 lines = phase.line_integrals(binned(joined, self.binning), self.phase, beams)
                 lines = lines[as_slice(rows, padded.start)]
                 write(lines)
-                report.keep_glimpse(self.folder, stored, view, band, lines)
+                report.write_thumbnail(self.folder, stored, view, band, lines)
                 del lines
 
     def finish(self) -> Summary:
         geometry, stored = read_geometry(self.stripe.geometry), store.read_description(self.folder)
         return report.summary(self.folder, stored, geometry, self.binning)
 
-    def _stored_rows(self, geometry: Geometry) -> range:
+    def _stored_rows(self, geometry: MosaicGeometry) -> range:
         every = range(len(geometry.canvas().v) // self.binning)
         rows = common(every, range(*self.crop_rows)) if self.crop_rows else every
         if not rows:

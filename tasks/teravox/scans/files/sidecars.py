@@ -9,9 +9,9 @@ from teravox import urls
 from teravox.errors import InputError
 from teravox.scans import naming
 from teravox.scans.files import nexus
-from teravox.scans.files.discovery import Search
+from teravox.scans.files.discovery import TileFinder
 from teravox.scans.files.folders import TEXT_SUFFIXES, kind_of
-from teravox.scans.files.found import AngleList, FoundTile, Stack, Unsettled
+from teravox.scans.files.found import AmbiguousScan, AngleList, FoundTile, Stack
 from teravox.scans.files.lists import read_angles
 from teravox.scans.files.series import Series, image_stack, series_among
 from teravox.storage import Entry
@@ -23,8 +23,8 @@ _ESRF_FLAT = re.compile(r"ref(?:hst|\d+_)(\d+)", re.IGNORECASE)
 
 
 @dataclass
-class Companions:
-    search: Search
+class Sidecars:
+    search: TileFinder
     tiles: list[FoundTile]
 
     def add_to(self, tile: FoundTile) -> None:
@@ -120,7 +120,7 @@ class Companions:
         if len(own) != 1 and len(entries) == len(self.tiles) and typed.angles:
             own = [entries[self.tiles.index(tile)]]
         if len(own) > 1:
-            raise Unsettled(
+            raise AmbiguousScan(
                 f"{own[0].url} and {own[1].url} could both be the angles of {tile.label}. "
                 "Name one list, or one for each tile, in scan.angles."
             )
