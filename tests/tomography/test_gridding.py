@@ -17,7 +17,7 @@ def slice_of(sinogram, angles, centre=None):
 
 
 def slice_by(gridder, sinogram):
-    image = np.full((len(gridder.field.y), len(gridder.field.x)), np.nan, np.float32)
+    image = np.full((len(gridder.geometry.y), len(gridder.geometry.x)), np.nan, np.float32)
     gridder.in_bands(sinogram, lambda row, band: np.copyto(image[row : row + len(band)], band))
     return image
 
