@@ -6,3 +6,7 @@ class InputError(ValueError):
 
     The message names the file, what was found and what to do. Commands exit with status 2.
     """
+
+
+def damaged_file(url: str, reason: str) -> InputError:
+    return InputError(f"{url}: the file is cut off or damaged ({reason}). Copy it again.")

@@ -125,7 +125,7 @@ def test_a_file_that_is_cut_off_is_refused_by_name(tmp_path, name, share):
     COLOUR[name](path := tmp_path / name)
     whole = path.read_bytes()
     path.write_bytes(whole[: int(share * len(whole))])
-    with pytest.raises(InputError, match=f"{name} is cut off"):
+    with pytest.raises(InputError, match=f"{name}(: the file)? is cut off"):
         converted(path)
 
 

@@ -1,4 +1,4 @@
-"""HDF5 files at any URL. Links between files are followed here, as the library knows only paths."""
+"""HDF5 files at any URL. External links are followed here, since h5py knows only local paths."""
 
 import posixpath
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ class DanglingLink(InputError):
 
 @dataclass(frozen=True)
 class Node:
-    """A group or dataset, where it really lies."""
+    """A group or dataset, with the file and path that its links resolve to."""
 
     file: str
     path: str
@@ -40,7 +40,7 @@ class Node:
         return () if self.is_group else tuple(self.object.shape or ())
 
     def attribute(self, *names: str) -> str:
-        """The first of these that the node has, as text."""
+        """Return the first of these attributes that the node has, as text."""
         attributes = self.object.attrs
         value: Any = next((attributes[name] for name in names if name in attributes), "")
         value = value.flat[0] if getattr(value, "size", 0) else value
@@ -48,8 +48,8 @@ class Node:
 
 
 @contextmanager
-def blaming(url: str) -> Iterator[None]:
-    """Turn the library's complaints about a file's content into a message that names it."""
+def input_errors(url: str) -> Iterator[None]:
+    """Turn h5py's errors about a file's content into an `InputError` that names the file."""
     try:
         yield
     except (OSError, KeyError, RuntimeError) as error:
@@ -61,7 +61,7 @@ def blaming(url: str) -> Iterator[None]:
 
 
 class Hdf5Files(ExitStack):
-    """Keeps every file that it opens until it is closed itself."""
+    """A cache of open HDF5 files, which are closed together."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -75,7 +75,7 @@ class Hdf5Files(ExitStack):
         if url not in self._roots:
             if not storage.exists(url):
                 raise InputError(f"{url}: no such file. Put it back, or correct the job's paths.")
-            with blaming(url):
+            with input_errors(url):
                 # Without a chunk cache, HDF5 reads just the wanted rows of an uncompressed chunk.
                 if urls.is_local(url):
                     file = h5py.File(url, "r", locking=False, rdcc_nbytes=0)
@@ -85,13 +85,13 @@ class Hdf5Files(ExitStack):
         return self._roots[url]
 
     def dataset(self, url: str, path: str) -> h5py.Dataset:
-        """One whose links are resolved already. It is kept, as opening it costs a frame's time."""
+        """Open a dataset whose links are resolved. It is cached, as opening it is slow."""
         if (url, path) not in self._datasets:
             self._datasets[url, path] = self.root(url).object[path]
         return self._datasets[url, path]
 
     def find(self, start: Node, path: str, links: int = 0) -> Node | None:
-        """What lies at `path` from the group `start`, if anything does."""
+        """Resolve `path` from the group `start`; None if nothing is there."""
         if links > _MAX_LINKS:
             raise InputError(f"{start}: the links at {path} run in a circle. Repair the file.")
         node: Node | None = self.root(start.file) if path.startswith("/") else start
@@ -102,7 +102,7 @@ class Hdf5Files(ExitStack):
         return node
 
     def find_any(self, start: Node, *paths: str) -> Node | None:
-        """The first of these that can be reached: for what a scan can do without."""
+        """Resolve the first path that can be reached, ignoring dangling links."""
         for path in paths:
             try:
                 if node := self.find(start, path):
@@ -133,7 +133,7 @@ class Hdf5Files(ExitStack):
         return None if link is None else Node(group.file, path, group.object[name])
 
     def walk(self, start: Node) -> tuple[list[str], set[str]]:
-        """The path of all that is not a group, and the places where linked files may lie."""
+        """List the paths of all but groups, and the URLs at which linked files may lie."""
         paths: list[str] = []
         linked: set[str] = set()
         groups, seen = [(start.path, start.object)], {start.object.id}
@@ -142,7 +142,7 @@ class Hdf5Files(ExitStack):
             for name in group:
                 link = group.get(name, getlink=True)
                 if isinstance(link, h5py.ExternalLink):
-                    linked.update(_places(start.file, link.filename))
+                    linked.update(_link_candidates(start.file, link.filename))
                 if not isinstance(link, h5py.HardLink) or not isinstance(group[name], h5py.Group):
                     paths.append(posixpath.join(folder, name))
                 elif group[name].id not in seen:
@@ -151,8 +151,8 @@ class Hdf5Files(ExitStack):
         return paths, linked
 
 
-def _places(source: str, target: str) -> list[str]:
-    """Where a link's file may be. One that names another machine's folder is looked for nearby."""
+def _link_candidates(source: str, target: str) -> list[str]:
+    """List where a link's file may be, looking nearby if it names another machine's folder."""
     parts = [part for part in target.replace("\\", "/").split("/") if part]
     nearby = [urls.join(urls.parent(source), *parts[depth:]) for depth in range(len(parts))]
     # A file on a bucket never reaches into this machine's disk.
@@ -161,7 +161,7 @@ def _places(source: str, target: str) -> list[str]:
 
 
 def linked_file(source: str, path: str, target: str) -> str:
-    for place in _places(source, target):
+    for place in _link_candidates(source, target):
         if storage.exists(place) and not storage.is_folder(place):
             return place
     raise DanglingLink(

@@ -1,4 +1,4 @@
-"""Text as people, Windows and spreadsheets save it, and CSV that stays text when it is opened."""
+"""Text and tables in the encodings and dialects that users save, and CSV safe from formulas."""
 
 import codecs
 import csv
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from teravox.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -21,22 +21,24 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
 def decode(data: bytes, name: str) -> str:
-    """UTF-8, -16 or -32, with or without a mark, or else Windows-1252; lines end in `\\n`."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
+    """Decode UTF-8, -16 or -32, with or without a BOM, or else Windows-1252. Lines end in `\\n`."""
+    encoding = next(
+        (encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8"
+    )
     head = data[:1024]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = _western(data, name) if encoding == "utf-8" and 0 not in data else "\0"
+        text = _decode_cp1252(data, name) if encoding == "utf-8" and 0 not in data else "\0"
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Save it as plain text in UTF-8.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _western(data: bytes, name: str) -> str:
-    """Other code pages, and UTF-8 with a stray byte, would turn into nonsense without an error."""
+def _decode_cp1252(data: bytes, name: str) -> str:
+    """Decode Windows-1252, refusing what looks like another code page or damaged UTF-8."""
     if odd := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", data):
         line = data.count(b"\n", 0, odd.start()) + 1
         raise InputError(f"{name}, line {line}: the encoding cannot be told. Save it as UTF-8.")
@@ -44,7 +46,7 @@ def _western(data: bytes, name: str) -> str:
 
 
 def to_number(cell: str) -> float | None:
-    """A finite number with a decimal point or comma, or None."""
+    """Parse a finite number with a decimal point or comma, or return None."""
     cell = cell.strip().replace("−", "-")
     if not _NUMBER.fullmatch(cell):
         return None
@@ -66,7 +68,7 @@ class TextTable:
     rows: tuple[Row, ...]
 
     def find(self, *names: str) -> int | None:
-        """The first column with one of these names, whatever its case, spaces and brackets."""
+        """Find the first column with one of these names, ignoring case, spaces and brackets."""
         folded = [_fold(title) for title in self.header]
         return next((folded.index(_fold(name)) for name in names if _fold(name) in folded), None)
 
@@ -96,7 +98,7 @@ class TextTable:
 
 
 def parse_table(text: str, name: str, columns: int | None = None) -> TextTable:
-    """Cells split by commas, semicolons, tabs, bars or spaces, below any title and `#` comments.
+    """Split cells at commas, semicolons, tabs, bars or spaces, skipping a title and `#` comments.
 
     Give `columns=1` for a list of one value a line, in which `12,5` is then one number.
     """
@@ -140,7 +142,7 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _regularity(rows: list[Row]) -> tuple[bool, int, float]:
-    """The right separator splits most lines alike, and leaves the most cells as numbers."""
+    """Score a separator: the right one splits most lines alike and leaves the most numbers."""
     width = _usual_width(rows)
     cells = [cell for row in rows[:200] for cell in row.cells]
     numbers = sum(to_number(cell) is not None for cell in cells) / max(1, len(cells))
@@ -157,17 +159,17 @@ def _fold(title: str) -> str:
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
-    """CSV in which an apostrophe guards any text that a spreadsheet would run as a formula."""
+    """Format CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
     return "".join(map(_csv_line, rows))
 
 
 def _csv_line(row: Iterable[object]) -> str:
     # The writer quotes only the line ends that it uses itself, so it must use both.
-    csv.writer(buffer := io.StringIO(), lineterminator="\r\n").writerow(map(_guarded, row))
+    csv.writer(buffer := io.StringIO(), lineterminator="\r\n").writerow(map(_escape_formula, row))
     return buffer.getvalue()[:-2] + "\n"
 
 
-def _guarded(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     if isinstance(cell, str) and _is_formula(cell.lstrip("'")) and to_number(cell) is None:
         return f"'{cell}"
     return cell
@@ -178,5 +180,5 @@ def _is_formula(cell: str) -> bool:
 
 
 def unguarded(cell: str) -> str:
-    """The text that `csv_text` was given, for reading an export back."""
+    """Undo the escaping of `csv_text`, for reading an export back."""
     return cell[1:] if cell.startswith("'") and _is_formula(cell.lstrip("'")) else cell

@@ -1,36 +1,47 @@
-"""Units as files and tables spell them."""
+"""Units of length, energy and angle, as file headers and tables spell them."""
 
 from typing import Literal
 
-_MILLIMETRES = {
-    spelling: size
-    for size, spellings in {
-        1e3: "m meter metre",
-        10.0: "cm centimeter centimetre",
-        1.0: "mm millimeter millimetre",
-        1e-3: "um μm micron micrometer micrometre",
-        1e-6: "nm nanometer nanometre",
+# The power of ten in metres. ImageJ writes the micro sign as an escape.
+_LENGTH_EXPONENTS = {
+    spelling: exponent
+    for exponent, spellings in {
+        0: "m meter metre",
+        -2: "cm centimeter centimetre",
+        -3: "mm millimeter millimetre",
+        -6: r"um μm \u00b5m micron micrometer micrometre",
+        -9: "nm nanometer nanometre",
     }.items()
     for spelling in spellings.split()
 }
 _KILOELECTRONVOLTS = {"ev": 1e-3, "kev": 1.0}
 
 
-def _plain(unit: str) -> str:
-    """Case folding also turns the micro sign into the Greek letter."""
-    return unit.strip().casefold().removesuffix("s")
+def _normalised(unit: str | None) -> str:
+    """Drop case, spaces and a plural. Case folding turns the micro sign into the Greek letter."""
+    return (unit or "").strip().casefold().removesuffix("s")
 
 
-def millimetres(unit: str) -> float | None:
-    """The size of a unit of length; None for any other word."""
-    return _MILLIMETRES.get(_plain(unit))
+def _length(unit: str | None, in_exponent: int) -> float | None:
+    exponent = _LENGTH_EXPONENTS.get(_normalised(unit))
+    return None if exponent is None else 10.0 ** (exponent - in_exponent)
+
+
+def millimetres(unit: str | None) -> float | None:
+    """Return the size of a unit of length in mm, or None for any other word."""
+    return _length(unit, -3)
+
+
+def micrometres(unit: str | None) -> float | None:
+    """Return the size of a unit of length in µm, or None for any other word."""
+    return _length(unit, -6)
 
 
 def kiloelectronvolts(unit: str) -> float | None:
-    return _KILOELECTRONVOLTS.get(_plain(unit))
+    return _KILOELECTRONVOLTS.get(_normalised(unit))
 
 
 def angle_unit(unit: str) -> Literal["degrees", "radians"] | None:
-    if _plain(unit).startswith(("deg", "°")):
+    if _normalised(unit).startswith(("deg", "°")):
         return "degrees"
-    return "radians" if _plain(unit).startswith("rad") else None
+    return "radians" if _normalised(unit).startswith("rad") else None

@@ -1,4 +1,4 @@
-"""What the names of files, folders and datasets say about the frames in them."""
+"""Infer from the name of a file, folder or dataset whether it holds flats, darks or angles."""
 
 import re
 from typing import Literal
@@ -32,19 +32,25 @@ def suffix(name: str) -> str:
 
 
 def role(name: str) -> Role | None:
-    """By the last word that means anything: `scan7_flat_0001` is one, `white_matter_01` not."""
+    """Infer the role from the last significant word.
+
+    `scan7_flat_0001` holds flats, and `white_matter_01` does not.
+    """
     words = [word for word in _words(name) if word not in _FILLERS | _BEFORE | _AFTER]
     return _ROLES.get(words[-1]) if words else None
 
 
 def sole_role(name: str) -> Role | None:
-    """By a name that says nothing else: `flats_after` is one, `mouse_ref` may be another scan."""
+    """Infer the role from a name that says nothing else.
+
+    `flats_after` holds flats, whereas `mouse_ref` may be another scan.
+    """
     words = {word for word in _words(name) if word not in _FILLERS | _BEFORE | _AFTER}
     return role(name) if len(words) == 1 else None
 
 
 def possible_role(name: str) -> Role | None:
-    """By any word that could hardly describe a specimen: `flat_scan7` is one."""
+    """Infer the role from any word that is unlikely to describe a specimen, as in `flat_scan7`."""
     plain = (word for word in _words(name) if word.startswith(("flat", "dark", "angle", "theta")))
     return next((_ROLES[word] for word in plain if word in _ROLES), None)
 
@@ -57,16 +63,8 @@ def is_after(name: str) -> bool:
     return not _AFTER.isdisjoint(_words(name))
 
 
-def numbered(name: str) -> tuple[str, str, str]:
-    """A file's name split at the last digits of its stem, which are empty if it has none."""
-    found = re.fullmatch(r"(.*?)([0-9]{1,15})([^0-9]*)", stem(name), re.DOTALL)
-    if found is None:
-        return name, "", ""
-    return found[1], found[2], name[found.end(2) :]
-
-
 def distinct_names(paths: list[str]) -> list[str]:
-    """The fewest last parts of each path that tell them all apart."""
+    """Name each path by the fewest trailing parts that tell all of them apart."""
     parts = [path.split("/") for path in paths]
     for depth in range(1, max(map(len, parts)) + 1):
         names = ["_".join(each[-depth:]) for each in parts]

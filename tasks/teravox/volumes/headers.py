@@ -1,20 +1,15 @@
 """What the headers of NRRD, NIfTI and TIFF files say about lengths and directions."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.formats.units import micrometres
 from teravox.frozen import Frozen
 from teravox.volumes.planned import Placement, Shape, Xyz
 
-_UNITS_UM = {
-    "nm": 1e-3, "nanometer": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "\\u00b5m": 1.0,
-    "micron": 1.0, "micrometer": 1.0, "mm": 1e3, "millimeter": 1e3, "cm": 1e4,
-    "centimeter": 1e4, "m": 1e6, "meter": 1e6,
-}  # fmt: skip
 _LARGEST_SPECIMEN_MM = 300
 _COARSEST_VOXEL_MM = 5
 
@@ -24,11 +19,6 @@ class Geometry(Frozen):
     unit_is_guessed: bool = False
     orientation: str | None = None
     placement: Placement = Placement()
-
-
-def unit_um(name: str | None) -> float | None:
-    word = (name or "").strip().lower().replace("metre", "meter")
-    return _UNITS_UM.get(word.removesuffix("s"))
 
 
 def lengths_um(lengths: Any, unit: float | None) -> Xyz | None:
@@ -77,7 +67,7 @@ def nrrd_geometry(header: Mapping[str, Any], shape: Shape) -> Geometry:
     if steps.shape != (3, 3):
         return Geometry()
     origin = np.asarray(header.get("space origin", (0, 0, 0)), float)
-    units = [unit_um(name) for name in header.get("space units", header.get("units", ()))]
+    units = [micrometres(name) for name in header.get("space units", header.get("units", ()))]
     unit = next((unit for unit in units if unit), None)
     return geometry(shape, steps * flips, origin * flips, unit, letters in ("ras", "las", "lps"))
 
@@ -94,12 +84,3 @@ def nifti_geometry(header: Any, shape: Shape) -> Geometry:
         return geometry(shape, np.diag(np.abs(header["pixdim"][1:4])), np.zeros(3), unit, False)
     matrix = np.diag([-1, -1, 1]) @ header.get_best_affine()[:3]
     return geometry(shape, matrix[:, :3].T, matrix[:, 3], unit, True)
-
-
-def ome_tiff_geometry(xml: str) -> Geometry:
-    sizes = []
-    for axis in "XYZ":
-        size = re.search(rf'PhysicalSize{axis}="([-+.\deE]+)"', xml)
-        unit = re.search(rf'PhysicalSize{axis}Unit="([^"]+)"', xml)
-        sizes.append(float(size[1]) * (unit_um(unit[1] if unit else "um") or 0) if size else 0)
-    return Geometry(voxel_size_um=lengths_um(sizes, 1.0))

@@ -11,7 +11,7 @@ from teravox.darkfield.poses import NAMES
 from teravox.darkfield.source import Source
 from teravox.darkfield.sphere import Vectors
 from teravox.errors import InputError
-from teravox.formats.hdf5 import Hdf5Files, Node, blaming
+from teravox.formats.hdf5 import Hdf5Files, Node, input_errors
 from teravox.scans.files.datasets import check_stored
 from teravox.scans.files.found import check_size
 
@@ -19,7 +19,7 @@ from teravox.scans.files.found import check_size
 def describe(url: str) -> Source:
     if storage.is_folder(url):
         raise InputError(f"{url} is a folder. For TIFF files, give steps, reference and poses.")
-    with Hdf5Files() as files, blaming(url):
+    with Hdf5Files() as files, input_errors(url):
         steps, reference = _dataset(files, url, "steps"), _dataset(files, url, "reference")
         if len(steps.shape) != 4:
             raise InputError(
@@ -56,13 +56,13 @@ def describe(url: str) -> Source:
 
 
 def read_vectors(source: Source) -> Vectors:
-    with Hdf5Files() as files, blaming(source.poses_url):
+    with Hdf5Files() as files, input_errors(source.poses_url):
         vectors = [_dataset(files, source.poses_url, name).object[()] for name in NAMES]
     return np.stack(vectors, axis=1, dtype=np.float64)
 
 
 def read_views(source: Source, name: str, views: range) -> Iterator[NDArray[Any]]:
-    with Hdf5Files() as files, blaming(source.poses_url):
+    with Hdf5Files() as files, input_errors(source.poses_url):
         dataset = _dataset(files, source.poses_url, name).object
         for view in views:
             yield dataset[view] if dataset.ndim == 4 else dataset[()]

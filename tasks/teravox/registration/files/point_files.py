@@ -11,6 +11,7 @@ import numpy as np
 from teravox import storage
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.units import micrometres
 from teravox.volumes.images import Floats
 
 Space = Literal["own", "index", "physical", "viewer"]
@@ -18,7 +19,6 @@ Space = Literal["own", "index", "physical", "viewer"]
 header places it; or along its axes from its outer corner, as in Neuroglancer."""
 
 _TABLE_UNITS_UM = {"": None, "mm": 1e3, "um": 1.0, "px": 0.0, "voxel": 0.0, "voxels": 0.0}
-_VIEWER_UNITS_UM = {"m": 1e6, "mm": 1e3, "um": 1.0, "µm": 1.0, "nm": 1e-3}
 _FROM_RAS = np.array([-1.0, -1.0, 1.0])
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 
@@ -149,7 +149,7 @@ def _from_viewer(state: dict[str, Any], url: str) -> PointList:
                 raise InputError(f"{url} holds a {annotation.get('type')}. Keep only points.")
             dimensions = _dimensions(layer, url) or state["dimensions"]
             point = dict(zip(dimensions, _triple(annotation["point"], url), strict=True))
-            lengths = {a: size * _VIEWER_UNITS_UM[unit] for a, (size, unit) in dimensions.items()}
+            lengths = {a: size * micrometres(unit) for a, (size, unit) in dimensions.items()}
             values.append([point[axis] * lengths[axis] for axis in "xyz"])
             names.append(str(annotation.get("description") or ""))
     return PointList(url, np.array(values), tuple(names), "viewer", 1.0)

@@ -4,7 +4,7 @@ import re
 
 from teravox import urls
 from teravox.errors import InputError
-from teravox.formats.hdf5 import Hdf5Files, Node, blaming
+from teravox.formats.hdf5 import Hdf5Files, Node, input_errors
 from teravox.scans.files.datasets import angles_of, stack_of
 from teravox.scans.files.found import FoundTile, Stack
 from teravox.scans.files.lists import read_text
@@ -30,7 +30,7 @@ def tile_in(files: Hdf5Files, folder: str, entries: list[str], settings: ScanSet
             "tile's frames. Put it back, or leave the folder out of scan.files."
         )
     root, typed = files.root(url), settings.datasets
-    with blaming(url):
+    with input_errors(url):
         data = _scan_data(files, root)
     frames = files.require(root, typed.frames or f"{data}/orca_image", "scan.datasets.frames")
     tile = FoundTile("ANATOMIX", folder, folder, stack_of(files, frames), bottom_row_first=True)

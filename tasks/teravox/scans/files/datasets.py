@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from teravox import urls
 from teravox.errors import InputError
 from teravox.formats import units
-from teravox.formats.hdf5 import Hdf5Files, Node, blaming, linked_file
+from teravox.formats.hdf5 import Hdf5Files, Node, input_errors, linked_file
 from teravox.scans.description import FrameRun, Frames
 from teravox.scans.files.found import MAX_FRAMES, AngleList, Stack, check_size
 
@@ -33,7 +33,7 @@ def stack_of(files: Hdf5Files, node: Node, nesting: int = 0) -> Stack:
     whole = FrameRun(
         format="hdf5", file=node.file, dataset=node.path, sinograms=sinograms, stop=count
     )
-    with blaming(node.file):
+    with input_errors(node.file):
         if node.object.is_virtual:
             frames = _virtual_frames(files, node, whole, nesting)
         else:
@@ -138,7 +138,7 @@ def list_of(node: Node) -> NDArray[np.float64]:
             f"{node} has the shape {node.shape}, where one number for each of at most "
             f"{MAX_FRAMES:,} frames is expected. Name the right dataset in scan.datasets."
         )
-    with blaming(node.file):
+    with input_errors(node.file):
         return np.asarray(node.object[()], np.float64).ravel()
 
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from teravox import urls
 from teravox.errors import InputError
 from teravox.formats.hdf5 import Hdf5Files
+from teravox.formats.series import first_missing_frame, split_number
 from teravox.scans import naming
 from teravox.scans.files import anatomix, nexus
 from teravox.scans.files.folders import Folders
 from teravox.scans.files.found import FoundTile
-from teravox.scans.files.series import Series, first_gap, image_stack, series_among
+from teravox.scans.files.series import FileSeries, image_stack, series_among
 from teravox.scans.settings import ScanSettings
 from teravox.storage import Entry
 
@@ -100,7 +101,7 @@ class TileFinder:
             self._related |= (tile.related | parts) - {url}
         return tiles
 
-    def _in_images(self, series: Series) -> list[FoundTile]:
+    def _in_images(self, series: FileSeries) -> list[FoundTile]:
         stack, folder = image_stack(series), urls.parent(series.url)
         kind = series.kind.upper()
         are_stacks = stack.frames.count > len(series.entries) > 1
@@ -108,6 +109,7 @@ class TileFinder:
             return [tile for each in series.apart() for tile in self._in_images(each)]
         if len(series.entries) == 1:
             return [FoundTile(kind, series.url, naming.stem(series.url), stack)]
-        prefix = naming.numbered(urls.name(series.url))[0].rstrip("_-. ")
+        prefix = split_number(urls.name(series.url))[0].rstrip("_-. ")
         label = urls.join(folder, prefix) if prefix else folder
-        return [FoundTile(kind, series.url, label, stack, gap=first_gap(series))]
+        gap = first_missing_frame([entry.url for entry in series.entries])
+        return [FoundTile(kind, series.url, label, stack, gap=gap)]

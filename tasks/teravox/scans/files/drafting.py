@@ -6,6 +6,7 @@ from collections.abc import Callable
 from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.series import split_number
 from teravox.scans import naming
 from teravox.scans.description import Scan
 from teravox.scans.files.describing import describe_scan
@@ -53,7 +54,7 @@ def _as_patterns(named: list[str]) -> list[str]:
         folders.setdefault(urls.parent(url), []).append(url)
     patterns = []
     for folder, inside in folders.items():
-        before, _, after = naming.numbered(urls.name(inside[0]))
+        before, _, after = split_number(urls.name(inside[0]))
         guesses = ("*", f"*{naming.suffix(urls.name(inside[0]))}", f"{before}*{after}")
         globs = (urls.join(folder, guess) for guess in guesses if len(inside) > 3)
         found = next((glob for glob in globs if set(storage.glob(glob)) == set(inside)), None)

@@ -6,13 +6,13 @@ from typing import Literal
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import tiff
 from teravox.scans import naming
 from teravox.storage import Entry
 
 Kind = Literal["hdf5", "tiff", "edf"]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SUFFIXES: dict[str, Kind] = {".tif": "tiff", ".tiff": "tiff", ".edf": "edf"}
 _SUFFIXES |= dict.fromkeys((".h5", ".hdf", ".hdf5", ".nxs", ".nx", ".nx5"), "hdf5")
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".lst")
@@ -27,7 +27,7 @@ def kind_of(entry: Entry) -> Kind | None:
     head = storage.read(entry.url, 0, min(entry.size, 2048))
     if head.startswith(_HDF5):
         return "hdf5"
-    if head.startswith(_TIFF):
+    if head.startswith(tiff.MAGIC):
         return "tiff"
     if head.lstrip().startswith(b"{") and b"dim_1" in head.lower():
         return "edf"

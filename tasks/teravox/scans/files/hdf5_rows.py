@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from teravox import storage, urls
 from teravox.errors import InputError
-from teravox.formats.hdf5 import Hdf5Files, blaming
+from teravox.formats.hdf5 import Hdf5Files, input_errors
 from teravox.parallel import in_threads
 from teravox.scans.description import FrameRun
 
@@ -22,7 +22,7 @@ def row_blocks(
     files: Hdf5Files, run: FrameRun, numbers: range, rows: slice
 ) -> Iterator[NDArray[Any]]:
     """(frame, row, column) blocks that hold the frames `numbers` in order."""
-    with blaming(run.file):
+    with input_errors(run.file):
         dataset = files.dataset(run.file, run.dataset)
         if dataset.ndim == 2:
             yield dataset[rows][None]

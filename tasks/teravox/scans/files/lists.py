@@ -8,7 +8,7 @@ from teravox import storage
 from teravox.errors import InputError
 from teravox.formats import text, units
 from teravox.formats.hdf5 import Hdf5Files
-from teravox.scans import naming
+from teravox.formats.series import split_number
 from teravox.scans.files.datasets import angles_of
 from teravox.scans.files.found import AngleList
 
@@ -65,5 +65,5 @@ def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
 
 def _counts_frames(cells: list[str]) -> bool:
     """Whether these are the frames' numbers or the names of their files."""
-    digits = [naming.numbered(cell)[1] for cell in cells]
+    digits = [split_number(cell)[1] for cell in cells]
     return all(digits) and bool((np.diff([int(each) for each in digits]) == 1).all())

@@ -10,7 +10,7 @@ import numpy as np
 from teravox import urls
 from teravox.errors import InputError
 from teravox.formats import units
-from teravox.formats.hdf5 import Hdf5Files, Node, blaming
+from teravox.formats.hdf5 import Hdf5Files, Node, input_errors
 from teravox.scans import naming
 from teravox.scans.files.datasets import angles_of, is_list, list_of, quantity, stack_of
 from teravox.scans.files.found import FoundTile, Stack
@@ -66,7 +66,7 @@ class Hdf5Layout:
 
 
 def tiles_in(files: Hdf5Files, url: str, settings: ScanSettings) -> list[FoundTile]:
-    with blaming(url):
+    with input_errors(url):
         layouts = _layouts(files, files.root(url), settings)
         tiles = [_tile(files, url, layout, settings) for layout in layouts]
     if len(tiles) > 1:
@@ -80,7 +80,7 @@ def references_in(files: Hdf5Files, url: str, role: naming.Role, path: str | Non
     root = files.root(url)
     if path is not None:
         return [stack_of(files, files.require(root, path, f"scan.datasets.{role}"))]
-    with blaming(url):
+    with input_errors(url):
         layout = (_standard_layouts(files, root) or [_any_layout(files, root, None, role)])[0]
         if named := (layout.flats if role == "flats" else layout.darks):
             return [stack_of(files, files.require(root, each, "scan.datasets")) for each in named]

@@ -1,12 +1,12 @@
-"""Files that are numbered alike, and the frames in them if they are TIFF or EDF."""
+"""Group a scan's numbered files into series, and list the frames of a TIFF or EDF series."""
 
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 from teravox import urls
+from teravox.formats.series import split_number
 from teravox.parallel import in_threads
 from teravox.scans import naming
 from teravox.scans.description import FrameRun, Frames, extended
@@ -18,7 +18,7 @@ from teravox.storage import Entry
 
 
 @dataclass(frozen=True)
-class Series:
+class FileSeries:
     kind: Kind
     entries: tuple[Entry, ...]
 
@@ -34,56 +34,48 @@ class Series:
     def size(self) -> int:
         return sum(entry.size for entry in self.entries)
 
-    def apart(self) -> list["Series"]:
-        return [Series(self.kind, (entry,)) for entry in self.entries]
+    def apart(self) -> list["FileSeries"]:
+        """Split into one series for each file."""
+        return [FileSeries(self.kind, (entry,)) for entry in self.entries]
 
 
-def series_among(entries: Iterable[Entry]) -> list[Series]:
-    """In the order given. Each HDF5 file stands alone, and what holds no frames is left out."""
+def series_among(entries: Iterable[Entry]) -> list[FileSeries]:
+    """Group files into series, in the order given.
+
+    Each HDF5 file is a series of its own, and files that hold no frames are left out.
+    """
     groups: dict[tuple[str, str, str], list[Entry]] = defaultdict(list)
     order = {entry: number for number, entry in enumerate(entries)}
     for entry in sorted(order, key=lambda entry: urls.natural_order(entry.url)):
         if not entry.is_folder:
-            before, _, after = naming.numbered(urls.name(entry.url))
+            before, _, after = split_number(urls.name(entry.url))
             groups[urls.parent(entry.url), before.casefold(), after.casefold()].append(entry)
     found = []
     for group in groups.values():
         if kind := kind_of(group[0]):
-            series = Series(kind, tuple(group))
+            series = FileSeries(kind, tuple(group))
             found += series.apart() if kind == "hdf5" else [series]
     return sorted(found, key=lambda series: order[series.entries[0]])
 
 
-def first_gap(series: Series) -> str | None:
-    """The first file that the numbering skips."""
-    parts = [naming.numbered(urls.name(entry.url)) for entry in series.entries]
-    numbers = [int(digits or 0) for _, digits, _ in parts]
-    step = min((b - a for a, b in pairwise(numbers)), default=1)
-    for (before, digits, after), (number, following) in zip(parts, pairwise(numbers), strict=False):
-        if following - number != step:
-            name = f"{before}{number + max(step, 1):0{len(digits)}d}{after}"
-            return urls.join(urls.parent(series.url), name)
-    return None
-
-
-def image_stack(series: Series) -> Stack:
-    """A file of the same size as one that was opened is taken to be like it, and as whole."""
+def image_stack(series: FileSeries) -> Stack:
+    """Describe a series' frames, opening one file of each size and assuming the rest are alike."""
     sizes = {entry.size: entry.url for entry in reversed(series.entries)}
     threads = 1 if urls.is_local(series.url) else 16
-    opened = in_threads(lambda url: _one_file(series.kind, url), sizes.values(), threads)
+    opened = in_threads(lambda url: _inspect_file(series.kind, url), sizes.values(), threads)
     by_size = dict(zip(sizes, opened, strict=True))
-    like = joined([by_size[series.entries[0].size], *by_size.values()])
+    common = joined([by_size[series.entries[0].size], *by_size.values()])
     runs: list[FrameRun] = []
     for entry in series.entries:
         whole = by_size[entry.size].frames.runs[0]
         if whole.stop > 1 or not _extend(runs, entry.url):
             runs.append(_run_of(whole, entry.url))
     frames = Frames(runs=tuple(runs))
-    check_size(series.url, (frames.count, like.rows, like.columns), like.dtype)
-    return replace(like, frames=frames)
+    check_size(series.url, (frames.count, common.rows, common.columns), common.dtype)
+    return replace(common, frames=frames)
 
 
-def _one_file(kind: Kind, url: str) -> Stack:
+def _inspect_file(kind: Kind, url: str) -> Stack:
     image: TiffFile | EdfFile = TiffFile(url) if kind == "tiff" else EdfFile(url)
     with closing(image):
         image.check_complete()
@@ -92,7 +84,7 @@ def _one_file(kind: Kind, url: str) -> Stack:
 
 
 def _run_of(whole: FrameRun, url: str) -> FrameRun:
-    before, digits, after = naming.numbered(urls.name(url))
+    before, digits, after = split_number(urls.name(url))
     if whole.stop > 1 or not digits:
         return FrameRun(format=whole.format, file=url, stop=whole.stop)
     file, number = url.removesuffix(urls.name(url)) + before, int(digits)
@@ -104,7 +96,7 @@ def _run_of(whole: FrameRun, url: str) -> FrameRun:
 
 def _extend(runs: list[FrameRun], url: str) -> bool:
     """Add a file of one frame to the last run, if its name goes on from there."""
-    digits = naming.numbered(urls.name(url))[1]
+    digits = split_number(urls.name(url))[1]
     if not (runs and runs[-1].numbering and digits and runs[-1].locate(int(digits))[0] == url):
         return False
     if numbers := extended(runs[-1].numbers, int(digits)):
@@ -113,7 +105,7 @@ def _extend(runs: list[FrameRun], url: str) -> bool:
 
 
 def as_sinograms(stack: Stack) -> Stack:
-    """A file whose pages are sinograms: its rows are the frames."""
+    """Reinterpret a file whose pages are sinograms, so that its rows are the frames."""
     run = FrameRun(
         format=stack.frames.runs[0].format, file=stack.place, sinograms=True, stop=stack.rows
     )

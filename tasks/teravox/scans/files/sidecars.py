@@ -7,13 +7,14 @@ from typing import TypeVar
 
 from teravox import urls
 from teravox.errors import InputError
+from teravox.formats.series import split_number
 from teravox.scans import naming
 from teravox.scans.files import nexus
 from teravox.scans.files.discovery import TileFinder
 from teravox.scans.files.folders import TEXT_SUFFIXES, kind_of
 from teravox.scans.files.found import AmbiguousScan, AngleList, FoundTile, Stack
 from teravox.scans.files.lists import read_angles
-from teravox.scans.files.series import Series, image_stack, series_among
+from teravox.scans.files.series import FileSeries, image_stack, series_among
 from teravox.storage import Entry
 
 T = TypeVar("T")
@@ -40,7 +41,7 @@ class Sidecars:
 
     def _series(
         self, tile: FoundTile, role: naming.Role, patterns: Sequence[str] | None
-    ) -> list[Series]:
+    ) -> list[FileSeries]:
         folders = self.search.folders
         if patterns is None:
             entries = self._nearby(tile, role)
@@ -87,14 +88,14 @@ class Sidecars:
 
         return [each for each in found if is_own(url_of(each))]
 
-    def _stacks(self, series: Series, role: naming.Role) -> list[Stack]:
+    def _stacks(self, series: FileSeries, role: naming.Role) -> list[Stack]:
         if series.kind != "hdf5":
             return [image_stack(series)]
         datasets = self.search.settings.datasets
         path = datasets.flats if role == "flats" else datasets.darks
         return nexus.references_in(self.search.hdf5, series.url, role, path)
 
-    def _flat_sets(self, tile: FoundTile, found: list[Series]) -> list[tuple[Stack, int]]:
+    def _flat_sets(self, tile: FoundTile, found: list[FileSeries]) -> list[tuple[Stack, int]]:
         """Names tell when they were taken. Of two that do not, the second follows the scan."""
         last = tile.projections.frames.count
         sets = []
@@ -132,8 +133,8 @@ class Sidecars:
         return read_angles(self.search.hdf5, own[0].url, typed.datasets.angles if is_hdf5 else None)
 
 
-def _esrf_position(series: Series, last: int) -> int:
-    return min(int(naming.numbered(urls.name(series.url))[1]), last)
+def _esrf_position(series: FileSeries, last: int) -> int:
+    return min(int(split_number(urls.name(series.url))[1]), last)
 
 
 def _stem(entry: Entry) -> str:

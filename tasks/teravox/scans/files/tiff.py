@@ -1,8 +1,6 @@
-"""Rows of TIFF pages, read without the rest of the page."""
+"""Read rows of TIFF pages without the rest of the page."""
 
-import struct
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ from numpy.typing import NDArray
 
 from teravox import storage
 from teravox.errors import InputError
+from teravox.formats import tiff
 from teravox.scans.files.found import check_size
 
 
@@ -19,7 +18,7 @@ class TiffFile:
 
     def __init__(self, url: str) -> None:
         self._url = url
-        with ExitStack() as opened, self._blamed():
+        with ExitStack() as opened, tiff.input_errors(url):
             self._file = opened.enter_context(storage.open_file(url))
             self._tiff = opened.enter_context(tifffile.TiffFile(self._file, name="frame.tif"))
             first: Any = self._tiff.pages.first
@@ -35,49 +34,26 @@ class TiffFile:
             )
             self._opened = opened.pop_all()
 
-    @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except (ValueError, LookupError, TypeError, RuntimeError, struct.error) as error:
-            raise InputError(
-                f"{self._url}: the file is cut off, damaged or not TIFF ({error}). Copy it again."
-            ) from error
-
     @property
     def count(self) -> int:
-        with self._blamed():
+        with tiff.input_errors(self._url):
             return self._listed if self._unlisted else len(self._tiff.pages)
 
     def check_complete(self) -> None:
         check_size(self._url, (self.count, self.rows, self.columns), self.dtype)
-        with self._blamed():
+        with tiff.input_errors(self._url):
             page, skipped = self._page(self.count - 1)
-            ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-            needed = skipped + max(ends)
-            if page.compression == 1:
-                needed = max(needed, min(page.dataoffsets) + page.size * page.bitspersample // 8)
-            # The last page points to no further one, unless that was lost with the file's end.
-            layout = self._tiff.tiff
-            self._file.seek(self._tiff.pages.next_page_offset or 0)
-            onward = struct.unpack(layout.offsetformat, self._file.read(layout.offsetsize))[0]
-        if onward or needed > self._tiff.filehandle.size:
-            raise InputError(
-                f"{self._url}: cut off: it has {self._tiff.filehandle.size:,} bytes, and its "
-                f"header asks for at least {max(needed, onward):,}. Copy it again."
-            )
+            tiff.check_complete(self._tiff, [page], extra_bytes=skipped)
 
     def _page(self, frame: int) -> tuple[Any, int]:
-        """A frame's page, and how many bytes after that page's pixels its own lie."""
+        """Return a frame's page, and the offset of the frame from that page's pixels."""
         page: Any = self._tiff.pages[0 if self._unlisted else frame]
         if page.shape != (self.rows, self.columns):
             raise InputError(f"{self._url}: page {frame} has another size than the first.")
         return page, frame * page.nbytes if self._unlisted else 0
 
     def read(self, frame: int, start: int, stop: int) -> NDArray[Any]:
-        with self._blamed():
+        with tiff.input_errors(self._url):
             page, skipped = self._page(frame)
             if not page.is_final:
                 return self._decoded(page, start, stop)
@@ -87,7 +63,7 @@ class TiffFile:
             return np.frombuffer(data, self.dtype).reshape(stop - start, self.columns)
 
     def _decoded(self, page: Any, start: int, stop: int) -> NDArray[Any]:
-        """From the strips or tiles that touch these rows."""
+        """Decode the strips or tiles that touch these rows."""
         (height, width), across = page.chunks[-2:], page.chunked[-1]
         check_size(self._url, (1, height, width), self.dtype)
         first, last = start // height, (stop - 1) // height

@@ -15,6 +15,7 @@ from PIL import Image
 from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.tiff import MAGIC, check_complete, input_errors
 from teravox.slides.files import tiff
 from teravox.slides.files.depth import to_eight_bits
 from teravox.slides.files.finding import companions
@@ -29,8 +30,8 @@ def open_slide(url: str) -> Iterator[Source]:
     """Whatever a decoder finds wrong, now or while reading, becomes an `InputError`."""
     with _on_disk(url) as path, ExitStack() as stack:
         try:
-            yield _opened(path, stack)
-        except (openslide.OpenSlideError, pyvips.Error, tiff.DamagedError) as error:
+            yield _opened(url, path, stack)
+        except (openslide.OpenSlideError, pyvips.Error) as error:
             lines = (line.strip() for line in str(error).replace(str(path), path.name).splitlines())
             reason = "; ".join(dict.fromkeys(filter(None, lines)))[:300]
             raise InputError(
@@ -55,20 +56,21 @@ def _on_disk(url: str) -> Iterator[Path]:
         yield Path(scratch, urls.name(url))
 
 
-def _opened(path: Path, stack: ExitStack) -> Source:
+def _opened(url: str, path: Path, stack: ExitStack) -> Source:
     vendor = openslide.OpenSlide.detect_format(path)
     if vendor not in (None, "generic-tiff", "aperio"):
         return _through_openslide(stack.enter_context(openslide.OpenSlide(path)))
-    if not tiff.is_tiff(path):
+    if not storage.read(str(path), 0, 4).startswith(MAGIC):
         return _through_vips(path, top_down=True)
-    with tiff.reporting_damage():
+    with input_errors(url):
         file = stack.enter_context(tifffile.TiffFile(path))
-        page = tiff.whole_first_page(file)
+        page = file.pages.first
+        check_complete(file, file.pages)  # A slide without its label is a failed copy too.
         pixel_size_um, notes = tiff.pixel_size_um(file), tiff.notes(file)
     if vendor == "aperio" and not tiff.has_jpeg_tiles(page):
         return _through_openslide(stack.enter_context(openslide.OpenSlide(path)))
     if tiff.has_jpeg_tiles(page) or tiff.is_beyond_libvips(page):
-        source = tiff.decoded(page)
+        source = tiff.decoded(url, page)
     else:
         source = _through_vips(path, top_down=not page.is_tiled)
     return replace(source, pixel_size_um=pixel_size_um, notes=source.notes + notes)

@@ -10,10 +10,11 @@ import tensorstore as ts
 
 from teravox import storage, urls
 from teravox.boxes import Box
-from teravox.errors import InputError
+from teravox.errors import InputError, damaged_file
+from teravox.formats.units import micrometres
 from teravox.storage.arrays import cause_of, context, kvstore
-from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
-from teravox.volumes.headers import lengths_um, unit_um
+from teravox.volumes.files.record import VolumeFile, numeric, three_axes
+from teravox.volumes.headers import lengths_um
 from teravox.volumes.pyramid import Voxels, binned_box, binned_shape, cut, unbinned_box
 
 _MARKS = ("info", "zarr.json", ".zarray", ".zattrs")
@@ -37,7 +38,7 @@ def inspect_chunked(url: str) -> VolumeFile | None:
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise cut_off(url, f"its description fails at {cause_of(error)}") from None
+        raise damaged_file(url, f"its description fails at {cause_of(error)}") from None
 
 
 def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> VolumeFile:
@@ -51,7 +52,7 @@ def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> Volum
     if described := [axis for axis in multiscale.get("axes", ()) if isinstance(axis, dict)]:
         names = [axis["name"].lower() for axis in described]
         axes = [names.index(name) for name in "zyx"] if {*"zyx"} <= {*names} else axes
-        sizes = np.array([unit_um(axis.get("unit")) or 0 for axis in described], float)
+        sizes = np.array([micrometres(axis.get("unit")) or 0 for axis in described], float)
         for part in (multiscale["datasets"][0], multiscale):
             for step in part.get("coordinateTransformations", ()):
                 sizes *= step.get("scale", 1)
@@ -92,7 +93,7 @@ def _absent_chunks(folder: str, store: Any) -> int:
     if not files:
         raise InputError(f"{folder}: it holds no chunks. Copy the whole volume.")
     if empty := next((entry for entry in files if not entry.size), None):
-        raise cut_off(empty.url, "it is empty")
+        raise damaged_file(empty.url, "it is empty")
     sides = [side or 2**62 for side in store.chunk_layout.write_chunk.shape]
     return max(0, math.prod(binned_shape(store.shape, tuple(sides))) - len(files))
 
@@ -129,7 +130,7 @@ def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
         except ValueError as error:
             if not str(error).startswith(("DATA_LOSS", "INVALID_ARGUMENT", "OUT_OF", "FAILED_PRE")):
                 raise OSError(f"{file.url}: {cause_of(error)}") from None
-            raise cut_off(file.url, cause_of(error)) from None
+            raise damaged_file(file.url, cause_of(error)) from None
 
 
 def _read_gzipped_chunks(file: VolumeFile, origin: tuple[int, ...], box: Box) -> Voxels:
@@ -146,5 +147,5 @@ def _read_gzipped_chunks(file: VolumeFile, origin: tuple[int, ...], box: Box) ->
         except FileNotFoundError:
             continue
         except (EOFError, ValueError, gzip.BadGzipFile) as error:
-            raise cut_off(url, str(error)) from None
+            raise damaged_file(url, str(error)) from None
     return voxels

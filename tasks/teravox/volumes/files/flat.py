@@ -14,9 +14,9 @@ from isal import igzip, isal_zlib
 
 from teravox import storage, urls
 from teravox.boxes import Box
-from teravox.errors import InputError
+from teravox.errors import InputError, damaged_file
 from teravox.formats import text
-from teravox.volumes.files.record import VolumeFile, cut_off, numeric, three_axes
+from teravox.volumes.files.record import VolumeFile, numeric, three_axes
 from teravox.volumes.headers import nifti_geometry, nrrd_geometry
 from teravox.volumes.pyramid import Voxels
 
@@ -46,7 +46,7 @@ def inspect_nrrd(url: str) -> VolumeFile:
     except InputError:
         raise
     except (nrrd.NRRDError, KeyError, ValueError) as error:
-        raise cut_off(url, f"its NRRD header fails at {error}") from None
+        raise damaged_file(url, f"its NRRD header fails at {error}") from None
     data = url
     if detached := header.get("data file", header.get("datafile")):
         data, offset = urls.absolute(detached, urls.parent(url)), 0
@@ -93,7 +93,7 @@ def inspect_nifti(url: str, compressed: bool) -> VolumeFile | None:
         dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
         geometry = nifti_geometry(header, shape)
     except Exception as error:  # nibabel's have no common base
-        raise cut_off(url, f"its NIfTI header fails at {error}") from None
+        raise damaged_file(url, f"its NIfTI header fails at {error}") from None
     return VolumeFile(
         **dict(geometry),
         url=url, kind="gzip" if compressed else "raw", shape=shape,
@@ -112,7 +112,7 @@ def check_length(file: VolumeFile) -> None:
     if file.kind == "text":
         needed, found = voxels, len(storage.read(url, file.offset).replace(b",", b" ").split())
     elif file.kind == "gzip" and found * _GZIP_BEST_RATIO < needed:
-        raise cut_off(url, f"{found:,} compressed bytes cannot hold {needed:,}")
+        raise damaged_file(url, f"{found:,} compressed bytes cannot hold {needed:,}")
     elif file.kind == "gzip" and storage.read(url, size - 4) == (needed % 2**32).to_bytes(
         4, "little"
     ):
@@ -122,7 +122,9 @@ def check_length(file: VolumeFile) -> None:
             found = sum(map(len, iter(lambda: stream.read(_READ_BYTES), b"")))
     if found < needed:
         unit = "values" if file.kind == "text" else "bytes"
-        raise cut_off(url, f"{max(found, 0):,} {unit} of the {needed:,} that its header promises")
+        raise damaged_file(
+            url, f"{max(found, 0):,} {unit} of the {needed:,} that its header promises"
+        )
 
 
 @contextmanager
@@ -137,10 +139,10 @@ def _stream(url: str, kind: str, offset: int) -> Iterator[Any]:
             with _UNPACKERS[kind](source) as stream:
                 yield stream
         except _DAMAGE as error:
-            raise cut_off(url, str(error)) from None
+            raise damaged_file(url, str(error)) from None
         except OSError as error:
             if str(error) == "Invalid data stream":  # bz2 has no error of its own
-                raise cut_off(url, str(error)) from None
+                raise damaged_file(url, str(error)) from None
             raise
 
 
@@ -174,5 +176,5 @@ def _fill(stream: Any, target: Voxels, url: str) -> None:
     while done < len(target):
         count = stream.readinto(target[done : done + _READ_BYTES].data)
         if not count:
-            raise cut_off(url, "it ends before its last voxel")
+            raise damaged_file(url, "it ends before its last voxel")
         done += count

@@ -79,7 +79,3 @@ def numeric(url: str, dtype: Any) -> str:
     if dtype is None or np.dtype(dtype).kind not in "biuf" or np.dtype(dtype).itemsize > 8:
         raise InputError(f"{url}: its voxels are {dtype}, not grey values. Save a single channel.")
     return str(np.dtype(dtype).str)
-
-
-def cut_off(url: str, found: str) -> InputError:
-    return InputError(f"{url}: the file is cut off or damaged ({found}). Copy it again.")

@@ -7,11 +7,11 @@ import numpy as np
 from teravox import storage, urls
 from teravox.boxes import Box
 from teravox.errors import InputError
+from teravox.formats import tiff
 from teravox.volumes.files import chunked, flat, tiffs
 from teravox.volumes.files.record import VolumeFile
 from teravox.volumes.pyramid import Voxels
 
-_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _FORMATS = "Give an NRRD, NIfTI or TIFF file, a folder or glob of TIFF slices, Zarr or precomputed."
 
 
@@ -47,7 +47,7 @@ def _inspect_folder(url: str) -> VolumeFile:
 
 def _inspect_file(url: str) -> VolumeFile:
     start = storage.read(url, 0, 12)
-    if start.startswith(_TIFF_MAGIC):
+    if start.startswith(tiff.MAGIC):
         return tiffs.inspect_tiffs(url, [url])
     if b"NRRD" in start.replace(b"\0", b"").upper():  # after any byte-order mark
         return flat.inspect_nrrd(url)

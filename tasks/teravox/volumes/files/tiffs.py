@@ -1,23 +1,22 @@
 """TIFF stacks: a folder or glob of slices, or files of many pages."""
 
-import re
-import statistics
-import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import tifffile
+from tifffile import TiffFile
 
 from teravox import storage, urls
 from teravox.boxes import Box
 from teravox.errors import InputError
+from teravox.formats import series, units
+from teravox.formats.tiff import check_complete, full_pages, input_errors, ome_size_um
 from teravox.parallel import in_threads
-from teravox.volumes.files.record import VolumeFile, cut_off, numeric
-from teravox.volumes.headers import Geometry, lengths_um, ome_tiff_geometry, unit_um
+from teravox.volumes.files.record import VolumeFile, numeric
+from teravox.volumes.headers import Geometry, lengths_um
 from teravox.volumes.pyramid import Voxels
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
@@ -34,7 +33,7 @@ class _Header:
 
 
 def inspect_tiffs(url: str, files: Sequence[str]) -> VolumeFile:
-    _require_no_gap(files)
+    series.require_no_missing_slice(files)
     headers = list(in_threads(_header, files, 1 if urls.is_local(url) else 16))
     first = headers[0]
     for file, header in zip(files, headers, strict=True):
@@ -53,64 +52,30 @@ def inspect_tiffs(url: str, files: Sequence[str]) -> VolumeFile:
     )  # fmt: skip
 
 
-def _require_no_gap(files: Sequence[str]) -> None:
-    """Where slices are numbered in even steps, a longer step is a slice that was lost."""
-    names = [re.split(r"(\d+)", urls.name(file)) for file in files]
-    if len({len(name) for name in names}) > 1 or len(files) < 3:
-        return
-    varying = [column for column in zip(*names, strict=True) if len(set(column)) > 1]
-    if len(varying) != 1 or not varying[0][0].isdigit():
-        return
-    steps = [int(b) - int(a) for a, b in pairwise(varying[0])]
-    usual = statistics.mode(sorted(steps))
-    for step, (before, after) in zip(steps, pairwise(files), strict=True):
-        if usual and step > 1.5 * usual:
-            raise InputError(
-                f"{urls.parent(before)}: slices are missing between {urls.name(before)} and "
-                f"{urls.name(after)}. Copy them there, or number the slices without a gap."
-            )
-
-
 def _words(header: _Header) -> str:
     return f"{header.plane[1]} × {header.plane[0]} {np.dtype(header.dtype).name}"
 
 
 @contextmanager
 def _open(url: str) -> Iterator[Any]:
-    try:
-        with storage.open_file(url) as file, tifffile.TiffFile(file, name="slices") as tiff:
-            yield tiff
-    except InputError:
-        raise
-    except (ValueError, IndexError, RuntimeError, struct.error) as error:  # codecs raise the third
-        raise cut_off(url, str(error)) from None
+    with input_errors(url), storage.open_file(url) as file, TiffFile(file, name="slices") as tiff:
+        yield tiff
 
 
 def _header(url: str) -> _Header:
     with _open(url) as tiff:
-        first, size = tiff.pages.first, tiff.filehandle.size
+        first = tiff.pages.first
         imagej = tiff.imagej_metadata or {}
         _require_one_channel(url, tiff)
-        pages = _slices(tiff)
-        for page in pages:
-            ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-            if max(ends, default=size + 1) > size:
-                raise cut_off(url, f"slice {page.index} ends beyond its {size:,} bytes")
-            if (page.shape, page.dtype) != (first.shape, first.dtype):
-                raise InputError(f"{url}: its pages differ in size or type. Save one stack alone.")
-        tiff.filehandle.seek(tiff.pages.next_page_offset)
-        if any(tiff.filehandle.read(tiff.tiff.offsetsize) or b"\1"):
-            raise cut_off(url, f"its pages break off after {len(pages)}")
+        pages = full_pages(tiff)
+        check_complete(tiff, pages)
+        if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
+            raise InputError(f"{url}: its pages differ in size or type. Save one stack alone.")
         dtype = np.dtype(numeric(url, first.dtype)).newbyteorder(tiff.byteorder).str
         count = int(imagej.get("images", len(pages)))
         if len(pages) == 1 < count and first.is_contiguous:
             return _Header(count, first.shape, dtype, _geometry(tiff), first.dataoffsets[0])
         return _Header(len(pages), first.shape, dtype, _geometry(tiff), None)
-
-
-def _slices(tiff: Any) -> list[Any]:
-    """The pages that are not thumbnails."""
-    return [page for page in tiff.pages if not page.is_reduced or not page.index]
 
 
 def _require_one_channel(url: str, tiff: Any) -> None:
@@ -123,12 +88,13 @@ def _require_one_channel(url: str, tiff: Any) -> None:
 
 def _geometry(tiff: Any) -> Geometry:
     if tiff.ome_metadata:
-        return ome_tiff_geometry(tiff.ome_metadata)
+        sizes_um = [ome_size_um(tiff.ome_metadata, axis) for axis in "XYZ"]
+        return Geometry(voxel_size_um=lengths_um(sizes_um, 1.0))
     imagej = tiff.imagej_metadata or {}
     x, y = tiff.pages.first.resolution
     if not (x and y and "spacing" in imagej):
         return Geometry()
-    unit = unit_um(str(imagej.get("unit")))
+    unit = units.micrometres(str(imagej.get("unit")))
     return Geometry(voxel_size_um=lengths_um((1 / x, 1 / y, imagej["spacing"]), unit))
 
 
@@ -142,7 +108,7 @@ def read_tiffs(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
                 continue
             with _open(url) as tiff:
                 # Without thumbnails, which is usual, no other page need be parsed.
-                pages = tiff.pages if len(tiff.pages) == count else _slices(tiff)
+                pages = tiff.pages if len(tiff.pages) == count else full_pages(tiff)
                 for z in wanted:
                     plane = pages[z - (stop - count)].asarray(maxworkers=1)
                     voxels[z - box.start[0]] = plane[box.slices[1:]]
