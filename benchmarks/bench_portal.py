@@ -22,10 +22,10 @@ from benchmarks.harness import Row
 from teravox.slides import phantom
 from teravox.slides.files.writing import PyramidWriter
 from teravox.slides.tiling import Source
-from teravox_portal.database import open_database
-from teravox_portal.intake import adopt_zoomify
-from teravox_portal.models import Dataset, Label, Slide, Term
-from teravox_portal.schemas import DatasetFacts
+from teravox_portal.catalogue.ingest import adopt_zoomify
+from teravox_portal.catalogue.schemas import DatasetFacts
+from teravox_portal.db.database import open_database
+from teravox_portal.db.models import Dataset, Label, Slide, Term
 from tests.portal import postgres
 from tests.support.services import free_port, process
 

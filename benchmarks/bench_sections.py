@@ -22,9 +22,9 @@ from teravox.sections.propagation import propagate
 from teravox.sections.records import Cutting
 from teravox.sections.series import Series
 from teravox_portal.app import create_app
-from teravox_portal.database import open_database
-from teravox_portal.intake import add_job
-from teravox_portal.schemas import DatasetFacts
+from teravox_portal.catalogue.ingest import add_job
+from teravox_portal.catalogue.schemas import DatasetFacts
+from teravox_portal.db.database import open_database
 from tests.conftest import DATA
 from tests.sections import microtome
 from tests.sections.support import MOUSE_25, write_job

@@ -5,9 +5,9 @@ from fastapi.testclient import TestClient
 from sqlalchemy.orm import Session
 
 from teravox_portal.app import create_app
-from teravox_portal.database import open_database
-from teravox_portal.intake import add_job
-from teravox_portal.schemas import DatasetFacts
+from teravox_portal.catalogue.ingest import add_job
+from teravox_portal.catalogue.schemas import DatasetFacts
+from teravox_portal.db.database import open_database
 from tests.portal import postgres
 from tests.portal.support import new_token
 from tests.slides.support import save_ramps, write_job

@@ -2,9 +2,9 @@
 
 from sqlalchemy.orm import Session
 
-from teravox_portal import accounts
-from teravox_portal.gate import COOKIE
-from teravox_portal.models import User
+from teravox_portal.auth import accounts
+from teravox_portal.auth.middleware import COOKIE
+from teravox_portal.db.models import User
 
 USER, PASSWORD = "tester", "a long password"
 _hashes = {}  # slow to make, by design

@@ -12,8 +12,8 @@ from sqlalchemy.orm import Session
 
 from teravox.slides.files import read_overview
 from teravox_portal.app import create_app
-from teravox_portal.intake import add_job, adopt_zoomify
-from teravox_portal.schemas import DatasetFacts
+from teravox_portal.catalogue.ingest import add_job, adopt_zoomify
+from teravox_portal.catalogue.schemas import DatasetFacts
 from tests.portal.support import NASTY, PASSWORD, TERMS, USER, add_label, log_in, point
 from tests.slides.support import mean_error, ramps, save_ramps, write_job, write_rounded_down
 from tests.support.jobs import run_job

@@ -12,7 +12,7 @@ from teravox.errors import InputError
 from teravox.slides import demo
 from teravox_orchestrator.commands.portal import portal
 from teravox_portal.app import create_app
-from teravox_portal.database import open_database
+from teravox_portal.db.database import open_database
 from tests.portal.support import point
 from tests.support.jobs import COMMAND, run_job
 

@@ -1,21 +1,17 @@
-"""The tables of anchored series. A change here needs a migration in `migrations/versions`."""
+"""The tables of anchored series. A change here needs a migration in `db/migrations/versions`."""
 
 from typing import Any
 
 from sqlalchemy import ForeignKey
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
-from teravox_portal.models import NEVER_REUSE_IDS, Base, Dataset, Slide
+from teravox_portal.db.models import Base, Dataset, Slide, VersionedRow, children, owned_by
 
 
 class SeriesRow(Base):
     __tablename__ = "series"
-    __table_args__ = NEVER_REUSE_IDS
 
-    id: Mapped[int] = mapped_column(primary_key=True)
-    dataset_id: Mapped[int] = mapped_column(
-        ForeignKey("datasets.id", ondelete="CASCADE"), unique=True
-    )
+    dataset_id: Mapped[int] = owned_by("datasets.id", unique=True)
     atlas_location: Mapped[str]
     """A job's `public/sections/atlas` as the server reads it. It is never shown."""
     target: Mapped[dict[str, Any]]
@@ -26,22 +22,15 @@ class SeriesRow(Base):
     """The descriptor's fields about the series as a whole."""
 
     dataset: Mapped[Dataset] = relationship()
-    sections: Mapped[list["SectionRow"]] = relationship(
-        back_populates="series",
-        order_by="SectionRow.number",
-        cascade="all, delete-orphan",
-        passive_deletes=True,
-    )
+    sections: Mapped[list["SectionRow"]] = children("series", order_by="SectionRow.number")
 
 
-class SectionRow(Base):
+class SectionRow(VersionedRow):
     """Each has its own version, so that two people can anchor one series at once."""
 
     __tablename__ = "sections"
-    __table_args__ = NEVER_REUSE_IDS
 
-    id: Mapped[int] = mapped_column(primary_key=True)
-    series_id: Mapped[int] = mapped_column(ForeignKey("series.id", ondelete="CASCADE"), index=True)
+    series_id: Mapped[int] = owned_by("series.id", index=True)
     slide_id: Mapped[int | None] = mapped_column(
         ForeignKey("slides.id", ondelete="SET NULL"), index=True
     )
@@ -52,9 +41,6 @@ class SectionRow(Base):
     """A `teravox.sections.series.Section`. Propagated estimates are made when it is read."""
     edited: Mapped[bool] = mapped_column(default=False)
     """Someone changed it here, so adding its job again must not replace it."""
-    version: Mapped[int] = mapped_column()
 
     series: Mapped[SeriesRow] = relationship(back_populates="sections")
     slide: Mapped[Slide | None] = relationship()
-
-    __mapper_args__ = {"version_id_col": version}

@@ -6,9 +6,9 @@ from teravox.sections.records import Cutting
 from teravox.sections.series import Anchoring, Marker
 from teravox.sections.settings import Plane
 from teravox.sections.targets import Target
-from teravox_portal import addresses
 from teravox_portal.anchoring.models import SeriesRow
-from teravox_portal.anchoring.rows import placed_rows, target_of
+from teravox_portal.anchoring.stored_series import propagated_rows, target_of
+from teravox_portal.web import links
 
 MAX_MARKERS = 2000
 
@@ -63,7 +63,7 @@ class VolumeLink(BaseModel):
     id: int
     name: str
     link: str
-    """Neuroglancer, at the spot and in the section's plane."""
+    """Neuroglancer, at the point and in the section's plane."""
 
 
 class NearSection(BaseModel):
@@ -73,10 +73,10 @@ class NearSection(BaseModel):
     status: str
     distance_um: float
     link: str
-    """The slide at that spot, or else the section on the anchoring page."""
+    """The slide at that point, or else the section on the anchoring page."""
 
 
-class Spot(BaseModel):
+class AtlasPoint(BaseModel):
     voxel: tuple[float, float, float]
     physical: dict[str, float]
     volumes: list[VolumeLink]
@@ -97,11 +97,9 @@ def series_listed(row: SeriesRow) -> SeriesListed:
 
 def series_out(row: SeriesRow) -> SeriesOut:
     sections = []
-    for one, section in placed_rows(row):
+    for one, section in propagated_rows(row):
         image = f"/api/sections/{one.id}/image" if one.preview or one.slide else None
-        small = (
-            addresses.thumbnail_address(one.slide) if one.slide else image and f"{image}?small=true"
-        )
+        small = links.thumbnail_url(one.slide) if one.slide else image and f"{image}?small=true"
         guess = None if section.anchor else section.guess
         assert section.anchoring is not None
         sections.append(

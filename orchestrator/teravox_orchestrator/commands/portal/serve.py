@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
-from teravox_orchestrator.commands.portal import portal
-from teravox_orchestrator.commands.portal.portal import DEFAULT_DATABASE, Database
+from teravox_orchestrator.commands.portal import datasets
+from teravox_orchestrator.commands.portal.options import DEFAULT_DATABASE, Database
 
 
 def command(
@@ -24,10 +24,10 @@ def command(
 
     from teravox_orchestrator.commands.results.file_server import LOOPBACK, listen, server_of
     from teravox_portal.app import create_app
-    from teravox_portal.database import open_database
+    from teravox_portal.db.database import open_database
 
     for job in jobs or ():
-        portal.add(job, database=database)
+        datasets.add(job, database=database)
     app = create_app(open_database(database), private)
     if site or host in (LOOPBACK, "localhost"):
         # Or any website could point a name of its own at this machine, and read the portal.

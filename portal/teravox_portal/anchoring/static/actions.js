@@ -45,7 +45,7 @@ export function addActions(workspace, stage) {
 
 async function anchorAutomatically(workspace, stage) {
   const { templates } = stage.overlay.atlas;
-  const modality = (templates.includes(stage.look.modality) ? stage.look.modality : templates[0])?.name ?? "template";
+  const modality = (templates.includes(stage.display.modality) ? stage.display.modality : templates[0])?.name ?? "template";
   element("notice").textContent = "Anchoring the series. This takes up to a minute…";
   try {
     await workspace.request("POST", `/api/series/${workspace.series.id}/estimates?${new URLSearchParams({ modality })}`);

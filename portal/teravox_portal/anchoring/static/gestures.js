@@ -30,11 +30,11 @@ const TOOLS = {
   },
 
   bend(workspace, frame, start) {
-    const { pose, section, bending } = workspace;
+    const { pose, section, warp } = workspace;
     if (!section.size) return toast("Markers count in pixels, and this section's size is not known.");
     const inPixels = (fractions) => fractions.map((at, axis) => Math.min(1, Math.max(0, at)) * section.size[axis]);
     const grabbed = markerAt(workspace, frame, start);
-    const flat = grabbed?.slice(0, 2) ?? inPixels(bending.flatten(toFractions(frame, start)));
+    const flat = grabbed?.slice(0, 2) ?? inPixels(warp.flatten(toFractions(frame, start)));
     const others = pose.markers.filter((marker) => String(marker) !== String(grabbed));
     const placed = (pixel) => ({ markers: [...others, [...flat, ...inPixels(toFractions(frame, pixel))]] });
     if (!grabbed) workspace.drag(placed(start));
@@ -49,7 +49,7 @@ function markerAt({ pose, section }, frame, pixel) {
 
 /** `hover(voxel)` and `inspect(voxel)` are told where the pointer is in the atlas. */
 export function addGestures(workspace, stage, { tool, hover, inspect }) {
-  const voxelAt = (pixel) => toAtlas(workspace.pose.anchoring, workspace.bending.flatten(toFractions(stage.frame, pixel)));
+  const voxelAt = (pixel) => toAtlas(workspace.pose.anchoring, workspace.warp.flatten(toFractions(stage.frame, pixel)));
 
   function begin(canvas, start, event) {
     if (event.shiftKey || event.button === 1) {

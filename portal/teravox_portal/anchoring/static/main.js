@@ -1,4 +1,4 @@
-// The anchoring page. Its address holds the section, the tool and the look, so a reload keeps them.
+// The anchoring page. Its address holds the section, the tool and the display, so a reload keeps them.
 
 import { api } from "/static/js/api.js";
 import { h, toast } from "/static/js/dom.js";
@@ -6,8 +6,8 @@ import { addActions } from "./actions.js";
 import { Atlas } from "./atlas.js";
 import { addGestures } from "./gestures.js";
 import { addLocators } from "./locators.js";
-import { addReadings } from "./readings.js";
-import { addSpot, showPointer } from "./spot.js";
+import { addPlaneControls } from "./plane-controls.js";
+import { addAtlasPoint, showPointer } from "./atlas-point.js";
 import { Stage } from "./stage.js";
 import { addStrip } from "./strip.js";
 import { addVirtualSection } from "./virtual.js";
@@ -38,14 +38,14 @@ function addTools() {
   use(buttons.find((button) => button.dataset.tool === inAddress().get("tool")) ?? buttons[0]);
 }
 
-async function addLook(atlas, stage) {
+async function addDisplayControls(atlas, stage) {
   const modalities = [atlas.labels, ...atlas.templates].filter(Boolean);
   const title = (name) => name[0].toUpperCase() + name.slice(1);
   element("modality").append(...modalities.map(({ name, file }) => h("option", { value: file }, title(name))));
   async function apply() {
     const modality = modalities.find(({ file }) => file === element("modality").value) ?? modalities[0];
     await atlas.fetch(modality);
-    stage.look = { modality, opacity: element("opacity").valueAsNumber, outlines: element("outlines").checked };
+    stage.display = { modality, opacity: element("opacity").valueAsNumber, outlines: element("outlines").checked };
     stage.redraw();
   }
   for (const control of ["modality", "opacity", "outlines", "beside"].map(element)) {
@@ -55,7 +55,7 @@ async function addLook(atlas, stage) {
     control.addEventListener("input", () => apply().catch((error) => toast(error.message)));
     control.addEventListener("change", () => keep(control.id, control[field]));
   }
-  stage.look = { modality: modalities[0] };
+  stage.display = { modality: modalities[0] };
   await apply();
 }
 
@@ -64,16 +64,16 @@ async function start() {
   const [series, atlas] = await Promise.all([api("GET", `/api/series/${id}`), Atlas.load(id)]);
   const workspace = new Workspace(series);
   const stage = new Stage(workspace, atlas);
-  await addLook(atlas, stage);
+  await addDisplayControls(atlas, stage);
   const pointing = {
     tool: () => page.dataset.using,
     hover: (voxel) => showPointer(atlas, voxel),
-    inspect: addSpot(workspace, atlas, stage),
+    inspect: addAtlasPoint(workspace, atlas, stage),
   };
   addTools();
   addGestures(workspace, stage, pointing);
   addLocators(workspace, atlas, pointing);
-  addReadings(workspace);
+  addPlaneControls(workspace);
   addStrip(workspace);
   addActions(workspace, stage);
   addVirtualSection(workspace, stage);

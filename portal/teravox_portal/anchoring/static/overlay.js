@@ -53,12 +53,12 @@ export class Overlay {
   }
 
   /** Cut the atlas anew, unless nothing that it shows has changed. */
-  update(pose, bending, modality, shownPx) {
-    const wanted = JSON.stringify([pose, bending.size, modality.file, shownPx]);
+  update(pose, warp, modality, shownPx) {
+    const wanted = JSON.stringify([pose, warp.size, modality.file, shownPx]);
     if (wanted === this.#drawn) return;
     this.#drawn = wanted;
     const { atlas } = this;
-    const cut = (volume) => bending.bend(atlas.cut(volume, pose.anchoring));
+    const cut = (volume) => warp.bend(atlas.cut(volume, pose.anchoring));
     const regions = atlas.labels && cut(atlas.labels);
     this.fill = this.#fill.shade(modality === atlas.labels ? regions : cut(modality), atlas.shades(modality));
     this.lines = regions && this.#lines.outline(regions, shownPx);

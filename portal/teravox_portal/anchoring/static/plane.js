@@ -51,7 +51,7 @@ export class Plane {
     return scale(this.#facing, this.#facing[this.axis] < 0 ? -1 : 1);
   }
 
-  get readings() {
+  get parameters() {
     const normal = this.#normal;
     const tilt = (edge) => Math.atan2(-dot(edge, normal), normal[this.axis]) * DEGREES;
     const level = cross(this.down, this.#facing);
@@ -65,9 +65,9 @@ export class Plane {
     };
   }
 
-  /** The plane for which one of the readings has this value. */
+  /** The plane for which one of the parameters has this value. */
   having(reading, value) {
-    const now = this.readings;
+    const now = this.parameters;
     if (reading === "position") return this.#with({ centre: this.centre.with(this.axis, value) });
     if (reading === "width") return this.stretched(now.width / value, 1);
     if (reading === "height") return this.stretched(1, now.height / value);

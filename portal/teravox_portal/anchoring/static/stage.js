@@ -9,7 +9,7 @@ export class Stage {
   canvas = document.getElementById("section");
   beside = document.getElementById("virtual");
   /** { modality, opacity, outlines } */
-  look;
+  display;
   image = null;
   virtual = null;
   /** In fractions of the image. */
@@ -45,7 +45,7 @@ export class Stage {
   get frame() {
     const { section, plane } = this.workspace;
     const own = this.image && [this.image.width, this.image.height];
-    const [wide, high] = own ?? section.size ?? [plane.readings.width, plane.readings.height];
+    const [wide, high] = own ?? section.size ?? [plane.parameters.width, plane.parameters.height];
     const [left, top, width, height] = fitted(this.canvas, wide / high, 12);
     const zoom = this.#zoom;
     return [left * zoom + this.#shift[0], top * zoom + this.#shift[1], width * zoom, height * zoom];
@@ -64,12 +64,12 @@ export class Stage {
   }
 
   draw() {
-    const { pose, bending } = this.workspace;
+    const { pose, warp } = this.workspace;
     const { frame } = this;
-    this.overlay.update(pose, bending, this.look.modality, Math.round(frame[2]));
-    const context = this.#layers(this.canvas, this.image, this.image ? this.look.opacity : 1);
+    this.overlay.update(pose, warp, this.display.modality, Math.round(frame[2]));
+    const context = this.#layers(this.canvas, this.image, this.image ? this.display.opacity : 1);
     for (const marker of pose.markers) {
-      const [from, to] = [marker.slice(0, 2), marker.slice(2)].map((at) => toPixels(frame, at.map((n, axis) => n / bending.size[axis])));
+      const [from, to] = [marker.slice(0, 2), marker.slice(2)].map((at) => toPixels(frame, at.map((n, axis) => n / warp.size[axis])));
       Object.assign(context, { lineWidth: 1.5, strokeStyle: "#22d3ee" }).beginPath();
       context.moveTo(...from);
       context.lineTo(...to);
@@ -98,11 +98,11 @@ export class Stage {
     const { frame } = this;
     context.imageSmoothingEnabled = false;
     context.drawImage(this.#backdrop(canvas, picture), 0, 0, canvas.width / devicePixelRatio, canvas.height / devicePixelRatio);
-    context.imageSmoothingEnabled = this.look.modality !== this.overlay.atlas.labels;
+    context.imageSmoothingEnabled = this.display.modality !== this.overlay.atlas.labels;
     context.globalAlpha = opacity;
     if (opacity) context.drawImage(this.overlay.fill, ...frame);
     Object.assign(context, { globalAlpha: 1, imageSmoothingEnabled: true });
-    if (this.look.outlines && this.overlay.lines) context.drawImage(this.overlay.lines, ...frame);
+    if (this.display.outlines && this.overlay.lines) context.drawImage(this.overlay.lines, ...frame);
     if (this.spot) ring(context, toPixels(frame, this.spot), 8, "#ff4d8d");
     return context;
   }

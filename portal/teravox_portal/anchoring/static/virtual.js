@@ -20,7 +20,7 @@ export function addVirtualSection(workspace, stage) {
   let wanted, flat, timer, request;
 
   function show() {
-    const bent = flat && workspace.bending.bend(flat);
+    const bent = flat && workspace.warp.bend(flat);
     stage.virtual = bent && new Picture().paint(bent.width, bent.height, (out) => out.set(bent.pixels));
     stage.redraw();
   }

@@ -1,7 +1,7 @@
 // The series as the portal has it, and this browser's changes to it, which outlive a reload.
 
 import { api } from "/static/js/api.js";
-import { Bending } from "./bending.js";
+import { NonlinearWarp } from "./nonlinear-warp.js";
 import { Plane, vectorsOf } from "./plane.js";
 import { length } from "./vectors.js";
 
@@ -57,8 +57,8 @@ export class Workspace extends EventTarget {
     return Plane.of(this.series, this.pose.anchoring);
   }
 
-  get bending() {
-    return new Bending(this.pose.markers, this.section.size);
+  get warp() {
+    return new NonlinearWarp(this.pose.markers, this.section.size);
   }
 
   /** `changed`, `verified`, `automatic` or `propagated`. */

@@ -4,7 +4,7 @@ import { api } from "./api.js";
 import "./controls.js";
 import { counted, h, onSubmit, toast } from "./dom.js";
 import { suggestTerms } from "./suggest.js";
-import { colourOf, nameOf, swatch } from "./term-look.js";
+import { colourOf, nameOf, swatch } from "./term-style.js";
 
 const OPEN_LEVELS = 2;
 

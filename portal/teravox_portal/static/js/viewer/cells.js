@@ -1,8 +1,8 @@
 // Cell density and size as overlays, and the granulometry as a bar chart.
 
 import { counted, h } from "../dom.js";
-import { readPlace, writePlace } from "./place.js";
-import { extentOf } from "./space.js";
+import { readUrlState, writeUrlState } from "./url-state.js";
+import { extentOf } from "./coordinates.js";
 
 const number = (value) => value.toLocaleString("en");
 const ends = (...texts) => h("div", { class: "ends" }, texts.map((text) => h("span", {}, text)));
@@ -17,7 +17,7 @@ export function showCells(map, slide) {
   function show() {
     const overlay = cells.overlays.find(({ file }) => file === choice.value);
     legend.hidden = opacity.hidden = !overlay;
-    writePlace({ overlay: overlay?.file ?? null });
+    writeUrlState({ overlay: overlay?.file ?? null });
     layer.setVisible(Boolean(overlay));
     if (!overlay) return;
     const url = `${slide.cells_folder}/${overlay.file}`;
@@ -31,7 +31,7 @@ export function showCells(map, slide) {
   map.addLayer(layer);
   choice.addEventListener("change", show);
   opacity.addEventListener("input", () => layer.setOpacity(opacity.valueAsNumber));
-  const asked = readPlace().get("overlay");
+  const asked = readUrlState().get("overlay");
   choice.value = cells.overlays.some(({ file }) => file === asked) ? asked : "";
   show();
   document.getElementById("sizes").append(...sizeChart(cells.sizes));

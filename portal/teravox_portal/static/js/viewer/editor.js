@@ -3,9 +3,9 @@
 import { api } from "../api.js";
 import { h, onSubmit, toast } from "../dom.js";
 import { suggestTerms } from "../suggest.js";
-import { shapeLook } from "./looks.js";
+import { shapeStyle } from "./styles.js";
 import { openPopup } from "./popup.js";
-import { toGeoJson, toShape } from "./space.js";
+import { toGeoJson, toShape } from "./coordinates.js";
 
 export class Editor {
   #source = new ol.source.Vector({ wrapX: false });
@@ -13,7 +13,7 @@ export class Editor {
 
   constructor(map, slide, labels) {
     Object.assign(this, { map, slide, labels });
-    const style = shapeLook("#ff5d8f", "", { strong: true });
+    const style = shapeStyle("#ff5d8f", "", { strong: true });
     const layer = new ol.layer.Vector({ source: this.#source, style, zIndex: 3 });
     map.addLayer(layer);
     map.addInteraction(new ol.interaction.Translate({ layers: [layer] }));

@@ -2,10 +2,10 @@
 
 import { api } from "../api.js";
 import { h } from "../dom.js";
-import { nameOf, swatch } from "../term-look.js";
-import { labelLook } from "./looks.js";
-import { readPlace, writePlace } from "./place.js";
-import { toShape } from "./space.js";
+import { nameOf, swatch } from "../term-style.js";
+import { labelStyle } from "./styles.js";
+import { readUrlState, writeUrlState } from "./url-state.js";
+import { toShape } from "./coordinates.js";
 
 const CLOSE_UP = 4; // A point is shown with this many times the zoom of the whole slide.
 
@@ -19,16 +19,16 @@ export class Labels {
   /** `onChosen(label)` is called when one is picked from the list. */
   constructor(map, slide, onChosen) {
     Object.assign(this, { map, slide, onChosen });
-    const style = (feature) => this.#look(feature.get("label"));
+    const style = (feature) => this.#style(feature.get("label"));
     this.layer = new ol.layer.Vector({ source: this.#source, style, declutter: true, zIndex: 2 });
     map.addLayer(this.layer);
     this.#toggle.addEventListener("change", () => this.setVisible(this.#toggle.checked));
-    this.setVisible(readPlace().get("labels") !== "off");
+    this.setVisible(readUrlState().get("labels") !== "off");
   }
 
-  #look(label) {
+  #style(label) {
     if (label.id === this.#covered || this.#hiddenTerms.has(label.term.id)) return undefined;
-    return labelLook(label, label.id === this.#marked);
+    return labelStyle(label, label.id === this.#marked);
   }
 
   async load() {
@@ -41,7 +41,7 @@ export class Labels {
   setVisible(visible) {
     this.#toggle.checked = visible;
     this.layer.setVisible(visible);
-    writePlace({ labels: visible ? null : "off" });
+    writeUrlState({ labels: visible ? null : "off" });
   }
 
   byId(id) {

@@ -5,7 +5,7 @@ import { showCells } from "./cells.js";
 import { Editor } from "./editor.js";
 import { Labels } from "./labels.js";
 import { Menu } from "./menu.js";
-import { followPlace, readPlace, writePlace } from "./place.js";
+import { followUrlState, readUrlState, writeUrlState } from "./url-state.js";
 import { openStage } from "./stage.js";
 import { Tools } from "./tools.js";
 
@@ -21,7 +21,7 @@ const BUTTON_KEYS = {
 
 const slide = JSON.parse(document.getElementById("viewer").dataset.slide);
 const map = openStage(slide);
-followPlace(map, slide);
+followUrlState(map, slide);
 const labels = new Labels(map, slide, visit);
 const editor = new Editor(map, slide, labels);
 const menu = new Menu(map, slide, labels, editor);
@@ -34,9 +34,9 @@ function visit(label) {
 }
 
 function visitLinkedLabel() {
-  const id = readPlace().get("label");
+  const id = readUrlState().get("label");
   if (id === null) return;
-  writePlace({ label: null });
+  writeUrlState({ label: null });
   const label = labels.byId(id);
   if (label) visit(label);
   else toast("That label is no longer on this slide.");

@@ -2,9 +2,9 @@
 
 import { api, user } from "../api.js";
 import { counted, h, toast } from "../dom.js";
-import { swatch } from "../term-look.js";
+import { swatch } from "../term-style.js";
 import { openPopup } from "./popup.js";
-import { flipped } from "./space.js";
+import { flipped } from "./coordinates.js";
 
 const NEIGHBOURS = 3;
 

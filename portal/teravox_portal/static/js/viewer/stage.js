@@ -1,7 +1,7 @@
 // The map with its navigator and scale bar.
 
 import { toast } from "../dom.js";
-import { extentOf, flipped, lengthText } from "./space.js";
+import { extentOf, flipped, lengthText } from "./coordinates.js";
 import { tileLayer } from "./tiles.js";
 
 const NAVIGATOR_PX = 190;

@@ -1,7 +1,7 @@
 // A Zoomify folder as a layer. OpenLayers' own source miscounts groups for tiles other than 256
 // pixels wide, and asks for tiles beyond a tier that was rounded down.
 
-import { extentOf } from "./space.js";
+import { extentOf } from "./coordinates.js";
 
 const TILES_PER_GROUP = 256;
 

@@ -1,7 +1,7 @@
 // The toolbar's drawing tools, of which one at a time is on.
 
-import { shapeLook } from "./looks.js";
-import { lengthText } from "./space.js";
+import { shapeStyle } from "./styles.js";
+import { lengthText } from "./coordinates.js";
 
 const RULER_COLOUR = "#35e0c2";
 const HINTS = {
@@ -21,16 +21,16 @@ export class Tools {
   /** `onDrawn(shape)` is called when the shape for a new label is finished. */
   constructor(map, slide, onDrawn) {
     Object.assign(this, { map, slide, onDrawn });
-    map.addLayer(new ol.layer.Vector({ source: this.#measured, style: this.#rulerLook, zIndex: 4 }));
+    map.addLayer(new ol.layer.Vector({ source: this.#measured, style: this.#rulerStyle, zIndex: 4 }));
     for (const button of this.#buttons) {
       const { tool } = button.dataset;
       button.addEventListener("click", () => this.choose(this.active === tool ? null : tool));
     }
   }
 
-  #rulerLook = (feature) => {
+  #rulerStyle = (feature) => {
     const length = feature.getGeometry().getLength?.();
-    return shapeLook(RULER_COLOUR, length ? lengthText(length, this.slide) : "");
+    return shapeStyle(RULER_COLOUR, length ? lengthText(length, this.slide) : "");
   };
 
   choose(tool) {
@@ -47,7 +47,7 @@ export class Tools {
 
   #ruler() {
     const options = { type: "LineString", maxPoints: 2, stopClick: true };
-    const draw = new ol.interaction.Draw({ ...options, source: this.#measured, style: this.#rulerLook });
+    const draw = new ol.interaction.Draw({ ...options, source: this.#measured, style: this.#rulerStyle });
     draw.on("drawend", ({ feature }) => {
       this.#hint.textContent = `Length: ${lengthText(feature.getGeometry().getLength(), this.slide)}`;
     });
@@ -55,7 +55,7 @@ export class Tools {
   }
 
   #pen(type) {
-    const draw = new ol.interaction.Draw({ type, stopClick: true, style: shapeLook("#ff5d8f", "") });
+    const draw = new ol.interaction.Draw({ type, stopClick: true, style: shapeStyle("#ff5d8f", "") });
     draw.on("drawend", ({ feature }) => {
       // Later, so that the click that ended the shape is still the tool's, and does not zoom.
       setTimeout(() => {

@@ -1,0 +1,22 @@
+"""What the portal's commands share. The portal itself is imported only when one of them runs."""
+
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from sqlalchemy.orm import Session
+
+DEFAULT_DATABASE = "portal.db"
+Database = Annotated[
+    str,
+    typer.Option(envvar="TERAVOX_DATABASE", help="A SQLite file, or postgresql://user@host/name."),
+]
+DatasetName = Annotated[str, typer.Argument(metavar="DATASET", help="Its name or number.")]
+
+
+def transaction(database: str, create: bool = False) -> AbstractContextManager["Session"]:
+    from teravox_portal.db.database import transaction
+
+    return transaction(database, create)

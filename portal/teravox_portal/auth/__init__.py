@@ -1,0 +1,1 @@
+"""Users, tokens, logging in, and the middleware that checks every request."""

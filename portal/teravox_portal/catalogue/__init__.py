@@ -1,0 +1,1 @@
+"""Datasets with their slides and volumes: ingest, listing and published files."""

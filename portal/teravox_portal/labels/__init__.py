@@ -1,0 +1,1 @@
+"""Labels on slides, the hierarchy of their terms, and search."""

@@ -1,0 +1,103 @@
+"""What the readers of labels and of terms share."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+from pydantic import ValidationError
+
+from teravox.errors import InputError
+from teravox.formats import text
+
+Columns = Mapping[str, Sequence[str]]
+"""For each field, the titles that its column may have."""
+
+_TITLE_LINES = 50
+
+csv.field_size_limit(2**24)  # An outline is one cell.
+
+
+@dataclass(frozen=True)
+class _CsvHeader:
+    line: int
+    separator: str
+    width: int
+    columns: dict[str, int]
+
+
+def _find_header(lines: Sequence[str], columns: Columns) -> _CsvHeader:
+    """Find the line and the separator that name the most columns.
+
+    These tables hold free text, which would mislead any guess from the cells.
+    """
+    headers = []
+    for (number, line), separator in product(enumerate(lines, 1), ",;\t|"):
+        titles = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        table = text.TextTable("", tuple(titles), ())
+        found = {f: i for f, names in columns.items() if (i := table.find(*names)) is not None}
+        headers.append(_CsvHeader(number, separator, len(titles), found))
+    return max(headers, key=lambda header: len(header.columns))
+
+
+def named_rows(content: str, name: str, columns: Columns) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield each row's line for messages, and its cells by field. The first field is required."""
+    lines = content.split("\n")
+    header = _find_header(lines[:_TITLE_LINES], columns)
+    if (needed := next(iter(columns))) not in header.columns:
+        raise InputError(
+            f"{name}: no column is called {needed}. Begin the table with a header such as: "
+            f"{','.join(titles[0] for titles in columns.values())}"
+        )
+    body = io.StringIO("\n".join(lines[header.line :]))
+    reader = csv.reader(body, delimiter=header.separator, skipinitialspace=True, strict=True)
+    try:
+        for row in reader:
+            where, cells = f"{name}, line {header.line + reader.line_num}", [c.strip() for c in row]
+            if any(cells[header.width :]):
+                raise InputError(
+                    f"{where} has {len(cells)} cells under a header of {header.width}. Put quotes "
+                    f"around text or numbers that hold a {header.separator!r}."
+                )
+            if any(cells):
+                given = {f: cells[i] for f, i in header.columns.items() if i < len(cells)}
+                _refuse_thousands(where, given, header.separator)
+                yield where, {field: text.unguarded(given.get(field, "")) for field in columns}
+    except csv.Error as error:
+        line = header.line + reader.line_num
+        raise InputError(f"{name}, line {line}: {error}. Check the quotes up to there.") from None
+
+
+def _refuse_thousands(where: str, cells: dict[str, str], separator: str) -> None:
+    """Refuse a quoted 1,200 in a comma-separated file: it is as likely 1200 as 1.2."""
+    for cell in (cells.get("x", ""), cells.get("y", "")):
+        if separator == "," and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+            raise InputError(f"{where}: {cell} is ambiguous. Write numbers like 1200 or 1.2.")
+
+
+def parsed_json(content: str) -> Any:
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"this is not whole JSON ({error}). Export it again.") from None
+
+
+def is_json(content: str) -> bool:
+    return content.lstrip().startswith(("{", "["))
+
+
+@contextmanager
+def error_context(where: str) -> Iterator[None]:
+    """Prefix any input error with where in the file it arose."""
+    try:
+        yield
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"{where}: {'.'.join(map(str, fault['loc']))}: {fault['msg']}.") from None
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None

@@ -1,0 +1,1 @@
+"""What all features share: request dependencies, responses, errors, links and base schemas."""
