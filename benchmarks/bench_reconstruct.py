@@ -15,7 +15,6 @@ from teravox.simd import fft, lanes
 from teravox.stage import WORKER_BYTES, Draft
 from teravox.tomography import reconstruct
 from teravox.tomography.files import projections as store
-from teravox.tomography.quantising import encode_lines
 from teravox.tomography.reconstruction import filtering
 from teravox.tomography.reconstruction.cone import Fdk, Orbit
 from teravox.tomography.reconstruction.gridding import Gridder, SliceGeometry
@@ -172,10 +171,9 @@ def true_task(sinogram: np.ndarray, angles: np.ndarray, rows: int = 16) -> Row:
         )
         store.write_description(folder, description)
         for number, (first, last) in enumerate(pairwise(edges)):
-            block = store.empty_block(rows, last - first, columns)
-            encode_lines(sinogram[first:last], block[0])
-            block[1:] = block[0]
-            store.write_block(folder, 0, number, block)
+            with store.writing_block(folder, description, 0, number) as write:
+                for line in sinogram[first:last]:
+                    write(np.tile(line, (rows, 1)))
         whole = store.PlannedProjections(
             folder=folder, rows=14_700, angles=views, angle_blocks=len(edges) - 1, **common
         )

@@ -57,12 +57,12 @@ class PaperScan:
 
     def ready_tasks(self) -> Iterator[tuple[Stage, int]]:
         """Each is a typical task, whose input is there once the one before it has been run."""
-        stripe: RowRange = self.stages["stitch"].stripe
+        row_range: RowRange = self.stages["stitch"].row_range
         yield self.stages["flats"], 0
         self._share(self.stages["flats"], ("planes", "json"))
         yield self.stages["matching"], 0
         geometry = self._geometry()
-        storage.write_model(f"{stripe.geometry}/geometry.json", geometry)
+        storage.write_model(f"{row_range.geometry}/geometry.json", geometry)
         yield self.stages["survey"], 0
         self._write_means(geometry)
         yield self.stages["rings"], 0

@@ -8,7 +8,6 @@ import pytest
 from teravox.errors import InputError
 from teravox.stage import WORKER_BYTES, Draft
 from teravox.tomography.files import projections as store
-from teravox.tomography.quantising import encode_lines
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 from teravox.tomography.stages.reconstruct import slicing
 from teravox.tomography.stages.reconstruct.stage import plan_reconstruction
@@ -32,10 +31,9 @@ def stored(folder, lines, angles, centre_px, cone=None):
     store.write_description(str(folder), description)
     for band, (top, bottom) in enumerate(pairwise(edges["row_edges"])):
         for number, (first, last) in enumerate(pairwise(edges["angle_edges"])):
-            block = store.empty_block(bottom - top, last - first, columns)
-            for view in range(first, last):
-                encode_lines(np.float32(lines[top:bottom, view] * PIXEL_MM), block[:, view - first])
-            store.write_block(str(folder), band, number, block)
+            with store.writing_block(str(folder), description, band, number) as write:
+                for view in range(first, last):
+                    write(np.float32(lines[top:bottom, view] * PIXEL_MM))
     return store.PlannedProjections(
         folder=str(folder), rows=rows, angles=views, angle_blocks=3, **common
     )

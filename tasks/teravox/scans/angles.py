@@ -3,18 +3,16 @@
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Float64, Indices
 from teravox.scans.description import Angles
 
 Unit = Literal["degrees", "radians"]
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 _GOLDEN_STEPS_RAD = np.pi * np.array([5**0.5 - 1, 3 - 5**0.5, (5**0.5 - 1) / 2, (3 - 5**0.5) / 2])
 
 
-def likely_unit(recorded: Floats, stated: Unit | None = None) -> Unit:
+def likely_unit(recorded: Float64, stated: Unit | None = None) -> Unit:
     """A scan turns by far more than 7°, and by under seven turns unless by golden angles."""
     finite = recorded[np.isfinite(recorded)]
     span = float(np.ptp(finite)) if finite.size else 0.0
@@ -29,7 +27,7 @@ def likely_unit(recorded: Floats, stated: Unit | None = None) -> Unit:
     return (stated or "radians") if span < 45 else "degrees"
 
 
-def entries_of_frames(recorded: Floats, count: int) -> Indices | None:
+def entries_of_frames(recorded: Float64, count: int) -> Indices | None:
     """Which entries of a list belong to `count` frames; None if that is not clear.
 
     A longer list is clear if the rest is padding (the motor stood still for flats and darks, or
@@ -54,7 +52,7 @@ def as_ranges(indices: Indices) -> tuple[tuple[int, int], ...]:
     return tuple((int(run[0]), int(run[-1]) + 1) for run in runs)
 
 
-def coverage_deg(angles_deg: Floats) -> tuple[float, float]:
+def coverage_deg(angles_deg: Float64) -> tuple[float, float]:
     """The part of the circle that the views stand for, and the gap between distinct ones."""
     around = np.sort(angles_deg % 360)
     gaps = np.sort(np.diff(around, append=around[0] + 360))
@@ -66,7 +64,7 @@ def coverage_deg(angles_deg: Floats) -> tuple[float, float]:
     return (360.0 if widest < 4 * step else 360 - widest + step), step
 
 
-def in_radians(angles: Angles, recorded: Floats | None) -> Floats:
+def in_radians(angles: Angles, recorded: Float64 | None) -> Float64:
     """One per projection, free of jumps by a full turn. `recorded` is the source's whole list."""
     picked = np.concatenate([np.arange(start, stop) for start, stop in angles.picked])
     if isinstance(angles.source, tuple):

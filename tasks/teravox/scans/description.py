@@ -1,6 +1,8 @@
 """What a scan holds and where, in a form small enough to be a field of a stage."""
 
-from collections.abc import Iterable, Iterator
+from bisect import bisect_right
+from collections.abc import Iterable
+from itertools import accumulate
 from typing import Literal
 
 from teravox.frozen import Frozen
@@ -43,9 +45,6 @@ class Frames(Frozen):
     def count(self) -> int:
         return sum(len(run.numbers) for run in self.runs)
 
-    def each(self) -> Iterator[tuple[FrameRun, int]]:
-        return ((run, number) for run in self.runs for number in run.numbers)
-
     def files(self) -> list[str]:
         found: dict[str, None] = {}
         for run in self.runs:
@@ -53,25 +52,31 @@ class Frames(Frozen):
             found |= {run.locate(number)[0]: None for number in numbers}
         return list(found)
 
-    def pick(self, indices: Iterable[int]) -> "Frames":
-        """The frames at these indices, in as few runs as they allow."""
-        every = list(self.each())
+    def spans(self, indices: Iterable[int]) -> list[tuple[FrameRun, range]]:
+        """Group the frames at these indices into rising, evenly spaced numbers of their runs."""
+        starts = [0, *accumulate(len(run.numbers) for run in self.runs)]
         spans: list[tuple[FrameRun, range]] = []
-        for run, number in (every[index] for index in indices):
+        for index in indices:
+            which = bisect_right(starts, index) - 1
+            run = self.runs[which]
+            number = run.numbers[index - starts[which]]
             if spans and spans[-1][0] is run and (longer := extended(spans[-1][1], number)):
                 spans[-1] = run, longer
             else:
                 spans.append((run, range(number, number + 1)))
-        return Frames(
-            runs=tuple(
-                run.model_copy(update={"start": span.start, "stop": span.stop, "step": span.step})
-                for run, span in spans
-            )
+        return spans
+
+    def pick(self, indices: Iterable[int]) -> "Frames":
+        """Select the frames at these indices, in as few runs as they allow."""
+        runs = (
+            run.model_copy(update={"start": span.start, "stop": span.stop, "step": span.step})
+            for run, span in self.spans(indices)
         )
+        return Frames(runs=tuple(runs))
 
 
 def extended(numbers: range, number: int) -> range | None:
-    """The rising `numbers` with one more at their end, if the steps stay even."""
+    """Append a number to a rising range, if the steps stay even."""
     step = number - numbers[-1]
     if step < 1 or (len(numbers) > 1 and step != numbers.step):
         return None

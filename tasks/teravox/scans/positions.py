@@ -1,7 +1,6 @@
 """Tables that give each tile's motor positions."""
 
 import re
-from dataclasses import dataclass
 
 from teravox.errors import InputError
 from teravox.formats import units
@@ -9,31 +8,25 @@ from teravox.formats.text import TextTable
 from teravox.scans import naming
 
 _NAMES = ("name", "tile", "file", "folder", "filename", "scan", "path", "tile name")
-_ACROSS = ("x", "axis offset", "offset", "tomo1tx", "tx")
-_ALONG = ("z", "height", "tomo1tz", "tz", "y")
+_TITLES = {
+    "axis_offset_mm": ("x", "axis offset", "offset", "tomo1tx", "tx"),
+    "height_mm": ("z", "height", "tomo1tz", "tz", "y"),
+    "distance_mm": ("distance",),
+}
 
 
-@dataclass(frozen=True)
-class Position:
-    axis_offset_mm: float | None
-    height_mm: float | None
-    distance_mm: float | None
-
-
-def positions_of(table: TextTable, paths: list[str], pixel_size_um: float | None) -> list[Position]:
-    """One per tile, given by its path: by the column of names or, without one, in order."""
-    columns = [
-        _lengths_mm(table, titles, pixel_size_um) for titles in (_ACROSS, _ALONG, ("distance",))
-    ]
-    if all(column is None for column in columns):
+def positions_of(
+    table: TextTable, paths: list[str], pixel_size_um: float | None
+) -> list[dict[str, float]]:
+    """Look up each tile's lengths by its path: in the column of names or, without one, in order."""
+    columns = {key: _lengths_mm(table, titles, pixel_size_um) for key, titles in _TITLES.items()}
+    if all(column is None for column in columns.values()):
         raise InputError(
             f"{table.name}: the header has {', '.join(table.header) or 'no names'}. "
             "Name the columns name, x_mm and z_mm."
         )
-    return [
-        Position(*(column[row] if column else None for column in columns))
-        for row in _rows_of(table, paths)
-    ]
+    rows = _rows_of(table, paths)
+    return [{key: column[row] for key, column in columns.items() if column} for row in rows]
 
 
 def _lengths_mm(

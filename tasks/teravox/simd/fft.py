@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32
 from teravox.jit import kernel
 from teravox.simd.lanes import COMPLEX, LANES, load, peek, store, times_i, transpose
-
-Floats = NDArray[np.float32]
 
 _RADICES = (8, 5, 4, 3, 2)
 _CACHED_VECTORS = 200
@@ -28,7 +27,7 @@ _COS_144, _SIN_144 = np.cos(0.8 * np.pi), np.sin(0.8 * np.pi)
 class Fft(NamedTuple):
     passes: NDArray[np.int64]
     """Rows of radix, start, stride, blocks and first twiddle, with positions in floats."""
-    twiddles: Floats
+    twiddles: Float32
     places: NDArray[np.int64]
     """Where in the line result k is left, in floats."""
 
@@ -83,7 +82,7 @@ def plan_fft(length: int, shift: float = 0.0) -> Fft:
 
 
 @kernel(forceinline=True)
-def times_complex(vector: Any, factors: Floats, at: int) -> Any:
+def times_complex(vector: Any, factors: Float32, at: int) -> Any:
     """A complex vector times the complex number at a position."""
     return vector * peek(factors, at) + times_i(vector) * peek(factors, at + 1)
 
@@ -95,13 +94,13 @@ def _dft4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
 
 
 @kernel(forceinline=True)
-def _dft2(line: Floats, first: int, second: int, middle: Any, apart: Any) -> None:
+def _dft2(line: Float32, first: int, second: int, middle: Any, apart: Any) -> None:
     store(line, first, middle + apart)
     store(line, second, middle - apart)
 
 
 @kernel(forceinline=True)
-def _butterfly(radix: int, line: Floats, at: int, step: int, twiddles: Floats, t: int) -> None:
+def _butterfly(radix: int, line: Float32, at: int, step: int, twiddles: Float32, t: int) -> None:
     a = load(line, at)
     b = times_complex(load(line, at + step), twiddles, t)
     if radix == 2:
@@ -137,7 +136,7 @@ def _butterfly(radix: int, line: Floats, at: int, step: int, twiddles: Floats, t
 
 
 @kernel(_nrt=False)
-def transform(line: Floats, fft: Fft) -> None:
+def transform(line: Float32, fft: Fft) -> None:
     """Leave Σ line[j]·exp(2πi·j(k + shift)/n) at `fft.places[k]`."""
     passes, twiddles = fft.passes, fft.twiddles
     for p in range(len(passes)):
@@ -152,7 +151,7 @@ def transform(line: Floats, fft: Fft) -> None:
 
 
 @kernel(_nrt=False)
-def transform_rows(rows: Floats, line: Floats, fft: Fft) -> None:
+def transform_rows(rows: Float32, line: Float32, fft: Fft) -> None:
     """Transform 32 real rows into a line: 16 as the real parts, and 16 as the imaginary."""
     length = rows.shape[1]
     for column in range(0, length, LANES):

@@ -16,7 +16,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
-from numpy.typing import NDArray
+
+from teravox.arrays import Float32
 
 LANES = 16
 COMPLEX = 2 * LANES
@@ -29,7 +30,7 @@ _FUSED = ("contract", "nsz")
 _instruction: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
-def aligned(*shape: int) -> NDArray[np.float32]:
+def aligned(*shape: int) -> Float32:
     """An empty array that starts on a cache line."""
     count = int(np.prod(shape))
     room = np.empty(count + LANES, np.float32)
@@ -88,25 +89,21 @@ def _loader(vector: _Vector) -> Callable[..., Any]:
 load_real, load = _loader(_REAL), _loader(_COMPLEX)
 
 
-@_instruction
-def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        target = _address(context, builder, array, values[0], values[1], vector.floats)
-        builder.store(values[2], target, align=4)
+def _storer(nontemporal: bool) -> Callable[..., Any]:
+    def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+            target = _address(context, builder, array, values[0], values[1], vector.floats)
+            stored = builder.store(values[2], target, align=64 if nontemporal else 4)
+            if nontemporal:
+                stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
 
-    return types.void(array, types.intp, vector), emit
+        return types.void(array, types.intp, vector), emit
+
+    return _instruction(store)
 
 
-@_instruction
-def stream(_: Any, array: Any, at: Any, vector: Any) -> Any:
-    """Store past the caches, on a cache line of an `aligned` array."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        target = _address(context, builder, array, values[0], values[1], vector.floats)
-        stored = builder.store(values[2], target, align=64)
-        stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
-
-    return types.void(array, types.intp, vector), emit
+store, stream = _storer(nontemporal=False), _storer(nontemporal=True)
+"""`stream` stores past the caches, and only on a cache line of an `aligned` array."""
 
 
 @_instruction

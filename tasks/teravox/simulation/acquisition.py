@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+
+from teravox.arrays import Float64
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Setup:
     """Above 0, the wave is propagated that far and shows fringes."""
     delta_beta: float = 100.0
 
-    def angles(self) -> NDArray[np.float64]:
+    def angles(self) -> Float64:
         """In degrees."""
         if self.angles_deg is not None:
             return np.array(self.angles_deg)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Mask
 from teravox.simulation.regions import NUMBERS
 
 Field = NDArray[np.floating]
@@ -38,10 +39,10 @@ class _Canvas:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.labels = np.zeros(shape, np.uint8)
 
-    def paint(self, acronym: str | None, where: NDArray[np.bool_]) -> None:
+    def paint(self, acronym: str | None, where: Mask) -> None:
         np.copyto(self.labels, NUMBERS[acronym] if acronym else 0, where=where)
 
-    def layers(self, depth: Field, where: NDArray[np.bool_], tops: dict[str, float]) -> None:
+    def layers(self, depth: Field, where: Mask, tops: dict[str, float]) -> None:
         """Each from its top downwards, until the next covers it."""
         for acronym, top in tops.items():
             self.paint(acronym, where & (depth > top))
@@ -113,7 +114,7 @@ def _cerebrum(canvas: _Canvas, at: _Place) -> None:
     _hippocampus(canvas, at, deep)
 
 
-def _front(canvas: _Canvas, at: _Place, deep: NDArray[np.bool_]) -> None:
+def _front(canvas: _Canvas, at: _Place, deep: Mask) -> None:
     canvas.paint("SEP", deep & (at.depth((-0.42, -0.04, 0), (0.34, 0.36, 0.14)) > 0))
     # Bundles of fibres fan through the striatum towards the internal capsule.
     spread = np.maximum(0.75 - at.back, 0.1)
@@ -132,7 +133,7 @@ def _front(canvas: _Canvas, at: _Place, deep: NDArray[np.bool_]) -> None:
     canvas.paint("ac", (arch < 0.028 + 0.03 * at.side) & (at.side < 0.33))
 
 
-def _hippocampus(canvas: _Canvas, at: _Place, deep: NDArray[np.bool_]) -> None:
+def _hippocampus(canvas: _Canvas, at: _Place, deep: Mask) -> None:
     """Two interlocking sheets of cells in a body that arches over the thalamus."""
     growth = np.clip(1 + 1.1 * (at.back - 0.12), 0.5, 1.5)
     across = (at.side - 0.37 * growth) / (0.34 * growth)

@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 from teravox.simulation import anatomy, regions
-
-Volume = NDArray[np.float32]
-Points = NDArray[np.float64]
 
 ORIENTATION = "LIP"
 """The brain stands on its stem, as in a tube."""
@@ -30,14 +28,14 @@ class Mount:
     voxel_size_um: float
 
     @property
-    def middle(self) -> Points:
+    def middle(self) -> Float64:
         return np.array([(count - 1) / 2 for count in (self.width, self.width, self.rows)])
 
-    def to_atlas_um(self, points: Points) -> Points:
+    def to_atlas_um(self, points: Float64) -> Float64:
         """Where (…, xyz) voxel positions truly lie, from the middle of the atlas."""
         return np.asarray(sum(self._share_um(points[..., axis], axis) for axis in range(3)))
 
-    def _share_um(self, positions: Points, axis: int) -> Points:
+    def _share_um(self, positions: Float64, axis: int) -> Float64:
         """The map is a sum of one curve per axis, so three short tables hold all of it."""
         upright = np.array([[0, 0, 1], [0, 1, 0], [-1, 0, 0]])
         turned = Rotation.from_euler("xyz", [3, -2, 5], degrees=True).as_matrix()
@@ -47,7 +45,7 @@ class Mount:
         waves = np.sin(offsets_um / [170, 210, 150] + [0.6 + axis, 2.1 * axis, 4.0 - axis])
         return np.asarray(offsets_um * linear[:, axis] + bends_um * waves - [9, 0, 0])
 
-    def tables(self, shape: tuple[int, ...]) -> list[Volume]:
+    def tables(self, shape: tuple[int, ...]) -> list[Float32]:
         """For x, y and z, the share of each position in a (z, y, x) index of the drawn atlas."""
         shares = [
             self._share_um(np.arange(count, dtype=np.float64), axis)[:, ::-1] / _DRAWN_UM
@@ -57,7 +55,7 @@ class Mount:
         return [np.ascontiguousarray(share, np.float32) for share in shares]
 
 
-def brain(mount: Mount, seed: int = 0) -> Volume:
+def brain(mount: Mount, seed: int = 0) -> Float32:
     """Attenuation in 1/mm, as (y, x, z): projecting runs fastest with z last."""
     rng = np.random.default_rng(seed)
     labels = anatomy.labels(_DRAWN_UM)
@@ -65,12 +63,12 @@ def brain(mount: Mount, seed: int = 0) -> Volume:
     by_x, by_y, by_z = mount.tables(labels.shape)
     _sample(regions.contrast(labels, "attenuation"), by_x, by_y, by_z, volume)
 
-    def labels_at(points: Points) -> NDArray[np.uint8]:
+    def labels_at(points: Float64) -> NDArray[np.uint8]:
         index = mount.to_atlas_um(points)[:, ::-1] / _DRAWN_UM + (np.array(labels.shape) - 1) / 2
         index = np.clip(np.rint(index).astype(np.intp), 0, np.array(labels.shape) - 1)
         return np.asarray(labels[tuple(index.T)])
 
-    def anywhere(count: float) -> Points:
+    def anywhere(count: float) -> Float64:
         return rng.random((int(count), 3)) * 2 * mount.middle
 
     places = anywhere(volume.size * mount.voxel_size_um**3 * _CELLS_PER_UM3)
@@ -87,7 +85,7 @@ def brain(mount: Mount, seed: int = 0) -> Volume:
     return volume
 
 
-def _vessels(tips: Points, mount: Mount, rng: np.random.Generator) -> tuple[Points, Points]:
+def _vessels(tips: Float64, mount: Mount, rng: np.random.Generator) -> tuple[Float64, Float64]:
     """Trees that dive from the surface, wind, fork and thin out: points and radii in µm."""
     step_um = 2.0
     headings = mount.middle - tips
@@ -111,7 +109,7 @@ def _vessels(tips: Points, mount: Mount, rng: np.random.Generator) -> tuple[Poin
 
 
 @kernel(fastmath=True)
-def _sample(source: Volume, by_x: Volume, by_y: Volume, by_z: Volume, volume: Volume) -> None:
+def _sample(source: Float32, by_x: Float32, by_y: Float32, by_z: Float32, volume: Float32) -> None:
     """Trilinear, at the sum of the three tables."""
     depth, height, width = source.shape
     for y in range(len(by_y)):
@@ -133,7 +131,7 @@ def _sample(source: Volume, by_x: Volume, by_y: Volume, by_z: Volume, volume: Vo
 
 @kernel()
 def _draw_balls(
-    volume: Volume, centres: Points, radii: Points, per_mm: float, hollow: bool
+    volume: Float32, centres: Float64, radii: Float64, per_mm: float, hollow: bool
 ) -> None:
     """Soft balls in tissue only: they add `per_mm` or, if `hollow`, hold just that."""
     for ball in range(len(centres)):

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.simulation.acquisition import Faults, Setup
 
 OPEN_COUNTS = 40_000
@@ -32,15 +33,13 @@ class Detector:
         """`time` runs from 0 before the tile to 1 after it."""
         return self._counted(self._beam(np.full(self._setup.flats, time)))
 
-    def projections(
-        self, transmission: NDArray[np.float32], times: NDArray[np.float64]
-    ) -> NDArray[np.uint16]:
+    def projections(self, transmission: Float32, times: Float64) -> NDArray[np.uint16]:
         light = self._beam(times)
         light *= transmission
         light *= self._missed
         return self._counted(light)
 
-    def _beam(self, times: NDArray[np.float64]) -> NDArray[np.float32]:
+    def _beam(self, times: Float64) -> Float32:
         """Horizontal stripes, as a multilayer monochromator leaves them."""
         shifts_px = self._faults.wobble_px * self._rng.uniform(-1, 1, len(times))
         rows = np.arange(self._setup.rows) - shifts_px[:, None]
@@ -48,7 +47,7 @@ class Detector:
         profile = (1 + waves @ [0.03, 0.04, 0.05]) * (1 + self._faults.drift * times[:, None])
         return np.asarray(profile.astype(np.float32)[..., None] * self._open)
 
-    def _counted(self, light: NDArray[np.float32]) -> NDArray[np.uint16]:
+    def _counted(self, light: Float32) -> NDArray[np.uint16]:
         faults = self._faults
         if faults.photons is not None:
             # Poisson's law in its normal limit, which is several times quicker to draw from.

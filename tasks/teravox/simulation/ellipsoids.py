@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 from teravox.simulation import fresnel
 from teravox.simulation.acquisition import Setup, TilePlacement
@@ -38,7 +39,7 @@ class Ellipsoids:
             np.float64,
         ).reshape(-1, 9)
 
-    def volume(self, width: int, z_px: ArrayLike) -> NDArray[np.float32]:
+    def volume(self, width: int, z_px: ArrayLike) -> Float32:
         """The true (z, y, x) attenuation in 1/mm at voxel centres, with the axis in the middle."""
         z = np.atleast_1d(np.asarray(z_px, np.float64))
         across = np.arange(width) - (width - 1) / 2
@@ -58,9 +59,9 @@ class Ellipsoids:
         self,
         setup: Setup,
         tile: TilePlacement,
-        angles_deg: NDArray[np.float64],
+        angles_deg: Float64,
         tilt_deg: float = 0,
-    ) -> NDArray[np.float32]:
+    ) -> Float32:
         """What an ideal detector sees, as (angle, row, column)."""
         halo = fresnel.halo_px(setup)
         sums = np.zeros(
@@ -74,11 +75,11 @@ class Ellipsoids:
 
 @kernel()
 def _project(
-    table: NDArray[np.float64],
-    angles_rad: NDArray[np.float64],
+    table: Float64,
+    angles_rad: Float64,
     origin_px: tuple[float, float],
     tilt_rad: float,
-    sums: NDArray[np.float32],
+    sums: Float32,
 ) -> None:
     """Add line integrals. The point x = y = z = 0 falls on the (column, row) `origin_px`."""
     cos, sin = math.cos(tilt_rad), math.sin(tilt_rad)

@@ -1,9 +1,9 @@
 """Free-space propagation of the wave behind a sample of one material."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
+from teravox.arrays import Float32
 from teravox.simulation.acquisition import Setup
 
 _HC_KEV_UM = 1.239841984e-3
@@ -19,7 +19,7 @@ def halo_px(setup: Setup) -> int:
     return 0 if setup.distance_mm == 0 else 12 + int(1 / fresnel_number(setup))
 
 
-def intensity(line_integrals: NDArray[np.float32], setup: Setup) -> NDArray[np.float32]:
+def intensity(line_integrals: Float32, setup: Setup) -> Float32:
     """On the detector, for (…, row, column) of ∫μ dt. The outer `halo_px` wrap round."""
     if setup.distance_mm == 0:
         return np.exp(-line_integrals)

@@ -1,6 +1,6 @@
 """Scan a specimen tile by tile, and save the frames as a beamline would."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Protocol
@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.parallel import in_threads
 from teravox.simulation.acquisition import Faults, Setup, TilePlacement, place_tiles
 from teravox.simulation.detector import Detector
@@ -19,8 +20,8 @@ _BLOCK_PIXELS = 2**19
 
 class Specimen(Protocol):
     def transmission(
-        self, setup: Setup, tile: TilePlacement, angles_deg: NDArray[np.float64], tilt_deg: float
-    ) -> NDArray[np.float32]:
+        self, setup: Setup, tile: TilePlacement, angles_deg: Float64, tilt_deg: float
+    ) -> Float32:
         """What an ideal detector sees, as (angle, row, column)."""
 
 
@@ -72,7 +73,7 @@ def write_scan(
     """Fill `folder` with one folder or file per tile, and tell where the tiles truly lie."""
 
     def write(recording: Recording) -> TilePlacement:
-        _WRITERS[layout](folder, recording)
+        {"anatomix": _write_anatomix, "dxchange": _write_dxchange}[layout](folder, recording)
         return recording.tile
 
     folder.mkdir(parents=True, exist_ok=True)
@@ -130,9 +131,3 @@ def _write_dxchange(folder: Path, recording: Recording) -> None:
             ("sample_motor_stack/setup/y", along_mm, "mm"),
         ):
             instrument.create_dataset(path, data=[value]).attrs["units"] = unit
-
-
-_WRITERS: dict[str, Callable[[Path, Recording], None]] = {
-    "anatomix": _write_anatomix,
-    "dxchange": _write_dxchange,
-}

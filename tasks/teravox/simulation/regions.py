@@ -6,6 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32
+
 
 @dataclass(frozen=True)
 class SimulatedRegion:
@@ -68,7 +70,7 @@ NUMBERS = {region.acronym: number for number, region in enumerate(REGIONS, start
 
 def contrast(
     labels: NDArray[np.uint8], kind: Literal["attenuation", "template", "cells"]
-) -> NDArray[np.float32]:
+) -> Float32:
     return np.array([0, *(getattr(region, kind) for region in REGIONS)], np.float32)[labels]
 
 

@@ -3,15 +3,14 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
+from teravox.arrays import Float32, Float64, Indices
 from teravox.jit import kernel
 from teravox.parallel import in_threads
 from teravox.simulation import fresnel
 from teravox.simulation.acquisition import Setup, TilePlacement
 
-Volume = NDArray[np.float32]
 _SLAB_ROWS = 64
 _VIEWS_TOGETHER = 6
 
@@ -22,7 +21,7 @@ class Radiographs:
     The specimen must lie in air, and the setup must take an even number of even steps per turn.
     """
 
-    def __init__(self, volume: Volume, setup: Setup, threads: int = 1) -> None:
+    def __init__(self, volume: Float32, setup: Setup, threads: int = 1) -> None:
         """`volume` is (y, x, z) in 1/mm, with the axis in the middle of y and x."""
         self._step_deg = setup.rotation_deg / setup.frames
         angles_rad = np.radians(np.arange(round(180 / self._step_deg)) * self._step_deg)
@@ -45,9 +44,9 @@ class Radiographs:
         self,
         setup: Setup,
         tile: TilePlacement,
-        angles_deg: NDArray[np.float64],
+        angles_deg: Float64,
         tilt_deg: float = 0,
-    ) -> Volume:
+    ) -> Float32:
         """What an ideal detector sees, as (angle, row, column)."""
         if tilt_deg:
             raise ValueError("only ellipsoids can be scanned with a tilted axis")
@@ -62,7 +61,7 @@ class Radiographs:
         return seen
 
 
-def _resampling(first_px: float, count: int, length: int) -> tuple[slice, Volume]:
+def _resampling(first_px: float, count: int, length: int) -> tuple[slice, Float32]:
     """A window of the source, and the Lanczos matrix that takes `count` pixels from it."""
     window = np.arange(math.floor(first_px) - 4, math.floor(first_px) + count + 5)
     offsets = first_px + np.arange(count)[:, None] - window
@@ -72,7 +71,7 @@ def _resampling(first_px: float, count: int, length: int) -> tuple[slice, Volume
     return inside, weights[:, (window >= 0) & (window < length)].astype(np.float32)
 
 
-def ray_sums(volume: Volume, angles_rad: NDArray[np.float64]) -> Volume:
+def ray_sums(volume: Float32, angles_rad: Float64) -> Float32:
     """(angle, z, column) of a (y, x, z) volume, per voxel length."""
     width, _, rows = volume.shape
     sums = np.zeros((len(angles_rad), width, rows), np.float32)
@@ -92,11 +91,11 @@ def ray_sums(volume: Volume, angles_rad: NDArray[np.float64]) -> Volume:
 
 @kernel(fastmath=True)
 def _add_lines(
-    lines: Volume,
-    spans: NDArray[np.intp],
-    views: NDArray[np.intp],
-    normals: NDArray[np.float64],
-    sums: Volume,
+    lines: Float32,
+    spans: Indices,
+    views: Indices,
+    normals: Float64,
+    sums: Float32,
 ) -> None:
     """Each ray takes from each line of voxels the two between which it passes."""
     width, rows = lines.shape[1], lines.shape[2]

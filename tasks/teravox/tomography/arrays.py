@@ -3,15 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-Image = NDArray[np.float32]
-"""(row, column), or a stack of such."""
-Counts = NDArray[np.generic]
-"""Frames as the detector stored them."""
-Values = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from teravox.arrays import Float32, Indices
 
 
-def binned(images: Image, factor: int) -> Image:
+def binned(images: Float32, factor: int) -> Float32:
     """Means over squares of the last two axes. What does not fill a square is dropped."""
     if factor == 1:
         return images

@@ -74,27 +74,40 @@ def plan_projections(
 
     fields = Flats(output=output, tiles=tiles, mode=flats.mode, components=flats.components)
     matches = Matching.fitting(draft, tiles, motors, fields.folder)
-    placing = _placing(matches, found, scan, folded)
+    geometry = _geometry_stage(matches, found, scan, folded)
     margin = (halo_px(phase, optics.beams(binning)) * binning // _HALO_STEP_PX + 1) * _HALO_STEP_PX
-    stripe = RowRange(
+    row_range = RowRange(
         tiles=tiles,
         flats=fields.folder,
         zingers=flats.zingers,
-        geometry=placing.folder,
+        geometry=geometry.folder,
         v_px=crop and (crop[0] * binning - margin, crop[1] * binning + margin),
     )
-    load = Workload.of(stripe, expected, fields.variations())
-    _add(draft, fields, matches, placing)
-    means, corrections = _plan_rings(draft, stripe, load, rings)
+    load = Workload.of(row_range, expected, fields.variations())
+    # The gains of the tiles need their means, even if ring artefacts are left.
+    survey = TileSurvey(output=output, row_range=row_range, load=load)
+    means = RingStatistics(output=output, row_range=row_range, load=load, survey=survey.folder)
+    _add(draft, fields, matches, geometry, survey, means)
+    corrections = None
+    if rings.method != "none":
+        corrections = RingCorrection(
+            output=output,
+            row_range=row_range,
+            load=load,
+            means=means.folder,
+            method=rings.method,
+            sigma_px=rings.sigma_px,
+        )
+        _add(draft, corrections)
 
     interleaved = folded and not turn.is_paired and motors.annuli == 1
     views = len(turn) if optics.is_cone else len(half_turn_views(turn, interleaved))
     work = StitchWork(expected, rows, views, binning, load, turn.is_paired, phase, optics)
     stitch = Stitch(
         output=output,
-        stripe=stripe,
-        means=means,
-        rings=corrections,
+        row_range=row_range,
+        means=means.folder,
+        rings=corrections.folder if corrections else None,
         optics=optics,
         phase=phase,
         binning=binning,
@@ -110,27 +123,6 @@ def _add(draft: Draft, *stages: Stage) -> None:
     for stage in stages:
         draft.require(stage.estimate().memory_bytes, f'The stage "{stage.title}"')
         draft.add(stage)
-
-
-def _plan_rings(
-    draft: Draft, stripe: RowRange, load: Workload, settings: RingsSettings
-) -> tuple[str, str | None]:
-    """The folders of the tiles' means and of their corrections. Gains need the means too."""
-    survey = TileSurvey(output=draft.output, stripe=stripe, load=load)
-    means = RingStatistics(output=draft.output, stripe=stripe, load=load, survey=survey.folder)
-    _add(draft, survey, means)
-    if settings.method == "none":
-        return means.folder, None
-    rings = RingCorrection(
-        output=draft.output,
-        stripe=stripe,
-        load=load,
-        means=means.folder,
-        method=settings.method,
-        sigma_px=settings.sigma_px,
-    )
-    _add(draft, rings)
-    return means.folder, rings.folder
 
 
 def _common_turn(tiles: tuple[Tile, ...]) -> Turn:
@@ -190,7 +182,9 @@ def _rows_to_keep(whole: PlannedProjections, crop_z_px: Span | None) -> Span | N
     return cone_rows(whole, crop_z_px) if whole.cone else crop_z_px
 
 
-def _placing(matches: Matching, scan: Scan, settings: ScanSettings, folded: bool) -> SolveGeometry:
+def _geometry_stage(
+    matches: Matching, scan: Scan, settings: ScanSettings, folded: bool
+) -> SolveGeometry:
     notes = list(scan.warnings)
     if scan.pixel_size_um is None:
         notes.append(

@@ -9,16 +9,16 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import figures
+from teravox.arrays import Float32
 from teravox.errors import InputError
 
 MOST_VARIANTS = 24
 
 Change = dict[str, Any]
 """Values by job key, such as `phase.delta_beta`."""
-Pictures = Mapping[str, NDArray[np.float32]]
+Pictures = Mapping[str, Float32]
 
 _CAPTIONS = {
     "whole": "The middle slice",
@@ -97,7 +97,7 @@ def page(variants: Sequence[tuple[str, Pictures]], about: str, warnings: Sequenc
     )
 
 
-def _figure(image: NDArray[np.float32], window: tuple[float, float], caption: str) -> str:
+def _figure(image: Float32, window: tuple[float, float], caption: str) -> str:
     data = base64.b64encode(figures.png(figures.grey(image, window))).decode()
     return (
         f'<figure><img src="data:image/png;base64,{data}" alt="{caption}">'

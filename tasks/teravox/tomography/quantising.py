@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32
 from teravox.jit import kernel
 
 HEADER_WORDS = 4
@@ -10,7 +11,7 @@ HEADER_WORDS = 4
 
 
 @kernel(fastmath=True)
-def encode_lines(image: NDArray[np.float32], coded: NDArray[np.uint16]) -> None:
+def encode_lines(image: Float32, coded: NDArray[np.uint16]) -> None:
     """Code a finite image (row, column) into `coded` (row, HEADER_WORDS + column)."""
     header = np.empty(2, np.float32)
     ends = header.view(np.int32)
@@ -41,7 +42,7 @@ def encode_lines(image: NDArray[np.float32], coded: NDArray[np.uint16]) -> None:
 
 
 @kernel(fastmath=True)
-def decode_lines(coded: NDArray[np.uint16], lines: NDArray[np.float32], first_angle: int) -> None:
+def decode_lines(coded: NDArray[np.uint16], lines: Float32, first_angle: int) -> None:
     """Decode (row, angle, word) into the first rows of `lines`, from `first_angle` on."""
     header = np.empty(2, np.float32)
     words = header.view(np.uint16)

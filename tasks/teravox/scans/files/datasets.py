@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import urls
+from teravox.arrays import Float64, Indices
 from teravox.errors import InputError
 from teravox.formats import units
 from teravox.formats.hdf5 import Hdf5Files, Node, input_errors, linked_file
@@ -107,7 +107,7 @@ def _virtual_frames(files: Hdf5Files, node: Node, whole: FrameRun, nesting: int)
     return Frames(runs=tuple(runs)).pick(order) if by_frames else Frames(runs=(whole,))
 
 
-def _whole_frames(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> NDArray[np.intp] | None:
+def _whole_frames(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> Indices | None:
     """The frames that a selection covers; None if it takes parts of frames."""
     frames = np.arange((1, *shape)[-3])
     if space.get_select_type() == h5py.h5s.SEL_ALL:
@@ -132,7 +132,7 @@ def is_list(node: Node) -> bool:
     return bool(node.shape) and size == max(node.shape) and node.object.dtype.kind in "uif"
 
 
-def list_of(node: Node) -> NDArray[np.float64]:
+def list_of(node: Node) -> Float64:
     if not is_list(node) or max(node.shape) > MAX_FRAMES:
         raise InputError(
             f"{node} has the shape {node.shape}, where one number for each of at most "

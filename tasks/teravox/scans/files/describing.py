@@ -27,10 +27,8 @@ _TABLE = "Give scan.positions a table with the columns name, x_mm and z_mm."
 def describe_scan(settings: ScanSettings) -> Scan:
     """Raises `InputError` for any file that is missing, cut off or of unclear meaning."""
     if settings.outline is not None:
-        return _with_beam(
-            Scan(format="outline", tiles=outlined_tiles(settings.outline), is_outline=True),
-            settings,
-        )
+        scan = Scan(format="outline", tiles=outlined_tiles(settings.outline), is_outline=True)
+        return _with_beam(scan, settings)
     folders = Folders()
     with Hdf5Files() as hdf5:
         search = TileFinder(settings, folders, hdf5)
@@ -64,19 +62,15 @@ def describe_scan(settings: ScanSettings) -> Scan:
 
 
 def _with_beam(scan: Scan, settings: ScanSettings) -> Scan:
-    distances_mm, sources_mm = (
-        settings.distance_mm or scan.distances_mm,
-        settings.source_distance_mm,
-    )
+    distances_mm = settings.distance_mm or scan.distances_mm
+    sources_mm = settings.source_distance_mm
     if sources_mm and not distances_mm:
         raise InputError("A cone beam needs scan.distance_mm beside scan.source_distance_mm.")
     beam: dict[str, object] = {
         "pixel_size_um": settings.pixel_size_um or scan.pixel_size_um,
         "energy_kev": settings.energy_kev or scan.energy_kev,
         "distances_mm": distances_mm,
-        "source_distances_mm": sources_mm * len(distances_mm)
-        if len(sources_mm) == 1
-        else sources_mm,
+        "source_distances_mm": sources_mm * (len(distances_mm) if len(sources_mm) == 1 else 1),
     }
     if scan.is_outline:
         beam["further_tiles"] = (scan.tiles,) * len(distances_mm[1:])
@@ -122,9 +116,7 @@ def _apply_table(found: list[FoundTile], settings: ScanSettings, pixel_um: float
     table = text.parse_table(read_text(settings.positions), settings.positions)
     rows = positions_of(table, [tile.label for tile in found], pixel_um)
     for tile, row in zip(found, rows, strict=True):
-        for key, value in vars(row).items():
-            if value is not None:
-                setattr(tile, key, value)
+        vars(tile).update(row)
 
 
 def _varies(values: Iterable[float | None]) -> bool:

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from teravox.arrays import Float64, Mask
 from teravox.errors import InputError
 from teravox.scans.angles import Unit
 from teravox.scans.description import Frames
@@ -69,7 +70,7 @@ def joined(stacks: Sequence[Stack]) -> Stack:
 class AngleList:
     file: str
     dataset: str | None
-    values: NDArray[np.float64]
+    values: Float64
     unit: Unit | None = None
     """As the file states it."""
 
@@ -82,7 +83,7 @@ class FoundTile:
     label: str
     """A path whose last parts make the tile's name."""
     projections: Stack
-    keys: NDArray[np.bool_] | None = None
+    keys: Mask | None = None
     """Where projections are recorded among other frames: which of those they are."""
     angles: AngleList | None = None
     flats: list[tuple[Stack, int]] = field(default_factory=list)

@@ -65,6 +65,7 @@ def _by_ranges(
     """Past the library, whose lock would let a process make only one request at a time."""
     dtype, (count, height, width) = dataset.dtype, dataset.shape
     row_bytes, depth = width * dtype.itemsize, (dataset.chunks or (count,))[0]
+    wanted = rows.stop - rows.start
 
     def offset_of(number: int) -> int:
         if dataset.chunks is None:
@@ -76,15 +77,13 @@ def _by_ranges(
         return int(first + (number % depth * height + rows.start) * row_bytes)
 
     def fetch(span: tuple[int, int]) -> NDArray[Any]:
-        return np.frombuffer(storage.read(url, *span), dtype).reshape(
-            -1, rows.stop - rows.start, width
-        )
+        return np.frombuffer(storage.read(url, *span), dtype).reshape(-1, wanted, width)
 
     # The open file has paused the collector, and these requests do not pass through that file.
     gc.collect(1)
     spans: list[tuple[int, int]] = []
     for start in map(offset_of, numbers):
-        stop = start + (rows.stop - rows.start) * row_bytes
+        stop = start + wanted * row_bytes
         if spans and spans[-1][1] == start and stop - spans[-1][0] <= 8 * _BLOCK_PIXELS:
             start = spans.pop()[0]
         spans.append((start, stop))

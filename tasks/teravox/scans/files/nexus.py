@@ -117,21 +117,16 @@ def _standard_layouts(files: Hdf5Files, root: Node) -> list[Hdf5Layout]:
         for group in (entry, *_groups(files, entry)):
             if files.find_any(group, "instrument/detector/image_key"):
                 angles = ["sample/rotation_angle", "data/rotation_angle"]
-                detector = "instrument/detector"
-                layout = Hdf5Layout(
-                    "NXtomo", group, f"{detector}/data", f"{detector}/image_key", angles
-                )
-                layout.related = files.walk(entry)[1] | {group.file}
-                layouts.append(layout)
+                data, key = "instrument/detector/data", "instrument/detector/image_key"
+                related = files.walk(entry)[1] | {group.file}
+                layouts.append(Hdf5Layout("NXtomo", group, data, key, angles, related=related))
                 break
     return layouts
 
 
 def _groups(files: Hdf5Files, group: Node) -> list[Node]:
-    children = (
-        files.find_any(group, name) for name in sorted(group.object, key=urls.natural_order)
-    )
-    return [child for child in children if child is not None and child.is_group]
+    names = sorted(group.object, key=urls.natural_order)
+    return [child for name in names if (child := files.find_any(group, name)) and child.is_group]
 
 
 def _by_role(paths: list[str], role: naming.Role) -> list[str]:

@@ -1,18 +1,20 @@
 """Chosen rows of chosen frames, read in place."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import chain
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from teravox.arrays import Float64, Indices
 from teravox.errors import InputError
 from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans.angles import in_radians
-from teravox.scans.description import AngleSource, FrameRun, Frames, Tile, extended
+from teravox.scans.description import AngleSource, FrameRun, Frames, Tile
 from teravox.scans.files.edf import EdfFile
 from teravox.scans.files.hdf5_rows import row_blocks
 from teravox.scans.files.lists import read_angles
@@ -21,7 +23,7 @@ from teravox.scans.files.tiff import TiffFile
 _ALL = slice(None)
 
 
-class TileReader:
+class TileReader(AbstractContextManager["TileReader"]):
     """One tile's files, open until `close`. Threads may share it, but then they take turns."""
 
     def __init__(self, tile: Tile) -> None:
@@ -29,9 +31,6 @@ class TileReader:
         self._hdf5 = Hdf5Files()
         self._image: tuple[str, TiffFile | EdfFile] | None = None
         self._lock = threading.Lock()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -41,7 +40,7 @@ class TileReader:
         self._close_image()
 
     @cached_property
-    def angles_rad(self) -> NDArray[np.float64]:
+    def angles_rad(self) -> Float64:
         """One per projection, in the order recorded, with the job's sense of rotation."""
         source, recorded = self.tile.angles.source, None
         if isinstance(source, AngleSource):
@@ -69,7 +68,7 @@ class TileReader:
             return np.empty(shape, self.tile.dtype)
         order = np.argsort(wanted, kind="stable")
         with self._lock:
-            spans = _spans(frames, wanted[order].tolist())
+            spans = frames.spans(wanted[order].tolist())
             blocks = (block for span in spans for block in self._blocks(*span, start, stop))
             row_step = -1 if self.tile.bottom_row_first else 1
             return _gathered((block[:, ::row_step] for block in blocks), order, self.tile.dtype)
@@ -104,7 +103,7 @@ class TileReader:
             self._image = None
 
 
-def _gathered(blocks: Iterator[NDArray[Any]], order: NDArray[np.intp], dtype: str) -> NDArray[Any]:
+def _gathered(blocks: Iterator[NDArray[Any]], order: Indices, dtype: str) -> NDArray[Any]:
     """Frame i of the blocks goes to `order[i]`. A block that is all of that is not copied."""
     first = next(blocks)
     is_in_order = len(first) == len(order) and (np.diff(order) == 1).all()
@@ -117,20 +116,3 @@ def _gathered(blocks: Iterator[NDArray[Any]], order: NDArray[np.intp], dtype: st
         pixels[order[done : done + len(block)]] = block
         done += len(block)
     return pixels
-
-
-def _spans(frames: Frames, indices: Sequence[int]) -> Iterator[tuple[FrameRun, range]]:
-    """Sorted indices as the numbers of runs, in even steps."""
-    position = offset = 0
-    for run in frames.runs:
-        numbers, span = run.numbers, range(0)
-        while position < len(indices) and indices[position] - offset < len(numbers):
-            number = numbers[indices[position] - offset]
-            longer = extended(span, number) if span else None
-            if span and not longer:
-                yield run, span
-            span = longer or range(number, number + 1)
-            position += 1
-        if span:
-            yield run, span
-        offset += len(numbers)

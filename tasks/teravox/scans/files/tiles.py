@@ -1,9 +1,9 @@
 """Lay the job's settings over what was found of one tile, and refuse what stays unclear."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import urls
+from teravox.arrays import Float64, Indices
 from teravox.errors import InputError
 from teravox.scans import angles
 from teravox.scans.description import Angles, AngleSource, FlatSet, Tile
@@ -60,7 +60,7 @@ def _detect_sinograms(found: FoundTile) -> None:
         found.warnings.append("The image is read as a sinogram, with one row per angle.")
 
 
-def _kept(found: FoundTile, settings: ScanSettings) -> NDArray[np.intp]:
+def _kept(found: FoundTile, settings: ScanSettings) -> Indices:
     count = found.projections.frames.count
     keep = np.ones(count, bool)
     for first, last in settings.exclude_frames:
@@ -78,7 +78,7 @@ def _kept(found: FoundTile, settings: ScanSettings) -> NDArray[np.intp]:
     return np.flatnonzero(keep)
 
 
-def _angles(found: FoundTile, kept: NDArray[np.intp], settings: ScanSettings) -> Angles:
+def _angles(found: FoundTile, kept: Indices, settings: ScanSettings) -> Angles:
     count, listed = found.projections.frames.count, found.angles
     if found.gap and (listed is None or len(listed.values) != count):
         raise InputError(
@@ -117,7 +117,7 @@ def _angles(found: FoundTile, kept: NDArray[np.intp], settings: ScanSettings) ->
     )
 
 
-def _entries(found: FoundTile, recorded: NDArray[np.float64]) -> NDArray[np.intp]:
+def _entries(found: FoundTile, recorded: Float64) -> Indices:
     """The entry of the list for each projection. The list may count flats and darks too."""
     count = found.projections.frames.count
     if found.keys is not None and len(recorded) == len(found.keys):

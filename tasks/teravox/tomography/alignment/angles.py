@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from teravox.tomography.arrays import Indices, Values, spread
+from teravox.arrays import Float64, Indices, Mask
+from teravox.tomography.arrays import spread
 
 TURN = 2 * np.pi
 _SAME_STEPS = 0.02
@@ -23,8 +23,8 @@ class Taps:
     """For each wanted angle, a few views and their weights."""
 
     views: Indices
-    weights: Values
-    miss_steps: Values
+    weights: Float64
+    miss_steps: Float64
     """How far the nearest view is."""
 
 
@@ -32,7 +32,7 @@ class Taps:
 class Turn:
     """The distinct views of one tile, in the order of their angles."""
 
-    angles_rad: Values
+    angles_rad: Float64
     """Rising, over less than a turn."""
     frames: Indices
     """The frames' numbers, view by view."""
@@ -40,7 +40,7 @@ class Turn:
     """Where each view's frames begin in `frames`, and where the last one's end."""
 
     @classmethod
-    def of(cls, angles_rad: Values) -> "Turn":
+    def of(cls, angles_rad: Float64) -> "Turn":
         wrapped = np.mod(angles_rad + 1e-6, TURN) - 1e-6
         order = np.argsort(wrapped, kind="stable")
         gaps = np.diff(wrapped[order], prepend=wrapped[order[-1]] - TURN)
@@ -58,7 +58,7 @@ class Turn:
     def frames_of(self, view: int) -> Indices:
         return self.frames[self.starts[view] : self.starts[view + 1]]
 
-    def without(self, left_out: NDArray[np.bool_]) -> "Turn":
+    def without(self, left_out: Mask) -> "Turn":
         """`left_out` has an entry for each of `frames`."""
         counts = np.add.reduceat((~left_out).astype(np.intp), self.starts[:-1])
         starts = np.append(0, np.cumsum(counts[counts > 0]))
@@ -76,7 +76,7 @@ class Turn:
     def is_full(self) -> bool:
         return bool(TURN - self.span_rad <= _WIDEST_GAP_RAD + 1e-6)
 
-    def taps(self, wanted_rad: Values) -> Taps:
+    def taps(self, wanted_rad: Float64) -> Taps:
         """Cubic interpolation in angle; linear beside a gap; the nearest view beyond the ends."""
         count = len(self)
         wanted = self.angles_rad[0] + np.mod(wanted_rad - self.angles_rad[0], TURN)
@@ -95,7 +95,7 @@ class Turn:
         weights[alone] = np.eye(4)[np.abs(offsets[alone]).argmin(axis=1)]
         return Taps(around % count, weights, miss_steps)
 
-    def taps_at(self, wanted_rad: float) -> tuple[Indices, Values]:
+    def taps_at(self, wanted_rad: float) -> tuple[Indices, Float64]:
         """The views and weights for one angle, quickly where it is a frame's own."""
         near_rad, first_rad = _NEAR_STEPS * self.step_rad, self.angles_rad[0]
         lowest = first_rad + (wanted_rad + near_rad - first_rad) % TURN - 2 * near_rad
@@ -137,7 +137,7 @@ class Turn:
         return Taps(views[None], weights[None], np.zeros(1))
 
 
-def half_turn_views(turn: Turn, both_halves: bool) -> Values:
+def half_turn_views(turn: Turn, both_halves: bool) -> Float64:
     """The angles of the stitched projections of a parallel beam.
 
     `both_halves` adds the second half turn's angles, for a scan whose opposite views interleave.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.frozen import Frozen
 from teravox.tomography.alignment.layout import MosaicGeometry, Motors
 from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Measured, Overlap
-from teravox.tomography.arrays import Values
 
 MOTOR_SIGMA_PX = 3.0
 _CLEARLY_BETTER = 1.3
@@ -47,7 +47,7 @@ def sign_candidates(shift_px: tuple[float, float]) -> list[Signs]:
 class AlignmentFit:
     geometry: MosaicGeometry
     motor_geometry: MosaicGeometry
-    sigmas_px: Values
+    sigmas_px: Float64
     """Per tile: along the axis and across it."""
     signs: Signs
     axis_found: bool
@@ -86,12 +86,8 @@ def solve(
     for pair in pairs:
         tiles, found = (pair.first, pair.second), pair.under(signs)
         if found is None:
-            doubts.append(
-                (
-                    "The overlap of {} and {} shows nothing to match: the motors stand in.",
-                    tiles,
-                )
-            )
+            doubt = "The overlap of {} and {} shows nothing to match: the motors stand in."
+            doubts.append((doubt, tiles))
             continue
         if not found.is_near:
             doubts.append(("{} and {} match far from where their motors say.", tiles))
@@ -112,7 +108,7 @@ def solve(
         doubts.append((f"{what} contradicts the others, and was left out.", tiles_named))
     doubts += _axis_doubts(trusted, motor_axes if motors.is_absolute else None, motors.shape[1])
 
-    def geometry(axes_px: Values, tops_px: Values, tilt: float) -> MosaicGeometry:
+    def geometry(axes_px: Float64, tops_px: Float64, tilt: float) -> MosaicGeometry:
         return MosaicGeometry(
             shape=motors.shape,
             axes_px=tuple(axes_px.tolist()),
@@ -157,7 +153,7 @@ def _motor_signs(pairs: list[PairMatch]) -> tuple[Signs, list[Doubt]]:
 
 
 def _consistent_axes(
-    found: dict[int, AxisMatch], motor_axes: Values, columns: int
+    found: dict[int, AxisMatch], motor_axes: Float64, columns: int
 ) -> dict[int, AxisMatch]:
     """The axes that agree with the best one, as a tile far from the axis may match by chance."""
     if not found:
@@ -180,7 +176,7 @@ def _consistent_axes(
 
 
 def _axis_doubts(
-    axes: dict[int, AxisMatch], motor_axes: Values | None, columns: int
+    axes: dict[int, AxisMatch], motor_axes: Float64 | None, columns: int
 ) -> list[Doubt]:
     if not axes:
         return []
@@ -210,7 +206,9 @@ def _tilt_to_correct(tilt_rad: Measured | None, axes: list[AxisMatch]) -> float:
     return tilt_rad.value if abs(tilt_rad.value) > least_rad else 0.0
 
 
-def _fit(equations: list[_Equation], motors_px: Values) -> tuple[Values, Values, list[_Equation]]:
+def _fit(
+    equations: list[_Equation], motors_px: Float64
+) -> tuple[Float64, Float64, list[_Equation]]:
     """Positions, their deviations, and the equations that the others contradict.
 
     The motors share one unknown offset wherever a measurement can tell it.

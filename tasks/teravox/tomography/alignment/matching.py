@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from teravox.arrays import Float32, Float64
 from teravox.tomography.alignment.measurements import (
     GOOD_SIGMA_PX,
     NEAR_PX,
@@ -23,7 +24,7 @@ from teravox.tomography.alignment.searching import (
     best_shift,
     mean_and_residual,
 )
-from teravox.tomography.arrays import Image, Values, binned, spread
+from teravox.tomography.arrays import binned, spread
 from teravox.tomography.stitching.resampling import FrameResampler
 
 _COARSE_PX = 512
@@ -36,8 +37,8 @@ _DARKEST = 1e-3
 
 @dataclass(frozen=True)
 class _Fit:
-    values: Values
-    sigmas: Values
+    values: Float64
+    sigmas: Float64
     """Infinite for what the images do not show."""
 
     def measured(self, index: int, least_sigma: float) -> Measured | None:
@@ -46,13 +47,13 @@ class _Fit:
 
 
 Found = TypeVar("Found", Overlap, AxisMatch)
-_Poses = Callable[[Values], tuple[FramePose, FramePose]]
-_Motion = Callable[[Image, Image, Patch], list[Image]]
+_Poses = Callable[[Float64], tuple[FramePose, FramePose]]
+_Motion = Callable[[Float32, Float32, Patch], list[Float32]]
 """From the slopes along v and u, the change of the images' difference with each parameter."""
 
 
 def find_overlaps(
-    first: Image, second: Image, expected_px: Sequence[tuple[float, float]]
+    first: Float32, second: Float32, expected_px: Sequence[tuple[float, float]]
 ) -> list[Overlap | None]:
     """Match two tiles' transmissions (view, row, column) near each of some rival shifts."""
     if max(map(abs, expected_px[0])) < NEAR_PX:
@@ -64,7 +65,7 @@ def find_overlaps(
 
 
 def find_axis(
-    views: Image, opposite: Image, expected_px: float, least_overlap_px: int
+    views: Float32, opposite: Float32, expected_px: float, least_overlap_px: int
 ) -> AxisMatch | None:
     """Find the axis anywhere in a frame from transmissions (view, row, column) 180° apart."""
     stacks = views, opposite
@@ -84,7 +85,7 @@ def _most_precise(measure: Callable[[MatchScale], list[Found | None]]) -> list[F
 
 
 def _overlap_at(
-    first: Image, second: Image, expected_px: tuple[float, float], scale: MatchScale
+    first: Float32, second: Float32, expected_px: tuple[float, float], scale: MatchScale
 ) -> Overlap | None:
     shape = first.shape[1], first.shape[2]
     narrowest = min(n - abs(shift) for n, shift in zip(shape, expected_px, strict=True))
@@ -113,7 +114,7 @@ def _overlap_at(
 
 
 def _axis_at(
-    stacks: tuple[Image, Image], expected_px: float, least_overlap_px: int, scale: MatchScale
+    stacks: tuple[Float32, Float32], expected_px: float, least_overlap_px: int, scale: MatchScale
 ) -> AxisMatch | None:
     rows, columns = stacks[0].shape[1:]
     if scale.sigma_px > max(1, columns / 40):
@@ -146,27 +147,27 @@ def _axis_at(
     )
 
 
-def _coarse(views: Image, factor: int) -> Image:
+def _coarse(views: Float32, factor: int) -> Float32:
     return _line_integrals(
         np.stack([binned(views[i], factor) for i in spread(len(views), _COARSE_VIEWS)])
     )
 
 
-def _line_integrals(transmission: Image) -> Image:
+def _line_integrals(transmission: Float32) -> Float32:
     return np.asarray(-np.log(np.maximum(transmission, np.float32(_DARKEST))))
 
 
-def _refine_axis(stacks: tuple[Image, Image], start: Values, scale: MatchScale) -> _Fit | None:
+def _refine_axis(stacks: tuple[Float32, Float32], start: Float64, scale: MatchScale) -> _Fit | None:
     rows, columns = stacks[0].shape[1:]
 
-    def poses(values: Values) -> tuple[FramePose, FramePose]:
+    def poses(values: Float64) -> tuple[FramePose, FramePose]:
         axis_px, tilt_rad = values
         pose = FramePose(
             (rows, columns), axis_px, tilt_rad * ((columns - 1) / 2 - axis_px), tilt_rad
         )
         return pose, pose.mirrored
 
-    def motion(down: Image, across: Image, patch: Patch) -> list[Image]:
+    def motion(down: Float32, across: Float32, patch: Patch) -> list[Float32]:
         v, u = (p.astype(np.float32) for p in patch.positions())
         turning = across * (v - (rows - 1) / 2) - down * u
         return [2 * across, turning * (2 if rows >= _LEAST_TILT_ROWS else 0)]
@@ -175,7 +176,11 @@ def _refine_axis(stacks: tuple[Image, Image], start: Values, scale: MatchScale) 
 
 
 def _refine(
-    stacks: tuple[Image, Image], start: Values, poses: _Poses, motion: _Motion, scale: MatchScale
+    stacks: tuple[Float32, Float32],
+    start: Float64,
+    poses: _Poses,
+    motion: _Motion,
+    scale: MatchScale,
 ) -> _Fit | None:
     """Gauss-Newton steps on the difference of the two stacks over their overlap."""
     values, patch = start.astype(np.float64), None
@@ -202,7 +207,7 @@ def _refine(
     return _Fit(values, sigmas + np.abs(step)) if moved_px < 0.5 else None
 
 
-def _patch_within(low: Values, high: Values) -> Patch | None:
+def _patch_within(low: Float64, high: Float64) -> Patch | None:
     """Where there is room it keeps off the edges, at which interpolation has to guess."""
     margins = np.clip((high - low - 4) / 2, -0.01, 1.5)
     first, last = np.ceil(low + margins).astype(int), np.floor(high - margins).astype(int)
@@ -212,8 +217,8 @@ def _patch_within(low: Values, high: Values) -> Patch | None:
 
 
 def _step(
-    first: Image, second: Image, patch: Patch, motion: _Motion, scale: MatchScale
-) -> tuple[Values, Values]:
+    first: Float32, second: Float32, patch: Patch, motion: _Motion, scale: MatchScale
+) -> tuple[Float64, Float64]:
     """The change of the parameters and their deviations.
 
     The curvature multiplies one image's slopes by the other's, so that noise adds nothing to it.
@@ -239,6 +244,6 @@ def _step(
     return step, sigmas
 
 
-def _centred(stacks: list[Image]) -> Image:
+def _centred(stacks: list[Float32]) -> Float32:
     """As rows of a matrix, less each row's mean: tiles differ in gain, and beams have stripes."""
     return np.stack([(s - s.mean(axis=2, keepdims=True)).ravel() for s in stacks])

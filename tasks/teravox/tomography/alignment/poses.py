@@ -9,12 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from teravox.tomography.arrays import Values
+from teravox.arrays import Float64
 
 REACH_PX = 4
 """Interpolation looks this far to each side."""
 
-Position = TypeVar("Position", float, Values)
+Position = TypeVar("Position", float, Float64)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class FramePose:
         across = column - self.axis_px - self.tilt_rad * (down - middle_row)
         return down + self.top_px, self.side * across
 
-    def bounds(self, inner: bool) -> Values:
+    def bounds(self, inner: bool) -> Float64:
         """[[v low, v high], [u low, u high]] of a box inside the frame, or of one around it."""
         rows, columns = np.meshgrid([0, self.shape[0] - 1.0], [0, self.shape[1] - 1.0])
         corners = np.sort(np.reshape(self.from_frame(rows, columns), (2, 4)))
@@ -81,7 +81,7 @@ class Patch:
     def shape(self) -> tuple[int, int]:
         return len(self.v), self.columns
 
-    def positions(self) -> tuple[Values, Values]:
+    def positions(self) -> tuple[Float64, Float64]:
         """v as a column and u as a row."""
         v = np.arange(self.v.start, self.v.stop, dtype=np.float64)
         return v[:, None], self.first_u + np.arange(self.columns, dtype=np.float64)[None]

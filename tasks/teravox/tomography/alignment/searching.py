@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from teravox.tomography.arrays import Image, Indices, Values
+from teravox.arrays import Float32, Float64, Indices
 
 CHANCE_DEVIATIONS = 4.5
 """A correlation counts once it is this far above what unrelated noise gives."""
@@ -36,7 +36,7 @@ class Peak:
     """No other shift comes close, and the search goes on beyond it on both sides."""
 
 
-def mean_and_residual(views: Image) -> list[Image]:
+def mean_and_residual(views: Float32) -> list[Float32]:
     """The mean over the angles, which holds the detector's own pattern, and what is left."""
     still = views.mean(axis=0, keepdims=True)
     return [still, views - still] if len(views) > 1 else [still]
@@ -48,17 +48,17 @@ class MatchScale:
 
     sigma_px: float
 
-    def smoothed(self, views: Image) -> Image:
+    def smoothed(self, views: Float32) -> Float32:
         sigmas_px = (0, self.sigma_px if views.shape[1] > 1 else 0, self.sigma_px)
         return np.asarray(ndimage.gaussian_filter(views, sigmas_px, truncate=3))
 
-    def slope(self, views: Image, axis: int) -> Image:
+    def slope(self, views: Float32, axis: int) -> Float32:
         """The smoothed derivative from row to row (axis 1) or column to column (axis 2)."""
         if views.shape[axis] < 2:
             return np.zeros_like(views)
         return self.smoothed(np.gradient(views, axis=axis))
 
-    def samples(self, views: int, rows: Values | float, columns: Values | float) -> Values:
+    def samples(self, views: int, rows: Float64 | float, columns: Float64 | float) -> Float64:
         """How many values of smoothed noise in a box are independent of each other."""
         grain_px = 2.5 * self.sigma_px
         return np.asarray(
@@ -66,7 +66,9 @@ class MatchScale:
         )
 
 
-def best_shift(first: Image, second: Image, search: ShiftSearch, scale: MatchScale) -> Peak | None:
+def best_shift(
+    first: Float32, second: Float32, search: ShiftSearch, scale: MatchScale
+) -> Peak | None:
     """Compare line integrals (view, row, column). None if no shift beats chance."""
     shape = first.shape[1:]
     shifts = [_shifts(search, axis, shape[axis]) for axis in range(2)]
@@ -107,7 +109,7 @@ def _shifts(search: ShiftSearch, axis: int, length: int) -> Indices:
     return np.arange(max(round(expected - far), -widest), min(round(expected + far), widest) + 1)
 
 
-def _is_distinct(profile: Values) -> bool:
+def _is_distinct(profile: Float64) -> bool:
     best = int(profile.argmax())
     peaks = ndimage.maximum_filter1d(profile, 7) == profile
     peaks[best] = False
@@ -116,8 +118,8 @@ def _is_distinct(profile: Values) -> bool:
 
 
 def _scores(
-    first: Image, second: Image, down: Indices, across: Indices, scale: MatchScale
-) -> Values:
+    first: Float32, second: Float32, down: Indices, across: Indices, scale: MatchScale
+) -> Float64:
     rows, columns = first.shape[1:]
     size = [
         fft.next_fast_len(n + int(np.abs(s).max()), True)
@@ -146,7 +148,7 @@ def _scores(
     return np.asarray(np.maximum(np.arctanh(correlation) - chance, 0))
 
 
-def _overlap_sums(image: Image | Values, down: Indices, across: Indices) -> Values:
+def _overlap_sums(image: Float32 | Float64, down: Indices, across: Indices) -> Float64:
     """For each shift of a frame of the same size, the sum of what that frame covers."""
     sums = np.asarray(image, np.float64)
     for shifts in (down, across):

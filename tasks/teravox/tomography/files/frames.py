@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from teravox import storage
+from teravox.arrays import Counts, Float32, Float64, Indices
 from teravox.scans.description import Tile
 from teravox.scans.files import TileReader
 from teravox.tomography.alignment.angles import Taps, Turn
-from teravox.tomography.arrays import Counts, Image, Indices, Values, as_slice
+from teravox.tomography.arrays import as_slice
 from teravox.tomography.files.planes import FlatsRecord, read_planes
 from teravox.tomography.preprocessing.eigenflats import EigenflatFitter
 from teravox.tomography.preprocessing.flats import finite, weights_in_time
@@ -22,7 +23,7 @@ _BATCH_PIXELS = 2**18
 """Small frames are read several at a time."""
 _MOST_PER_BATCH = 64
 _BATCHES_KEPT = 3
-_FETCHERS = 8
+_PREFETCH_THREADS = 8
 
 
 @dataclass
@@ -31,9 +32,9 @@ class FlatField:
 
     record: FlatsRecord
     rows: range
-    dark: Image
-    flat: Image
-    variations: Image
+    dark: Float32
+    flat: Float32
+    variations: Float32
 
     def __post_init__(self) -> None:
         self.gain = np.divide(1, self.flat, out=np.zeros_like(self.flat), where=self.flat > 0)
@@ -44,7 +45,7 @@ class FlatField:
         record = storage.read_model(f"{folder}/{tile}.json", FlatsRecord)
         return cls(record, rows, planes[0], planes[1], planes[2:])
 
-    def remove_rings(self, factors: Image, offsets: Image) -> None:
+    def remove_ring_artefacts(self, factors: Float32, offsets: Float32) -> None:
         """Make every transmission T come out as (T − offsets) / factors."""
         self.dark += offsets * self.flat
         self.flat *= factors
@@ -64,17 +65,18 @@ class Transmissions:
         field: FlatField,
         turn: Turn,
         zingers: bool,
-        eigen_weights: Values | None = None,
+        eigen_weights: Float64 | None = None,
+        pool: Executor | None = None,
     ) -> None:
-        """`eigen_weights` is (frame, variation). Without it, eigenflats are not used."""
+        """Take eigenflat weights as (frame, variation), and a pool of threads to read ahead."""
         self._reader, self._field, self._turn = reader, field, turn
         self._zingers, self._eigen_weights = zingers and len(turn.frames) > 2, eigen_weights
         self._image = np.empty(field.flat.shape, np.float32)
-        self._sum: Image | None = None
-        self._varied: Image | None = None
+        self._sum: Float32 | None = None
+        self._varied: Float32 | None = None
         self._batch = min(max(_BATCH_PIXELS // self._image.size, 1), _MOST_PER_BATCH)
         self._batches: dict[int, Counts] = {}
-        self._fetchers: Executor | None = None
+        self._pool = pool
         self._coming: dict[int, Future[Counts]] = {}
         self._fitter: EigenflatFitter | None = None
         self.shape = self._image.shape
@@ -89,19 +91,11 @@ class Transmissions:
                 del self._batches[max(self._batches, key=lambda kept: (abs(kept - batch), -kept))]
             coming = self._coming.pop(batch, None)
             self._batches[batch] = coming.result() if coming else self._read(batch)
-            if (
-                self._fetchers
-                and batch + 1 not in self._batches
-                and not self._coming.get(batch + 1)
-            ):
-                self._coming = {batch + 1: self._fetchers.submit(self._read, batch + 1)}
+            if self._pool and batch + 1 not in self._batches and batch + 1 not in self._coming:
+                self._coming = {batch + 1: self._pool.submit(self._read, batch + 1)}
         return np.asarray(self._batches[batch][index])
 
-    def read_ahead(self, fetchers: Executor | None) -> None:
-        """Let these threads fetch the next frames while the caller works on this one."""
-        self._fetchers = fetchers
-
-    def fit_eigenflats(self, place: int) -> Values:
+    def fit_eigenflats(self, place: int) -> Float64:
         """The weights that suit a frame. Empty if the flat field has no eigenflats."""
         field = self._field
         if field.record.variations != "eigenflats":
@@ -110,7 +104,7 @@ class Transmissions:
         expected = self._in_time(int(self._turn.frames[place])) @ np.array(field.record.set_weights)
         return self._fitter.weights(np.subtract(self.raw(place), field.dark), expected)
 
-    def frame(self, place: int, eigen_weights: Values | None = None) -> Image:
+    def frame(self, place: int, eigen_weights: Float64 | None = None) -> Float32:
         field, gain = self._field, self._gain(int(self._turn.frames[place]), eigen_weights)
         excess = field.record.zinger_excess if self._zingers else 1e30
         raw, reference = self.raw(place), (field.dark, gain)
@@ -125,7 +119,7 @@ class Transmissions:
         self.repairs = filled, zingers
         return self._image
 
-    def view(self, views: Indices, weights: Values) -> Image:
+    def view(self, views: Indices, weights: Float64) -> Float32:
         """A weighted sum of views, each the mean of its frames."""
         starts = self._turn.starts
         shares = [
@@ -144,10 +138,10 @@ class Transmissions:
             self._sum += np.multiply(image, np.float32(share), out=image)
         return self._sum
 
-    def at(self, angle_rad: float) -> Image:
+    def at(self, angle_rad: float) -> Float32:
         return self.view(*self._turn.taps_at(angle_rad))
 
-    def stack(self, taps: Taps) -> Image:
+    def stack(self, taps: Taps) -> Float32:
         """A few scattered views, for which no frames are read ahead."""
         self._batch, self._batches = 1, {}
         images = np.empty((len(taps.views), *self._image.shape), np.float32)
@@ -159,7 +153,7 @@ class Transmissions:
         frames = self._turn.frames[batch * self._batch :][: self._batch]
         return _for_kernels(self._reader.projections(frames, rows=as_slice(self._field.rows)))
 
-    def _gain(self, frame: int, weights: Values | None) -> Image:
+    def _gain(self, frame: int, weights: Float64 | None) -> Float32:
         field = self._field
         if field.record.variations == "in time":
             weights = self._in_time(frame)
@@ -172,7 +166,7 @@ class Transmissions:
         varied_gain(field.flat, field.variations, weights.astype(np.float32), self._varied)
         return self._varied
 
-    def _in_time(self, frame: int) -> Values:
+    def _in_time(self, frame: int) -> Float64:
         set_frames = np.array(self._field.record.set_frames, np.float64)
         return weights_in_time(set_frames, self._reader.tile.frame_count, frame)
 
@@ -180,7 +174,7 @@ class Transmissions:
 @contextmanager
 def prefetch_pool(tile: Tile) -> Iterator[Executor | None]:
     """Threads to wait for a bucket. For a disk, the operating system reads ahead."""
-    with ThreadPoolExecutor(_FETCHERS) as pool:
+    with ThreadPoolExecutor(_PREFETCH_THREADS) as pool:
         yield None if is_local(tile.projections.runs[0].file) else pool
 
 

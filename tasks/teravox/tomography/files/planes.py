@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from teravox import storage
+from teravox.arrays import Float32
 from teravox.errors import InputError
 from teravox.frozen import Frozen
-from teravox.tomography.arrays import Image
 
 _FORMAT_VERSION = 1
 _HEADER = struct.Struct("<5i")
@@ -33,14 +33,14 @@ class FlatsRecord(Frozen):
     false_flats: int
 
 
-def write_planes(url: str, planes: Sequence[Image], first_row: int = 0) -> None:
+def write_planes(url: str, planes: Sequence[Float32], first_row: int = 0) -> None:
     rows = np.stack(planes, axis=1, dtype="<f4")
     with storage.writing(url) as file:
         file.write(_HEADER.pack(_FORMAT_VERSION, first_row, *rows.shape))
         file.write(rows.reshape(-1).view(np.uint8).data)
 
 
-def read_planes(url: str, rows: range) -> Image:
+def read_planes(url: str, rows: range) -> Float32:
     """Some rows of the frame, as (plane, row, column)."""
     version, first_row, count, planes, columns = _HEADER.unpack(storage.read(url, 0, _HEADER.size))
     if version != _FORMAT_VERSION:

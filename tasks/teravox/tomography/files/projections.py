@@ -12,9 +12,9 @@ from itertools import pairwise
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import storage
+from teravox.arrays import Float32
 from teravox.frozen import Frozen
 from teravox.parallel import read_ahead
 from teravox.tomography.quantising import HEADER_WORDS, decode_lines, encode_lines
@@ -102,28 +102,18 @@ def read_description(folder: str) -> Projections:
     return storage.read_model(f"{folder}/projections.json", Projections)
 
 
-def empty_block(rows: int, angles: int, columns: int) -> NDArray[np.uint16]:
-    """Room for a block. `quantising.encode_lines(image, block[:, i])` fills its angle i."""
-    return np.empty((rows, angles, HEADER_WORDS + columns), np.uint16)
-
-
-def write_block(folder: str, band: int, angle_block: int, block: NDArray[np.uint16]) -> None:
-    with storage.writing(_block_url(folder, band, angle_block)) as file:
-        file.write(block.reshape(-1).view(np.uint8).data)
-
-
 @contextmanager
 def writing_block(
     folder: str, projections: Projections, band: int, angle_block: int
-) -> Iterator[Callable[[NDArray[np.float32]], None]]:
+) -> Iterator[Callable[[Float32], None]]:
     """A function that takes the block's (row, column) images one by one, and holds few of them."""
     rows = projections.row_edges[band + 1] - projections.row_edges[band]
     angles = projections.angle_edges[angle_block + 1] - projections.angle_edges[angle_block]
     size = line_bytes(projections.columns)
-    held = empty_block(rows, min(angles, held_angles(projections.columns)), projections.columns)
+    held = np.empty((rows, min(angles, held_angles(projections.columns)), size // 2), np.uint16)
     taken = 0
 
-    def take(image: NDArray[np.float32]) -> None:
+    def take(image: Float32) -> None:
         nonlocal taken
         index = taken % held.shape[1]
         encode_lines(image, held[:, index])
@@ -146,7 +136,7 @@ def held_angles(columns: int) -> int:
 
 def read_rows(
     folder: str, projections: Projections, rows: range, angle_blocks: range | None = None
-) -> NDArray[np.float32]:
+) -> Float32:
     """Line integrals (row, angle, column) of some stored rows, at all angles or some blocks."""
     if rows.step != 1 or not 0 <= rows.start <= rows.stop <= projections.rows:
         raise ValueError(f"{rows} is not within the {projections.rows} rows of {folder}")
@@ -165,10 +155,7 @@ def read_rows(
         decode_lines(coded, lines[part.start - rows.start :], edges[block] - first)
 
     requests = _requests(projections, rows, blocks)
-    for _ in (
-        map(fetch, requests) if is_local(folder) else read_ahead(fetch, requests, _REQUESTS_AHEAD)
-    ):
-        pass
+    list(map(fetch, requests) if is_local(folder) else read_ahead(fetch, requests, _REQUESTS_AHEAD))
     return lines
 
 

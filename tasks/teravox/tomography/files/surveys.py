@@ -1,12 +1,12 @@
 """What the survey found in each frame of a tile."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import storage
+from teravox.arrays import Float64
 from teravox.tomography.alignment.angles import Turn
 
-Tables = dict[str, NDArray[np.float64]]
+Tables = dict[str, Float64]
 """Arrays with one entry for each frame."""
 
 

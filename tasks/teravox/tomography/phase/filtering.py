@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 from teravox.simd.fft import Fft, fast_length, plan_fft, transform, transform_rows
 from teravox.simd.lanes import (
@@ -26,8 +27,7 @@ from teravox.simd.lanes import (
     transpose,
 )
 
-Image = NDArray[np.float32]
-Transfer = Callable[[NDArray[np.float64]], NDArray[np.float64]]
+Transfer = Callable[[Float64], Float64]
 """From squared frequencies (cycles per pixel) to a gain for each image. It must be hashable."""
 
 _TILE_PX = 576
@@ -56,12 +56,12 @@ class _Work(NamedTuple):
     y: Tiling
     x: Tiling
     fft: Fft
-    lines: Image
-    line: Image
-    tile: Image
+    lines: Float32
+    line: Float32
+    tile: Float32
 
 
-def filter_padded(images: Image, transfer: Transfer, halo_px: int) -> Image:
+def filter_padded(images: Float32, transfer: Transfer, halo_px: int) -> Float32:
     """Filter (image, row, column) and sum over the images."""
     rows, columns = images.shape[1:]
     y, x = Tiling.of(rows, halo_px), Tiling.of(columns, halo_px)
@@ -88,7 +88,7 @@ def filter_bytes(shape: tuple[int, int], halo_px: int, images: int) -> int:
 
 
 @lru_cache(maxsize=2)
-def _gains(transfer: Transfer, rows: int, columns: int) -> Image:
+def _gains(transfer: Transfer, rows: int, columns: int) -> Float32:
     """(image, strip of 16 frequencies across, frequency down from 0 to Nyquist's, lane)."""
     down = np.fft.rfftfreq(rows)[:, None] ** 2
     strips = [
@@ -99,7 +99,7 @@ def _gains(transfer: Transfer, rows: int, columns: int) -> Image:
 
 
 @kernel(_nrt=False)
-def _rows_forward(image: Image, corners: NDArray[np.int64], work: _Work, strips: Image) -> None:
+def _rows_forward(image: Float32, corners: NDArray[np.int64], work: _Work, strips: Float32) -> None:
     y, x, fft, lines, line, tile = work
     for top in range(0, y.length, LANES):
         for number in range(COMPLEX):
@@ -125,7 +125,7 @@ def _rows_forward(image: Image, corners: NDArray[np.int64], work: _Work, strips:
 
 
 @kernel(_nrt=False)
-def _columns(strips: Image, gains: Image, fft: Fft, line: Image) -> None:
+def _columns(strips: Float32, gains: Float32, fft: Fft, line: Float32) -> None:
     """Transform down each strip, filter, and transform again, which reverses the rows."""
     length = len(fft.places)
     for number in range(len(strips)):
@@ -141,7 +141,7 @@ def _columns(strips: Image, gains: Image, fft: Fft, line: Image) -> None:
 
 @kernel(_nrt=False)
 def _rows_back(
-    strips: Image, corners: NDArray[np.int64], work: _Work, filtered: Image, adding: bool
+    strips: Float32, corners: NDArray[np.int64], work: _Work, filtered: Float32, adding: bool
 ) -> None:
     y, x, fft, lines, line, tile = work
     for top in range(y.margin & -LANES, y.margin + y.core, LANES):

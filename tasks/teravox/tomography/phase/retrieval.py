@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.special import erfc
 
-from teravox.tomography.phase.filtering import Image, filter_bytes, filter_padded
+from teravox.arrays import Float32, Float64
+from teravox.tomography.phase.filtering import filter_bytes, filter_padded
 from teravox.tomography.settings import PhaseSettings
 
 _HC_KEV_UM = 1.239841984e-3
@@ -16,8 +17,6 @@ _DECAY_LENGTHS = 10
 _WIDEST_HALO_PX = 4096
 _CACHED_PIXELS = 2**16
 _DARKEST = np.float32(1e-6)
-
-Values = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Gaussian:
     def halo_px(self) -> int:
         return math.ceil(5 * self.sigma_px)
 
-    def __call__(self, f2: Values) -> Values:
+    def __call__(self, f2: Float64) -> Float64:
         return np.exp(-2 * np.pi**2 * self.sigma_px**2 * f2)[None]
 
 
@@ -70,7 +69,7 @@ class Paganin:
     def halo_px(self) -> int:
         return math.ceil(_DECAY_LENGTHS * max(*self.reaches_px, 1))
 
-    def __call__(self, f2: Values) -> Values:
+    def __call__(self, f2: Float64) -> Float64:
         forward = np.array([1 + (2 * np.pi * reach_px) ** 2 * f2 for reach_px in self.reaches_px])
         return np.asarray(forward / (forward**2).sum(axis=0))
 
@@ -93,9 +92,7 @@ class Ctf:
         tail_px = _DECAY_LENGTHS / max(decay_per_px, _DECAY_LENGTHS / _WIDEST_HALO_PX)
         return math.ceil(min(max(tail_px, 4 / fresnel, _DECAY_LENGTHS), _WIDEST_HALO_PX))
 
-    def __call__(self, f2: Values) -> Values:
-        from scipy.special import erfc
-
+    def __call__(self, f2: Float64) -> Float64:
         chi = np.array([np.pi * f2 / fresnel for fresnel in self.fresnel_numbers])
         forward = 2 * (np.sin(chi) + self.beta_delta * np.cos(chi))
         fresnel = float(np.mean(self.fresnel_numbers))
@@ -105,12 +102,12 @@ class Ctf:
         return np.asarray(forward / np.maximum((forward**2).sum(axis=0) + 2 * alpha, 1e-30))
 
 
-def gaussian(transmission: Image, sigma_px: float) -> Image:
+def gaussian(transmission: Float32, sigma_px: float) -> Float32:
     blur = Gaussian(sigma_px)
     return filter_padded(transmission[None], blur, blur.halo_px)
 
 
-def paganin(transmissions: Image, beams: Sequence[Beam], delta_beta: float) -> Image:
+def paganin(transmissions: Float32, beams: Sequence[Beam], delta_beta: float) -> Float32:
     """Undo propagation (distance, row, column) for a sample of one material (Paganin 2002).
 
     The result stays a transmission, so reconstructed values are attenuation coefficients.
@@ -119,12 +116,12 @@ def paganin(transmissions: Image, beams: Sequence[Beam], delta_beta: float) -> I
     return filter_padded(transmissions, inverse, inverse.halo_px)
 
 
-def ctf(holograms: Image, inverse: Ctf) -> Image:
+def ctf(holograms: Float32, inverse: Ctf) -> Float32:
     """The phase in radians, negative in matter, from holograms (distance, row, column)."""
     return filter_padded(holograms - np.float32(1), inverse, inverse.halo_px)
 
 
-def bac(intensity: Image, alpha: float, gamma: float) -> Image:
+def bac(intensity: Float32, alpha: float, gamma: float) -> Float32:
     """The transmission by Bronnikov-aided correction (De Witte 2009), with k in radians a pixel."""
     # k²/(k² + α) is one less Paganin's filter, and takes the 1 of I − 1 to nothing.
     smooth = Paganin((alpha**-0.5,))
@@ -132,7 +129,9 @@ def bac(intensity: Image, alpha: float, gamma: float) -> Image:
     return np.asarray(intensity / np.maximum(1 + np.float32(gamma) * fringes, _DARKEST))
 
 
-def line_integrals(transmissions: Image, settings: PhaseSettings, beams: Sequence[Beam]) -> Image:
+def line_integrals(
+    transmissions: Float32, settings: PhaseSettings, beams: Sequence[Beam]
+) -> Float32:
     """μt (row, column) from (distance, row, column); for a pure phase object, the lag in radians.
 
     Only `paganin` and `ctf` look at `beams`, and at more than the first distance.
@@ -167,7 +166,7 @@ def peak_bytes(shape: tuple[int, int], settings: PhaseSettings, beams: Sequence[
     return copies * image_bytes + filter_bytes(shape, halo_px(settings, beams), distances)
 
 
-def _minus_log(transmission: Image, out: Image) -> Image:
+def _minus_log(transmission: Float32, out: Float32) -> Float32:
     rows = max(1, _CACHED_PIXELS // out.shape[1])
     for top in range(0, len(out), rows):
         part, target = transmission[top : top + rows], out[top : top + rows]

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-Image = NDArray[np.float32]
-Floats = NDArray[np.float64]
+from teravox.arrays import Float32, Float64, Indices
 
 MAX_COMPONENTS = 12
 _CELL_PX = 8
@@ -23,7 +22,7 @@ _NOISE_FLOOR = 1e-4
 """The relative error below which no measurement is trusted, however free of noise."""
 
 
-def fit(flats: NDArray[Any], count: int | None = None) -> tuple[Image, Image]:
+def fit(flats: NDArray[Any], count: int | None = None) -> tuple[Float32, Float32]:
     """The mean of dark-subtracted (flat, row, column), and its (component, row, column).
 
     Each eigen-flat is one standard deviation of the beam. With no `count`, those are kept that
@@ -47,7 +46,7 @@ def fit(flats: NDArray[Any], count: int | None = None) -> tuple[Image, Image]:
     return mean, eigenflats
 
 
-def _bands(flats: NDArray[Any]) -> Iterator[tuple[slice, Floats, Floats]]:
+def _bands(flats: NDArray[Any]) -> Iterator[tuple[slice, Float64, Float64]]:
     """A few rows at a time: their mean, and each flat's deviations from it, without zingers."""
     step = max(1, 2**20 // flats[:, 0].size)
     for start in range(0, flats.shape[1], step):
@@ -59,7 +58,7 @@ def _bands(flats: NDArray[Any]) -> Iterator[tuple[slice, Floats, Floats]]:
         yield slice(start, start + step), mean, (band - mean).reshape(len(band), -1)
 
 
-def _above_noise(energies: Floats, flats: NDArray[Any]) -> int:
+def _above_noise(energies: Float64, flats: NDArray[Any]) -> int:
     """White noise alone keeps the eigenvalues within the limits of Marchenko and Pastur."""
     if len(energies) < 3:
         return len(energies)
@@ -74,7 +73,7 @@ def _above_noise(energies: Floats, flats: NDArray[Any]) -> int:
 class EigenflatFitter:
     """Finds a projection's weights from at most 512 small cells spread over the detector."""
 
-    def __init__(self, mean: Image, eigenflats: Image) -> None:
+    def __init__(self, mean: Float32, eigenflats: Float32) -> None:
         self._binning = min(4, max(1, min(mean.shape) // 128))
         self._rows, self._columns = _cell_pixels(mean.shape, self._binning)
         cells = self._cells(mean)
@@ -87,7 +86,7 @@ class EigenflatFitter:
         noise = np.percentile(power, 25, axis=2, keepdims=True) if power.size else power
         self._denoised_slopes = self._slopes * np.clip(1 - 1.5 * noise / (power + 1e-30), 0, 1)
 
-    def _cells(self, images: NDArray[Any]) -> Floats:
+    def _cells(self, images: NDArray[Any]) -> Float64:
         cells = images[..., self._rows, self._columns]
         factor = self._binning
         binned = sum(
@@ -96,7 +95,7 @@ class EigenflatFitter:
         )
         return np.asarray(binned / factor**2)
 
-    def weights(self, frame: NDArray[Any], expected: Floats | None = None) -> Floats:
+    def weights(self, frame: NDArray[Any], expected: Float64 | None = None) -> Float64:
         """The flat of a dark-subtracted frame is mean + Σ weights·eigenflats.
 
         `expected` holds where the frame cannot tell, as for the brightness of a beam that the
@@ -112,18 +111,20 @@ class EigenflatFitter:
             weights = weights + self._step(residual, _precision(residual), expected - weights)
         return self._constrained_by_air(measured, weights, expected)
 
-    def _residual(self, measured: Floats, weights: Floats) -> Floats:
+    def _residual(self, measured: Float64, weights: Float64) -> Float64:
         """The spectra of the log transmission that these weights give."""
         flat = np.maximum(self._mean + np.tensordot(weights, self._eigenflats, 1), 1e-9)
         return _spectra(np.log(np.maximum(measured / flat, _NOISE_FLOOR)))
 
-    def _step(self, residual: Floats, precision: Floats, to_expected: Floats) -> Floats:
+    def _step(self, residual: Float64, precision: Float64, to_expected: Float64) -> Float64:
         slopes = self._slopes.reshape(len(to_expected), -1)
         weighted = (self._denoised_slopes * precision).reshape(slopes.shape)
         normal = weighted @ slopes.T + np.eye(len(slopes))
         return np.asarray(np.linalg.solve(normal, weighted @ residual.ravel() + to_expected))
 
-    def _constrained_by_air(self, measured: Floats, weights: Floats, expected: Floats) -> Floats:
+    def _constrained_by_air(
+        self, measured: Float64, weights: Float64, expected: Float64
+    ) -> Float64:
         """Smooth changes of the beam look like the sample, and only air tells them apart.
 
         Cells that the beam alone could explain are tried as air. That is believed if enough of
@@ -152,7 +153,7 @@ class EigenflatFitter:
         return candidate if is_air else weights
 
 
-def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[NDArray[np.intp], ...]:
+def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[Indices, ...]:
     """Indices that cut an image into (cell, row, column). The outer cells touch its edges."""
     sizes = [min(_CELL_PX * binning, length) for length in shape]
     counts = np.ceil(np.divide(shape, sizes))
@@ -164,19 +165,19 @@ def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[NDArray[np.intp]
     return np.repeat(tops, len(lefts), 0)[:, :, None], np.tile(lefts, (len(tops), 1))[:, None, :]
 
 
-def _spectra(cells: Floats) -> Floats:
+def _spectra(cells: Float64) -> Float64:
     """(…, cell, frequency), with the cell's level first."""
     spectra = fft.dctn(cells, axes=(-2, -1), norm="ortho")
     return np.asarray(spectra.reshape(*cells.shape[:-2], cells.shape[-2] * cells.shape[-1]))
 
 
-def _noise(residual: Floats) -> Floats:
+def _noise(residual: Float64) -> Float64:
     """The variance of each cell's finest detail."""
     finest = residual[:, residual.shape[1] // 2 :]
     return np.asarray(np.mean(finest**2, axis=1) + residual.shape[1] * _NOISE_FLOOR**2)
 
 
-def _precision(residual: Floats) -> Floats:
+def _precision(residual: Float64) -> Float64:
     """One over the variance that the sample and the noise give each coefficient."""
     power = residual**2 + _NOISE_FLOOR**2
     usual = np.exp(np.log(power).mean(axis=0))

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
+from scipy import ndimage
 
-from teravox.tomography.arrays import Counts, Image, Values, binned, robust_sigma
+from teravox.arrays import Counts, Float32, Float64, Mask
+from teravox.tomography.arrays import binned, robust_sigma
 
 _ZINGER_EXCESS = 0.1
 _BLOCKED_SHARE = 0.05
@@ -18,19 +19,19 @@ _DEAD_SHARE = 0.02
 """Of the usual response. A pixel that gives less shows noise only."""
 
 
-def level(frames: Counts) -> Values:
+def level(frames: Counts) -> Float64:
     """The mean of each frame, without what is not finite."""
     return np.asarray(finite(frames).mean(axis=(-2, -1), dtype=np.float64))
 
 
-def finite(frames: Counts) -> Image:
+def finite(frames: Counts) -> Float32:
     values = frames.astype(np.float32)
     if frames.dtype.kind == "f":
         np.nan_to_num(values, copy=False, nan=0, posinf=0, neginf=0)
     return values
 
 
-def valid_darks(dark_levels: Values, open_level: float) -> NDArray[np.bool_]:
+def valid_darks(dark_levels: Float64, open_level: float) -> Mask:
     """Which frames keyed as dark were taken without light."""
     darkest = dark_levels.min()
     if darkest > 0.8 * open_level:
@@ -38,12 +39,12 @@ def valid_darks(dark_levels: Values, open_level: float) -> NDArray[np.bool_]:
     return np.asarray(dark_levels - darkest <= 0.02 * (open_level - darkest))
 
 
-def valid_flats(light: Values, brightest: float) -> NDArray[np.bool_]:
+def valid_flats(light: Float64, brightest: float) -> Mask:
     """Which frames keyed as flat were taken with the shutter open, by their level over dark."""
     return np.asarray(light > 0.4 * max(brightest, 0))
 
 
-def mean_without_zingers(frames: Iterable[Counts]) -> Image:
+def mean_without_zingers(frames: Iterable[Counts]) -> Float32:
     """The mean, without any pixel's brightest value if that stands well above its second."""
     stream = map(finite, frames)
     brightest = next(stream)
@@ -60,14 +61,13 @@ def mean_without_zingers(frames: Iterable[Counts]) -> Image:
     return np.where(hit, (total - brightest) / (count - 1), total / count).astype(np.float32)
 
 
-def dead_pixels(flat: Image) -> NDArray[np.bool_]:
+def dead_pixels(flat: Float32) -> Mask:
     """Where the flat, less the dark, shows no response."""
     return np.asarray(~(flat > _DEAD_SHARE * max(float(np.median(flat[:, ::3])), 0)))
 
 
-def stuck_pixels(frames: Image, flat: Image) -> NDArray[np.bool_]:
+def stuck_pixels(frames: Float32, flat: Float32) -> Mask:
     """Pixels that read the same at all angles, between close neighbours that do not and differ."""
-    from scipy import ndimage
 
     constant = np.ptp(frames, axis=0) == 0
     narrow = constant & ~ndimage.binary_opening(constant, np.ones((1, _WIDEST_STUCK_PX + 1)))
@@ -79,7 +79,7 @@ def stuck_pixels(frames: Image, flat: Image) -> NDArray[np.bool_]:
     return np.asarray(narrow)
 
 
-def air_level(frames: Image) -> float:
+def air_level(frames: Float32) -> float:
     """The open beam of a scan with no flats: what its brightest parts show."""
     smooth = binned(frames, min(4, *frames.shape[-2:]))
     brightest = np.percentile(smooth, 99)
@@ -87,19 +87,19 @@ def air_level(frames: Image) -> float:
     return float(np.median(air)) if air.size else 0.0
 
 
-def noise_level(transmission: Image) -> float:
+def noise_level(transmission: Float32) -> float:
     """The deviation of one pixel, from second differences along the rows."""
     rows = transmission[..., :: max(1, transmission.shape[-2] // 128), :]
     return robust_sigma(np.diff(rows, 2)) / 6**0.5
 
 
-def weights_in_time(set_frames: Values, frame_count: int, frame: int) -> Values:
+def weights_in_time(set_frames: Float64, frame_count: int, frame: int) -> Float64:
     """The share of each set of flats in a frame. Set i came after `set_frames[i]` frames."""
     times = np.clip(set_frames - 0.5, 0, frame_count - 1)
     return np.array([np.interp(frame, times, own) for own in np.eye(len(times))])
 
 
-def weights_of(deviation: Image, eigenflats: list[Image]) -> tuple[float, ...]:
+def weights_of(deviation: Float32, eigenflats: list[Float32]) -> tuple[float, ...]:
     """Of orthogonal eigenflats in a flat's deviation from the mean."""
     return tuple(
         float((deviation * each).sum(dtype=np.float64) / ((each**2).sum(dtype=np.float64) + 1e-30))
@@ -107,7 +107,7 @@ def weights_of(deviation: Image, eigenflats: list[Image]) -> tuple[float, ...]:
     )
 
 
-def blocked_frames(levels: Values) -> NDArray[np.bool_]:
+def blocked_frames(levels: Float64) -> Mask:
     """The frames, in the order of their angles, that lack the beam or show far too much of it."""
     dark = levels < _BLOCKED_SHARE * np.percentile(levels, 90)
     lit = levels[~dark]

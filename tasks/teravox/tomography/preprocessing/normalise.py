@@ -1,10 +1,9 @@
 """From counts to transmission in one pass, with dead pixels filled and zingers found."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Counts, Float32, Indices, Mask
 from teravox.jit import kernel
-from teravox.tomography.arrays import Counts, Image, Indices
 
 _DARKEST = np.float32(1e-5)
 _BRIGHTEST = np.float32(1e30)
@@ -13,7 +12,7 @@ _AROUND = np.argwhere(np.ones((3, 3))) - 1
 
 
 @kernel(fastmath=True)
-def varied_gain(flat: Image, variations: Image, weights: Image, gain: Image) -> None:
+def varied_gain(flat: Float32, variations: Float32, weights: Float32, gain: Float32) -> None:
     """Write 1 / (flat + Σ weights·variations), and 0 where that or the flat is not positive."""
     for row in range(len(flat)):
         mean, line = flat[row], gain[row]
@@ -30,7 +29,11 @@ def varied_gain(flat: Image, variations: Image, weights: Image, gain: Image) -> 
 
 @kernel()
 def correct(
-    raw: Counts, flipped: bool, reference: tuple[Image, Image], zinger_excess: float, out: Image
+    raw: Counts,
+    flipped: bool,
+    reference: tuple[Float32, Float32],
+    zinger_excess: float,
+    out: Float32,
 ) -> tuple[int, Indices]:
     """Write (raw − dark)·gain, where a gain of 0 marks a dead pixel. `flipped`: bottom row first.
 
@@ -58,7 +61,7 @@ def correct(
 
 
 @kernel()
-def fill_line(line: Image) -> None:
+def fill_line(line: Float32) -> None:
     """Interpolate over what is not positive and finite. At least one value must be."""
     last = -1
     for x in range(len(line) + 1):
@@ -72,7 +75,7 @@ def fill_line(line: Image) -> None:
 
 
 @kernel()
-def _fill_rows(image: Image, dead: NDArray[np.bool_]) -> None:
+def _fill_rows(image: Float32, dead: Mask) -> None:
     for row in np.flatnonzero(dead):
         image[row] = _DARKEST
         for reach in range(1, 3):
@@ -87,7 +90,7 @@ def _fill_rows(image: Image, dead: NDArray[np.bool_]) -> None:
 
 
 @kernel(fastmath=True)
-def _has_spike(line: Image, excess: np.float32) -> bool:
+def _has_spike(line: Float32, excess: np.float32) -> bool:
     columns = len(line)
     if columns < 5:
         return False
@@ -101,7 +104,7 @@ def _has_spike(line: Image, excess: np.float32) -> bool:
 
 
 @kernel()
-def _lone_peaks(image: Image, spiked: NDArray[np.bool_], excess: np.float32) -> Indices:
+def _lone_peaks(image: Float32, spiked: Mask, excess: np.float32) -> Indices:
     rows, columns = image.shape
     found = []
     for row in np.flatnonzero(spiked):
@@ -124,10 +127,10 @@ def _lone_peaks(image: Image, spiked: NDArray[np.bool_], excess: np.float32) -> 
 
 
 def replace_zingers(
-    image: Image,
+    image: Float32,
     peaks: Indices,
     neighbours: tuple[Counts, Counts],
-    reference: tuple[Image, Image],
+    reference: tuple[Float32, Float32],
     zinger_excess: float,
 ) -> int:
     """Replace the peaks near which neither neighbouring frame is as bright, and count them."""

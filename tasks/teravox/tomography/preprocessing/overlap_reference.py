@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
+from teravox.arrays import Float32
 from teravox.tomography.alignment.poses import FramePose
-from teravox.tomography.arrays import Image
 from teravox.tomography.preprocessing.rings import OverlapReference
 
 _LEAST_COLUMNS = 8
@@ -14,7 +14,7 @@ _SAME_PIXELS_PX = 2
 
 
 def overlap_reference(
-    poses: tuple[FramePose, FramePose], rows: tuple[range, range], other_mean: Callable[[], Image]
+    poses: tuple[FramePose, FramePose], rows: tuple[range, range], other_mean: Callable[[], Float32]
 ) -> OverlapReference | None:
     """The poses and the rows at hand are the tile's own, then the other's. None: no overlap."""
     own, other = poses

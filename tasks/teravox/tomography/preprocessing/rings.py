@@ -10,7 +10,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from teravox.tomography.arrays import Image, Values, robust_sigma
+from teravox.arrays import Float32, Float64
+from teravox.tomography.arrays import robust_sigma
 
 PAPER_SIGMA_PX = 50.0
 _PAPER_LIMIT = 0.1
@@ -24,13 +25,13 @@ _WEAK_MARGIN = 1.5
 """Local power up to this many times the errors' own is taken for errors alone."""
 
 
-def mean_projection_offsets(mean: Image, sigma_px: float = PAPER_SIGMA_PX) -> Image:
+def mean_projection_offsets(mean: Float32, sigma_px: float = PAPER_SIGMA_PX) -> Float32:
     """What the mosaic paper subtracts from every transmission: a high-pass of their mean."""
     offsets = mean - ndimage.gaussian_filter(mean, sigma_px, mode="nearest")
     return np.where(np.abs(offsets) > _PAPER_LIMIT, np.float32(0), offsets)
 
 
-def mean_and_standard_error(sectors: Iterable[tuple[Image, int]]) -> tuple[Image, Image]:
+def mean_and_standard_error(sectors: Iterable[tuple[Float32, int]]) -> tuple[Float32, Float32]:
     """From the sum and the number of the frames in each sector of the turn.
 
     Unsteadiness is the standard error of the log of the mean's fine detail. It is small for a
@@ -56,15 +57,15 @@ class OverlapReference:
 
     rows: slice
     columns: slice
-    log_mean: Image
+    log_mean: Float32
 
 
 def detector_errors(
-    log_mean: Image,
-    standard_error: Image,
+    log_mean: Float32,
+    standard_error: Float32,
     references: Sequence[OverlapReference],
     sigma_px: float | None = None,
-) -> Image:
+) -> Float32:
     """The log of the factor by which each pixel reads too high.
 
     Strong errors are told from structure by witnesses, or else by their shape. Weak ones are
@@ -87,8 +88,8 @@ def detector_errors(
 
 
 def _strong_errors(
-    log_mean: Image, noise: Image, references: Sequence[OverlapReference], widest_px: float
-) -> Image:
+    log_mean: Float32, noise: Float32, references: Sequence[OverlapReference], widest_px: float
+) -> Float32:
     size = 2 * round(widest_px) + 1
     peaks = _median_high_pass(log_mean, size)
     significant = np.abs(peaks) > _STRONG_DEVIATIONS * noise
@@ -110,7 +111,7 @@ def _strong_errors(
     return np.where(significant & ~ndimage.maximum_filter1d(confirmed, 3), errors, np.float32(0))
 
 
-def _point_and_line_defects(log_mean: Image, peaks: Image, size: int) -> Image:
+def _point_and_line_defects(log_mean: Float32, peaks: Float32, size: int) -> Float32:
     """Spots, and thin lines on a calm ground. The wall of a tube is neither."""
     lines = _median_high_pass(log_mean, _LINE_PX)
     background = _row_median(log_mean, _LINE_PX)
@@ -124,7 +125,7 @@ def _point_and_line_defects(log_mean: Image, peaks: Image, size: int) -> Image:
     return np.where(along_columns * np.sign(peaks) > np.abs(peaks) / 2, peaks, errors)
 
 
-def _median_high_pass(image: Image, size: int) -> Image:
+def _median_high_pass(image: Float32, size: int) -> Float32:
     """What stands out of the rows' running median. A step does not, nor does a slope hide it."""
     background = _row_median(image, size)
     detrended = image - _row_blur(background, size / 4)
@@ -132,15 +133,15 @@ def _median_high_pass(image: Image, size: int) -> Image:
     return np.where(off_median, detrended - _row_median(detrended, size), np.float32(0))
 
 
-def _row_median(image: Image, size: int) -> Image:
+def _row_median(image: Float32, size: int) -> Float32:
     """Along the rows, as one long line, for which scipy has a fast algorithm."""
     half = size // 2
     padded = np.pad(image, ((0, 0), (half, half)), "edge")
-    line: Image = ndimage.median_filter(padded.ravel(), size)
+    line: Float32 = ndimage.median_filter(padded.ravel(), size)
     return line.reshape(padded.shape)[:, half:-half]
 
 
-def _row_blur(image: Image, sigma_px: float) -> Image:
+def _row_blur(image: Float32, sigma_px: float) -> Float32:
     """Along the rows, which go on beyond their ends with the slope that they have there."""
     reach = int(3 * sigma_px + 1)
     fitted = min(image.shape[1], reach + 2)
@@ -148,13 +149,13 @@ def _row_blur(image: Image, sigma_px: float) -> Image:
     beyond = (np.vander(np.arange(-reach, 0), 2) @ np.linalg.pinv(x)).astype(np.float32)
     left = np.einsum("rc,bc->rb", image[:, :fitted], beyond)
     right = np.einsum("rc,bc->rb", image[:, : -fitted - 1 : -1], beyond)[:, ::-1]
-    smooth: Image = ndimage.gaussian_filter1d(
+    smooth: Float32 = ndimage.gaussian_filter1d(
         np.hstack([left, image, right]), sigma_px, radius=reach
     )
     return smooth[:, reach:-reach]
 
 
-def _bands(image: Image, sigmas_px: Values) -> list[Image]:
+def _bands(image: Float32, sigmas_px: Float64) -> list[Float32]:
     """Octaves along the rows. Twice the blur less its square passes a body's curvature."""
     levels = [image]
     for sigma_px in sigmas_px:
@@ -164,8 +165,11 @@ def _bands(image: Image, sigmas_px: Values) -> list[Image]:
 
 
 def _error_powers(
-    log_mean: Image, white_sigma: float, references: Sequence[OverlapReference], sigmas_px: Values
-) -> Values:
+    log_mean: Float32,
+    white_sigma: float,
+    references: Sequence[OverlapReference],
+    sigmas_px: Float64,
+) -> Float64:
     """Per band: that of white errors, or more if the witnesses differ by more."""
     impulse = np.zeros((1, 32 * int(sigmas_px[-1] + 1) + 1), np.float32)
     impulse[0, impulse.shape[1] // 2] = 1

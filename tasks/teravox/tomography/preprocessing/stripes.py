@@ -8,13 +8,11 @@ levels here, and a column is moved smoothly onto its neighbours' levels, which k
 from collections.abc import Collection
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from teravox.arrays import Float32, Mask
 from teravox.jit import kernel
-
-Floats = NDArray[np.float32]
-Mask = NDArray[np.bool_]
+from teravox.tomography.arrays import robust_sigma
 
 _LEVELS = 16
 _NARROW_PX, _FAINT_PX, _WIDE_PX = 21, 51, 81
@@ -24,7 +22,7 @@ _OUTLIER_SIGMAS = 6
 _COLUMNS_AT_ONCE = 128
 
 
-def remove_stripes(sinogram: Floats, kinds: Collection[str]) -> None:
+def remove_stripes(sinogram: Float32, kinds: Collection[str]) -> None:
     """Treat line integrals (angle, column) in place, the grossest faults first."""
     if sinogram.shape[0] < 4 or sinogram.shape[1] < 8:
         return
@@ -41,7 +39,7 @@ def remove_stripes(sinogram: Floats, kinds: Collection[str]) -> None:
         _shift_levels(sinogram, levels, wanted - levels)
 
 
-def dead_columns(sinogram: Floats) -> Mask:
+def dead_columns(sinogram: Float32) -> Mask:
     """Columns that vary from view to view much less, or much more, than those around them."""
     roughness = np.concatenate(
         [np.abs(np.diff(part, 2, axis=0)).mean(axis=0) for part in _column_blocks(sinogram)]
@@ -49,15 +47,15 @@ def dead_columns(sinogram: Floats) -> Mask:
     floor = max(0.05 * float(np.median(roughness)), 1e-6 * float(np.ptp(sinogram[0])), 1e-30)
     logs = np.log(roughness + np.float32(floor))
     excess = logs - ndimage.median_filter(logs, _window(_WIDE_PX, len(logs)), mode="mirror")
-    dead = np.abs(excess) > max(np.log(2), _OUTLIER_SIGMAS * _spread(excess))
+    dead = np.abs(excess) > max(np.log(2), _OUTLIER_SIGMAS * robust_sigma(excess))
     # Light scatters round a blemish of several pixels, so its rim is unsound too.
     blemishes = ndimage.binary_opening(dead, np.ones(3))
     return np.asarray(dead | ndimage.binary_dilation(blemishes, iterations=2))
 
 
-def _wide_columns(levels: Floats) -> Mask:
+def _wide_columns(levels: Float32) -> Mask:
     offset = np.abs(np.median(_median_high_pass(levels, _WIDE_PX), axis=0))
-    sigma = max(_spread(offset), 1e-3 * float(np.ptp(levels)))
+    sigma = max(robust_sigma(offset), 1e-3 * float(np.ptp(levels)))
     # A stripe pulls the median its way, so its flanks are sought once its core is out.
     core, without = offset > max(_OUTLIER_SIGMAS * sigma, offset.max() / 4), levels.copy()
     _interpolate_columns(without, core)
@@ -66,35 +64,30 @@ def _wide_columns(levels: Floats) -> Mask:
     return np.asarray(ndimage.binary_dilation(wide, iterations=2))
 
 
-def _median_high_pass(lines: Floats, window_px: int) -> Floats:
+def _median_high_pass(lines: Float32, window_px: int) -> Float32:
     """What stands out of each line: edges and steady slopes do not."""
     window_px = _window(window_px, lines.shape[1])
 
-    def median(values: Floats) -> Floats:  # SciPy is far faster line by line.
+    def median(values: Float32) -> Float32:  # SciPy is far faster line by line.
         return np.stack([ndimage.median_filter(v, window_px, mode="nearest") for v in values])
 
     smooth = median(lines)
     # A median lets through a stripe that is less than the slope, unless the slope is taken off.
     level = lines - ndimage.gaussian_filter1d(smooth, window_px / 6, mode="nearest")
     fine, coarse = level - median(level), lines - smooth
-    return np.where(np.abs(fine - coarse) < 3 * _spread(fine), fine, coarse)
+    return np.where(np.abs(fine - coarse) < 3 * robust_sigma(fine), fine, coarse)
 
 
 def _window(wanted_px: int, columns: int) -> int:
     return min(wanted_px, (columns - 1) // 2 | 1)
 
 
-def _spread(values: Floats) -> float:
-    """The standard deviation about zero, unmoved by outliers."""
-    return 1.4826 * float(np.median(np.abs(values)))
-
-
-def _column_blocks(sinogram: Floats) -> list[Floats]:
+def _column_blocks(sinogram: Float32) -> list[Float32]:
     starts = range(0, sinogram.shape[1], _COLUMNS_AT_ONCE)
     return [sinogram[:, start : start + _COLUMNS_AT_ONCE] for start in starts]
 
 
-def _levels(sinogram: Floats) -> Floats:
+def _levels(sinogram: Float32) -> Float32:
     """(level, column): the means of equal shares of each column's sorted values."""
     views = len(sinogram)
     edges = np.linspace(0, views, min(_LEVELS, max(views // 32, 1)) + 1).astype(int)
@@ -104,7 +97,7 @@ def _levels(sinogram: Floats) -> Floats:
     return np.ascontiguousarray((np.concatenate(sums) / np.diff(edges)).T, np.float32)
 
 
-def _interpolate_columns(lines: Floats, bad: Mask) -> None:
+def _interpolate_columns(lines: Float32, bad: Mask) -> None:
     """Replace some columns by straight lines between the nearest sound ones."""
     good, gaps = np.flatnonzero(~bad), np.flatnonzero(bad)
     if len(good) > len(gaps) > 0:
@@ -115,7 +108,7 @@ def _interpolate_columns(lines: Floats, bad: Mask) -> None:
 
 
 @kernel(fastmath=True)
-def _shift_levels(sinogram: Floats, levels: Floats, shifts: Floats) -> None:
+def _shift_levels(sinogram: Float32, levels: Float32, shifts: Float32) -> None:
     """Add to each value the shift of its column, interpolated between the levels."""
     zero, one, columns = np.float32(0), np.float32(1), sinogram.shape[1]
     rates, shift = np.empty_like(levels), np.empty(columns, np.float32)

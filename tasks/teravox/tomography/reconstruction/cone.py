@@ -9,17 +9,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 from teravox.parallel import in_threads
 from teravox.simd.lanes import LANES, load_real, positive_part, store
 from teravox.tomography.reconstruction import filtering as views
 from teravox.tomography.reconstruction.gridding import SliceGeometry
-
-Floats = NDArray[np.float32]
-Values = NDArray[np.float64]
 
 LAYER = LANES
 """Slices are made in layers of this many, counted from slice 0, one to a lane."""
@@ -37,7 +34,7 @@ class Orbit:
     """Where the ray square to the axis lands."""
     source_px: float
     """From the source to the axis; negative if the beam runs the other way."""
-    angles_rad: Values
+    angles_rad: Float64
     """Rising, and less than a turn apart."""
 
     @property
@@ -64,7 +61,7 @@ class Orbit:
         return range(math.floor(min(ends)) - spare, math.ceil(max(ends)) + spare + 1)
 
 
-def with_source_side(orbit: Orbit, sinogram: Floats) -> Orbit:
+def with_source_side(orbit: Orbit, sinogram: Float32) -> Orbit:
     """The orbit with its source on the side under which opposite rays agree best.
 
     Files do not say which way the stage turned. A parallel beam then gives a mirror image, and so
@@ -106,7 +103,7 @@ class Fdk:
         slant = np.hypot(heights_px, self._line.offsets_px) / orbit.source_px
         self._cosines = ((1 + slant**2) ** -0.5).astype(np.float32)
 
-    def add(self, lines: Floats, first_row: int, first_view: int) -> None:
+    def add(self, lines: Float32, first_row: int, first_view: int) -> None:
         """Add some views (row, view, column). Of `rows`, those not given repeat the nearest."""
         orbit, count = self._orbit, lines.shape[1]
         picks = np.clip(np.array(self.rows) - first_row, 0, len(lines) - 1)
@@ -132,12 +129,12 @@ class Fdk:
         list(in_threads(project_band, range(0, len(self._y), _TILE)))
 
     @property
-    def slices(self) -> Floats:
+    def slices(self) -> Float32:
         """(z, y, x) per voxel length; 0 outside the cylinder that the slices hold."""
         return self._sums.transpose(2, 0, 1)[self._z.start - self._first :][: len(self._z)]
 
 
-def ray_weights(orbit: Orbit, offsets_px: Values, chosen: slice) -> Floats:
+def ray_weights(orbit: Orbit, offsets_px: Float64, chosen: slice) -> Float32:
     """(view, column): the view's arc, times the ray's share in a line that is measured twice."""
     angles = orbit.angles_rad - orbit.angles_rad[0]
     if views.is_full_turn(angles):
@@ -147,7 +144,7 @@ def ray_weights(orbit: Orbit, offsets_px: Values, chosen: slice) -> Floats:
     span_rad = max(arcs.sum(), np.pi)
     angles = (angles + arcs[0] / 2)[chosen, None]
 
-    def taper(angle: Values) -> Values:  # It falls smoothly to the ends of the scan (Noo 2002).
+    def taper(angle: Float64) -> Float64:  # It falls smoothly to the ends of the scan (Noo 2002).
         inside = np.minimum(angle % (2 * np.pi), span_rad - angle % (2 * np.pi))
         return np.asarray(np.sin(np.pi / 2 * np.clip(inside / _SHORT_SCAN_TAPER_RAD, 0, 1)) ** 2)
 
@@ -158,13 +155,13 @@ def ray_weights(orbit: Orbit, offsets_px: Values, chosen: slice) -> Floats:
 
 @kernel(_nrt=False)
 def _back_project(
-    filtered: Floats,
-    turns: Values,
+    filtered: Float32,
+    turns: Float64,
     place: tuple[float, float, float, float],
     firsts: tuple[int, int],
-    ys: Values,
-    xs: Values,
-    sums: Floats,
+    ys: Float64,
+    xs: Float64,
+    sums: Float32,
 ) -> None:
     """Add views (view, column, row) to sums (y, x, z), by bilinear interpolation."""
     source, axis_column, middle_row, radius = place

@@ -3,17 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
-
-Floats = NDArray[np.float32]
-Values = NDArray[np.float64]
 
 _SAME_VIEW_RAD = 1e-6
 _WIDEST_GAP = 10
 """In mean gaps. The views beside a missing wedge stand in for no more of it than this."""
-_WINDOWS: dict[str, Callable[[Values], Values]] = {
+_WINDOWS: dict[str, Callable[[Float64], Float64]] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
     "cosine": lambda f: np.cos(np.pi * f),
@@ -21,7 +18,7 @@ _WINDOWS: dict[str, Callable[[Values], Values]] = {
 }
 
 
-def view_weights(angles_rad: Values, period_rad: float = np.pi) -> Values:
+def view_weights(angles_rad: Float64, period_rad: float = np.pi) -> Float64:
     """The part of the period that is nearest to each view. Repeats share theirs."""
     folded = (angles_rad - angles_rad[0] + _SAME_VIEW_RAD) % period_rad
     order = np.argsort(folded, kind="stable")
@@ -35,18 +32,18 @@ def view_weights(angles_rad: Values, period_rad: float = np.pi) -> Values:
     return weights
 
 
-def covered_rad(angles_rad: Values) -> float:
+def covered_rad(angles_rad: Float64) -> float:
     """The arc from the first view to the last: a turn, less the widest gap."""
     folded = np.sort(angles_rad % (2 * np.pi))
     return float(2 * np.pi - np.diff(folded, append=folded[0] + 2 * np.pi).max())
 
 
-def is_full_turn(angles_rad: Values) -> bool:
+def is_full_turn(angles_rad: Float64) -> bool:
     gap_rad = 2 * np.pi - covered_rad(angles_rad)
     return gap_rad < min(np.pi / 4, max(np.radians(5), 4 * np.pi / len(angles_rad)))
 
 
-def overlap_weights(offsets_px: Values, columns: int, centre_px: float) -> Values:
+def overlap_weights(offsets_px: Float64, columns: int, centre_px: float) -> Float64:
     """For a full turn, a ray's share in the line that the opposite view may measure too."""
     short_px, long_px = sorted((centre_px, columns - 1 - centre_px))
     if long_px - short_px <= 2:
@@ -57,7 +54,7 @@ def overlap_weights(offsets_px: Values, columns: int, centre_px: float) -> Value
     return np.asarray((1 + side * np.sin(np.pi / 2 * rise) ** 2) / 2)
 
 
-def ramp(length: int, window: str) -> Values:
+def ramp(length: int, window: str) -> Float64:
     """The filter at the frequencies of a real FFT. Its spatial form gets the mean right."""
     distance = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
@@ -67,7 +64,7 @@ def ramp(length: int, window: str) -> Values:
 
 
 @kernel(fastmath=True)
-def _extend(inwards: Floats, margin: Floats) -> None:
+def _extend(inwards: Float32, margin: Float32) -> None:
     """Fill a margin, from the edge outwards, with the cylinder that continues a projection.
 
     It matches the value and the slope at the edge (Hsieh 2004), so it is nothing where there is
@@ -90,7 +87,7 @@ def _extend(inwards: Floats, margin: Floats) -> None:
 
 
 @kernel(fastmath=True)
-def pad_lines(lines: Floats, left: int, weights: Floats, padded: Floats) -> None:
+def pad_lines(lines: Float32, left: int, weights: Float32, padded: Float32) -> None:
     """Put each line into `padded` from column `left`, extend it to both ends, and weight it."""
     columns, length = lines.shape[1], padded.shape[1]
     before = np.empty(left, np.float32)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.errors import InputError
 from teravox.parallel import in_threads, thread_count
 from teravox.simd.fft import fast_length, plan_fft
@@ -19,8 +20,7 @@ from teravox.simd.lanes import COMPLEX, LANES, TILE, aligned
 from teravox.tomography.reconstruction import filtering as views
 from teravox.tomography.reconstruction import kernels
 
-Floats = NDArray[np.float32]
-TakeBand = Callable[[int, Floats], None]
+TakeBand = Callable[[int, Float32], None]
 """Is given the number of a row of the slice and some rows from there on, valid during the call."""
 
 BAND_ROWS = COMPLEX
@@ -52,7 +52,7 @@ class SliceGeometry:
         return min(max(round(self.length / 2 - self.centre_px), 0), self.length - self.columns)
 
     @property
-    def offsets_px(self) -> NDArray[np.float64]:
+    def offsets_px(self) -> Float64:
         """From the axis to each column of a padded line."""
         return np.arange(self.length, dtype=np.float64) - self.left - self.centre_px
 
@@ -63,7 +63,7 @@ class SliceGeometry:
 
 def reconstruct(
     sinograms: ArrayLike, angles_rad: ArrayLike, centre_px: float | None = None
-) -> Floats:
+) -> Float32:
     """Slices (slice, y, x) per pixel length, from line integrals (slice, angle, column).
 
     A point (x, y) from the axis projects to column `centre_px` + x·cos θ + y·sin θ. The axis is
@@ -95,9 +95,7 @@ def reconstruct(
     return slices
 
 
-def redundancy(
-    geometry: SliceGeometry, angles_rad: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], Floats]:
+def redundancy(geometry: SliceGeometry, angles_rad: Float64) -> tuple[Float64, Float32]:
     """Weights of the views and of the padded columns, under which every line counts once."""
     if views.is_full_turn(angles_rad) and abs(2 * geometry.centre_px + 1 - geometry.columns) > 2:
         shares = views.overlap_weights(geometry.offsets_px, geometry.columns, geometry.centre_px)
@@ -138,12 +136,10 @@ class Gridder:
     The threads work on the same slice, and the result does not depend on their number.
     """
 
-    def __init__(
-        self, geometry: SliceGeometry, angles_rad: NDArray[np.float64], window: str = "ramp"
-    ) -> None:
+    def __init__(self, geometry: SliceGeometry, angles_rad: Float64, window: str = "ramp") -> None:
         self.geometry = geometry
-        weights, shares = redundancy(geometry, angles_rad)
-        self._shares, self._left = shares, geometry.left
+        weights, self._shares = redundancy(geometry, angles_rad)
+        self._left = geometry.left
         self._rays = _rays(geometry, angles_rad, weights, window)
         self._fft, self._table = plan_fft(geometry.length), kernels.kernel_table()
         self._y, self._x = _axis(geometry, geometry.y), _axis(geometry, geometry.x)
@@ -151,8 +147,8 @@ class Gridder:
         self._intermediate = aligned(-(-len(geometry.y) // BAND_ROWS), _strips(geometry), 2 * TILE)
         self._scratch = [_Scratch(geometry) for _ in range(thread_count())]
 
-    def into(self, sinogram: NDArray[np.generic], image: Floats) -> None:
-        def take(row: int, band: Floats) -> None:
+    def into(self, sinogram: NDArray[np.generic], image: Float32) -> None:
+        def take(row: int, band: Float32) -> None:
             image[row : row + len(band)] = band
 
         self.in_bands(sinogram, take)
@@ -198,8 +194,8 @@ class Gridder:
 
 def _rays(
     geometry: SliceGeometry,
-    angles_rad: NDArray[np.float64],
-    weights: NDArray[np.float64],
+    angles_rad: Float64,
+    weights: Float64,
     window: str,
 ) -> kernels.Rays:
     length, sense = geometry.length, np.where(np.cos(angles_rad) < 0, -1, 1)

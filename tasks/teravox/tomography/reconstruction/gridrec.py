@@ -5,13 +5,12 @@ views that are already weighted and filtered, and its gain is measured on a know
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
+from teravox.arrays import Float32, Float64
 from teravox.tomography.reconstruction import filtering as views
 from teravox.tomography.reconstruction.gridding import (
     BAND_ROWS,
-    Floats,
     SliceGeometry,
     TakeBand,
     redundancy,
@@ -31,9 +30,7 @@ def gridrec_bytes(geometry: SliceGeometry, angles: int) -> int:
 class Gridrec:
     """Takes the place of a `Gridder`."""
 
-    def __init__(
-        self, geometry: SliceGeometry, angles_rad: NDArray[np.float64], window: str = "ramp"
-    ) -> None:
+    def __init__(self, geometry: SliceGeometry, angles_rad: Float64, window: str = "ramp") -> None:
         self.geometry, self._angles_rad = geometry, angles_rad
         self._length, self._side = (
             gridrec_length(geometry.columns),
@@ -45,7 +42,7 @@ class Gridrec:
         parts = self._back_project(np.stack([wave.real, wave.imag])[:, None], np.ones(1))
         self._gain = np.hypot(*parts)
 
-    def in_bands(self, sinogram: Floats, take: TakeBand) -> None:
+    def in_bands(self, sinogram: Float32, take: TakeBand) -> None:
         geometry, length = self.geometry, self._length
         padded = np.empty((len(sinogram), geometry.length), np.float32)
         views.pad_lines(sinogram, geometry.left, self._shares, padded)
@@ -66,10 +63,10 @@ class Gridrec:
         for row in range(0, len(geometry.y), BAND_ROWS):
             take(row, image[row : row + BAND_ROWS])
 
-    def _back_project(self, lines: Floats, angles_rad: NDArray[np.float64]) -> Floats:
+    def _back_project(self, lines: Float32, angles_rad: Float64) -> Float32:
         import tomopy
 
-        slices: Floats = tomopy.recon(
+        slices: Float32 = tomopy.recon(
             lines.astype(np.float32),
             angles_rad,
             center=self._length / 2,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 from teravox.simd.fft import Fft, times_complex, transform, transform_rows
 from teravox.simd.lanes import (
@@ -29,8 +30,6 @@ from teravox.simd.lanes import (
     transpose,
 )
 
-Floats = NDArray[np.float32]
-
 OVERSAMPLING = 1.25
 SPILL = 2
 """The kernel covers this many cells on each side of the nearest."""
@@ -47,18 +46,18 @@ _STEP_BITS = 11
 _LANES_IN_REACHES = np.arange(LANES, dtype=np.float32) / np.float32(_REACH)
 
 
-def spreading_kernel(distance: NDArray[np.float64]) -> NDArray[np.float64]:
+def spreading_kernel(distance: Float64) -> Float64:
     inside = np.maximum(1 - (distance / _REACH) ** 2, 0)
     return np.asarray(np.polynomial.polynomial.polyval(inside, (0, *_SHAPE)))
 
 
-def kernel_spectrum(cycles_per_cell: NDArray[np.float64]) -> NDArray[np.float64]:
+def kernel_spectrum(cycles_per_cell: Float64) -> Float64:
     nodes, weights = np.polynomial.legendre.leggauss(24)
     waves = np.cos(2 * np.pi * np.outer(cycles_per_cell, nodes * _REACH))
     return np.asarray((waves * (weights * _REACH * spreading_kernel(nodes * _REACH))).sum(axis=1))
 
 
-def kernel_table() -> Floats:
+def kernel_table() -> Float32:
     """The weights of the cells around a sample, for each small step of its place in a cell."""
     places = (np.arange(2**_STEP_BITS) + 0.5) / 2**_STEP_BITS - 0.5
     return spreading_kernel(np.arange(-SPILL, SPILL + 1) - places[:, None]).astype(np.float32)
@@ -67,11 +66,11 @@ def kernel_table() -> Floats:
 class Rays(NamedTuple):
     """The views in Fourier space, each as the half of its line that has u ≥ 0."""
 
-    steps: NDArray[np.float64]
+    steps: Float64
     """Cells along u and v from one sample to the next."""
-    gains: Floats
+    gains: Float32
     """Of the real and imaginary parts: the view's weight, and a sign if the ray was reversed."""
-    response: Floats
+    response: Float32
     """The complex filter, with the shift to the axis, for each sample."""
 
 
@@ -83,13 +82,19 @@ class OutputAxis(NamedTuple):
     """What a whole period of the grid does to a wave: −1 if pixels lie at half positions."""
     places: NDArray[np.int64]
     """Where the transform leaves each pixel; filled up to a multiple of 32, as is `factors`."""
-    factors: Floats
+    factors: Float32
     """Complex: undoes the kernel's shading, and the place of frequency 0."""
 
 
 @kernel(_nrt=False)
 def filter_views(
-    padded: Floats, first: int, rays: Rays, fft: Fft, line: Floats, tile: Floats, spectra: Floats
+    padded: Float32,
+    first: int,
+    rays: Rays,
+    fft: Fft,
+    line: Float32,
+    tile: Float32,
+    spectra: Float32,
 ) -> None:
     """From 32 padded views to their filtered spectra, as complex vectors of 16 samples."""
     length, stride = padded.shape[1], spectra.shape[1]
@@ -114,7 +119,7 @@ def filter_views(
 
 
 @kernel(forceinline=True)
-def _sample(spectra: Floats, at: int, distance: Any) -> Any:
+def _sample(spectra: Float32, at: int, distance: Any) -> Any:
     """A sample, spread over the lanes. `distance` is from it to each, in reaches of the kernel."""
     s = positive_part(distance * -1 * distance + 1)
     shape = ((((s * _SHAPE[4] + _SHAPE[3]) * s + _SHAPE[2]) * s + _SHAPE[1]) * s + _SHAPE[0]) * s
@@ -122,12 +127,12 @@ def _sample(spectra: Floats, at: int, distance: Any) -> Any:
 
 
 @kernel(forceinline=True)
-def _add(line: Floats, cell: int, vector: Any) -> None:
+def _add(line: Float32, cell: int, vector: Any) -> None:
     store(line, cell * COMPLEX, load(line, cell * COMPLEX) + vector)
 
 
 @kernel(_nrt=False)
-def spread_strip(strip: int, spectra: Floats, rays: Rays, table: Floats, line: Floats) -> None:
+def spread_strip(strip: int, spectra: Float32, rays: Rays, table: Float32, line: Float32) -> None:
     """Fill a line with the strip's part of the grid."""
     for at in range(len(line)):
         line[at] = 0
@@ -168,7 +173,7 @@ def spread_strip(strip: int, spectra: Floats, rays: Rays, table: Floats, line: F
 
 
 @kernel(_nrt=False)
-def _to_pixels(line: Floats, axis: OutputAxis) -> None:
+def _to_pixels(line: Float32, axis: OutputAxis) -> None:
     low, high = MARGIN * COMPLEX, len(line) - MARGIN * COMPLEX
     for at in range(-SPILL * COMPLEX, (SPILL + 1) * COMPLEX, COMPLEX):
         to, spilt = (low + at, high + at) if at >= 0 else (high + at, low + at)
@@ -177,14 +182,14 @@ def _to_pixels(line: Floats, axis: OutputAxis) -> None:
 
 
 @kernel(forceinline=True)
-def _pixel(line: Floats, axis: OutputAxis, number: int) -> Any:
+def _pixel(line: Float32, axis: OutputAxis, number: int) -> Any:
     return times_complex(
         load(line, MARGIN * COMPLEX + axis.places[number]), axis.factors, 2 * number
     )
 
 
 @kernel(_nrt=False)
-def transform_strip(strip: int, line: Floats, y: OutputAxis, intermediate: Floats) -> None:
+def transform_strip(strip: int, line: Float32, y: OutputAxis, intermediate: Float32) -> None:
     """Transform a strip along v, into `intermediate` (band of 32 rows, strip, row, vector)."""
     _to_pixels(line, y)
     for band in range(len(intermediate)):
@@ -194,7 +199,9 @@ def transform_strip(strip: int, line: Floats, y: OutputAxis, intermediate: Float
 
 
 @kernel(_nrt=False)
-def transform_band(strips: Floats, x: OutputAxis, line: Floats, tile: Floats, band: Floats) -> None:
+def transform_band(
+    strips: Float32, x: OutputAxis, line: Float32, tile: Float32, band: Float32
+) -> None:
     """Transform 32 rows along u: the first 16 as the real part, the others as the imaginary."""
     middle = len(line) // 2
     for strip in range(len(strips) - 1, -1, -1):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32
 from teravox.jit import kernel
 
 WHITE = 65535
@@ -22,7 +23,7 @@ def range_around(least: float, greatest: float) -> tuple[float, float]:
 
 @kernel(fastmath=True)
 def to_uint16(
-    values: NDArray[np.float32], black: float, white: float, levels: NDArray[np.uint16]
+    values: Float32, black: float, white: float, levels: NDArray[np.uint16]
 ) -> tuple[int, int]:
     """Round and clip (row, column) into `levels`, and count what was too low and too high."""
     scale = np.float32(WHITE / (white - black))

@@ -1,36 +1,27 @@
 """The dark and the flat field of each tile."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from collections.abc import Iterable, Iterator
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from teravox import rates, storage
+from teravox.arrays import Counts, Float32, Float64
 from teravox.errors import InputError
 from teravox.scans.description import FlatSet, Frames, Tile
+from teravox.scans.files import TileReader
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
-from teravox.tomography.arrays import Counts, Image, Values, spread
+from teravox.tomography.arrays import spread
 from teravox.tomography.files.planes import FlatsRecord, write_planes
 from teravox.tomography.preprocessing import flats
-
-if TYPE_CHECKING:
-    from teravox.scans.files import TileReader
+from teravox.tomography.preprocessing.eigenflats import MAX_COMPONENTS, fit
 
 _SAMPLE_FRAMES = 7
 _LEVEL_ROWS = 32
 _MEDIAN_BYTES = 10**8
 _MOST_PCA_FLATS = 120
 _ZINGER_DEVIATIONS = 7
-
-
-@dataclass(frozen=True)
-class _References:
-    """The frames that are what their key says."""
-
-    darks: Frames | None
-    sets: list[FlatSet]
 
 
 class Flats(Stage):
@@ -43,14 +34,12 @@ class Flats(Stage):
     def variations(self) -> int:
         """The most planes that a tile's flat field has besides dark and flat."""
         if self.mode == "pca":
-            from teravox.tomography.preprocessing.eigenflats import MAX_COMPONENTS
-
             return min(self.components or MAX_COMPONENTS, MAX_COMPONENTS)
         return max(len(tile.flats) for tile in self.tiles) if self.mode == "interpolated" else 0
 
     def estimate(self) -> Estimate:
         pixels = self.tiles[0].rows * self.tiles[0].columns
-        flat_counts = [sum(s.frames.count for s in tile.flats) for tile in self.tiles]
+        flat_counts = [_count(tile.flats) for tile in self.tiles]
         frames = sum(flat_counts) + sum(t.darks.count for t in self.tiles if t.darks)
         stack_bytes = {
             "median": min(3 * _MEDIAN_BYTES, 12 * max(flat_counts) * pixels),
@@ -68,18 +57,16 @@ class Flats(Stage):
         )
 
     def run(self, index: int) -> None:
-        from teravox.scans.files import TileReader
-
         tile = self.tiles[index]
         with TileReader(tile) as reader:
             samples = flats.finite(reader.projections(spread(tile.frame_count, _SAMPLE_FRAMES)))
-            valid = _valid_references(reader, float(flats.level(samples).max()))
-            dark = self._average(reader, valid.darks) if valid.darks else np.zeros_like(samples[0])
+            darks, sets = _valid_references(reader, float(flats.level(samples).max()))
+            dark = self._average(reader, darks) if darks else np.zeros_like(samples[0])
             samples -= dark
-            flat, variations = self._flat(reader, valid.sets, dark, samples)
+            flat, variations = self._flat(reader, sets, dark, samples)
             set_weights = tuple(
                 flats.weights_of(self._average(reader, each.frames) - dark - flat, variations)
-                for each in (valid.sets if self.mode == "pca" and variations else ())
+                for each in (sets if self.mode == "pca" and variations else ())
             )
         dead = flats.dead_pixels(flat)
         if dead.mean() > 0.9:
@@ -94,13 +81,13 @@ class Flats(Stage):
         kind: Literal["in time", "eigenflats"] = "eigenflats" if self.mode == "pca" else "in time"
         record = FlatsRecord(
             variations=kind if len(variations) else "none",
-            set_frames=tuple(each.at_frame for each in valid.sets),
+            set_frames=tuple(each.at_frame for each in sets),
             set_weights=set_weights,
-            from_air=not valid.sets and bool(flat.max() != 1),
+            from_air=not sets and bool(flat.max() != 1),
             zinger_excess=_ZINGER_DEVIATIONS * max(map(flats.noise_level, samples)) + 0.01,
             dead_pixels=int(dead.sum()),
-            false_darks=_count([tile.darks]) - _count([valid.darks]),
-            false_flats=_count(_frames(tile.flats)) - _count(_frames(valid.sets)),
+            false_darks=(tile.darks.count if tile.darks else 0) - (darks.count if darks else 0),
+            false_flats=_count(tile.flats) - _count(sets),
         )
         storage.write_model(f"{self.folder}/{index}.json", record)
 
@@ -117,8 +104,8 @@ class Flats(Stage):
         return Summary(warnings=tuple(warnings))
 
     def _flat(
-        self, reader: "TileReader", sets: list[FlatSet], dark: Image, samples: Image
-    ) -> tuple[Image, list[Image]]:
+        self, reader: TileReader, sets: list[FlatSet], dark: Float32, samples: Float32
+    ) -> tuple[Float32, list[Float32]]:
         if not sets:
             air = flats.air_level(samples)
             is_normalised = np.dtype(reader.tile.dtype).kind == "f" and air < 1.5
@@ -129,8 +116,6 @@ class Flats(Stage):
             mean = np.mean(means, axis=0)
             return mean, [each - mean for each in means]
         if self.mode == "pca" and every.count > 1:
-            from teravox.tomography.preprocessing.eigenflats import fit
-
             chosen = every.pick(spread(every.count, _MOST_PCA_FLATS).tolist())
             stack = np.empty((chosen.count, *dark.shape), np.float32)
             for target, frame in zip(stack, _one_by_one(reader, chosen), strict=True):
@@ -139,7 +124,7 @@ class Flats(Stage):
             return mean, list(eigenflats)
         return self._average(reader, every) - dark, []
 
-    def _average(self, reader: "TileReader", frames: Frames) -> Image:
+    def _average(self, reader: TileReader, frames: Frames) -> Float32:
         if self.mode != "median":
             return flats.mean_without_zingers(_one_by_one(reader, frames))
         step = max(1, _MEDIAN_BYTES // (4 * frames.count * reader.tile.columns))
@@ -148,11 +133,14 @@ class Flats(Stage):
         return np.vstack([np.median(stack, axis=0, overwrite_input=True) for stack in stacks])
 
 
-def _valid_references(reader: "TileReader", sample_level: float) -> _References:
+def _valid_references(
+    reader: TileReader, sample_level: float
+) -> tuple[Frames | None, list[FlatSet]]:
+    """Drop the darks that are lit and the flats that are not."""
     tile = reader.tile
     first = max(0, (tile.rows - _LEVEL_ROWS) // 2)
 
-    def levels(frames: Frames) -> Values:
+    def levels(frames: Frames) -> Float64:
         return flats.level(reader.read(frames, rows=slice(first, first + _LEVEL_ROWS)))
 
     flat_levels = [levels(each.frames) for each in tile.flats]
@@ -165,25 +153,20 @@ def _valid_references(reader: "TileReader", sample_level: float) -> _References:
     brightest = max(map(np.max, flat_levels), default=0.0)
     sets = []
     for each, own in zip(tile.flats, flat_levels, strict=True):
-        if lit := np.flatnonzero(
-            flats.valid_flats(own - dark_level, brightest - dark_level)
-        ).tolist():
+        is_lit = flats.valid_flats(own - dark_level, brightest - dark_level)
+        if lit := np.flatnonzero(is_lit).tolist():
             sets.append(FlatSet(frames=each.frames.pick(lit), at_frame=each.at_frame))
     if tile.flats and (not sets or brightest < 0.2 * sample_level):
         raise InputError(
             f"{tile.name}: the flats are dark, at {brightest:.4g} counts beside the projections' "
             f'{sample_level:.4g}. Set scan.flats and scan.darks, or scan.flats = "none".'
         )
-    return _References(darks, sets)
+    return darks, sets
 
 
-def _one_by_one(reader: "TileReader", frames: Frames) -> Iterator[Counts]:
+def _one_by_one(reader: TileReader, frames: Frames) -> Iterator[Counts]:
     return (reader.read(frames, [index])[0] for index in range(frames.count))
 
 
-def _frames(sets: "tuple[FlatSet, ...] | list[FlatSet]") -> list[Frames | None]:
-    return [each.frames for each in sets]
-
-
-def _count(sets: list[Frames | None]) -> int:
-    return sum(frames.count for frames in sets if frames)
+def _count(sets: Iterable[FlatSet]) -> int:
+    return sum(each.frames.count for each in sets)

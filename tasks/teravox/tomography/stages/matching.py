@@ -6,15 +6,20 @@ from typing import ClassVar, Self
 import numpy as np
 
 from teravox import rates, storage
+from teravox.arrays import Float32
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.scans.description import Tile
+from teravox.scans.files import TileReader
 from teravox.stage import Draft, Estimate, Stage
 from teravox.tomography.alignment.angles import Taps, Turn
 from teravox.tomography.alignment.geometry import PairMatch, sign_candidates
 from teravox.tomography.alignment.layout import Motors
+from teravox.tomography.alignment.matching import find_axis, find_overlaps
 from teravox.tomography.alignment.measurements import GOOD_SIGMA_PX, REFINED_PIXELS, AxisMatch
-from teravox.tomography.arrays import Image, spread
+from teravox.tomography.arrays import spread
+from teravox.tomography.files.frames import FlatField, Transmissions
+from teravox.tomography.stitching.resampling import zoomed
 
 _STACK_PIXELS = 8 * 10**6
 _MOST_VIEWS = 32
@@ -71,8 +76,6 @@ class Matching(Stage):
         storage.write_model(f"{self.folder}/{index}.json", found)
 
     def _axis(self, tile: int) -> AxisMatch | None:
-        from teravox.tomography.alignment.matching import find_axis
-
         turn = self._turn(tile)
         least_px = 0 if turn.is_full else round(_NARROWEST_HALF_TURN * self.motors.shape[1])
         found: list[AxisMatch] = []
@@ -84,7 +87,9 @@ class Matching(Stage):
                     break
         return min(found, key=lambda axis: axis.sigma_px, default=None)
 
-    def _opposite_stacks(self, tile: int, turn: Turn, steady: bool) -> tuple[Image, Image] | None:
+    def _opposite_stacks(
+        self, tile: int, turn: Turn, steady: bool
+    ) -> tuple[Float32, Float32] | None:
         """The ends of a half turn are all that it has, so blocked frames there are passed over."""
         while taps := turn.opposite_views(self.views, steady):
             if len(taps[0].views) > 1:
@@ -99,8 +104,6 @@ class Matching(Stage):
         return None
 
     def _pair(self, first: int, second: int) -> PairMatch:
-        from teravox.tomography.alignment.matching import find_overlaps
-
         turns = {tile: self._turn(tile) for tile in (first, second)}
         angles_rad = turns[first].angles_rad[spread(len(turns[first]), self.views)]
         stacks = _unblocked_in_both(
@@ -112,16 +115,10 @@ class Matching(Stage):
         return PairMatch(first=first, second=second, trials=tuple(zip(signs, found, strict=True)))
 
     def _turn(self, tile: int) -> Turn:
-        from teravox.scans.files import TileReader
-
         with TileReader(self.tiles[tile]) as reader:
             return Turn.of(reader.angles_rad)
 
-    def _stack(self, tile: int, turn: Turn, taps: Taps) -> Image:
-        from teravox.scans.files import TileReader
-        from teravox.tomography.files.frames import FlatField, Transmissions
-        from teravox.tomography.stitching.resampling import zoomed
-
+    def _stack(self, tile: int, turn: Turn, taps: Taps) -> Float32:
         field = FlatField.read(self.flats, tile, range(self.motors.shape[0]))
         with TileReader(self.tiles[tile]) as reader:
             stack = Transmissions(reader, field, turn, zingers=True).stack(taps)
@@ -139,7 +136,7 @@ def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], dict[int
     return [each.pair for each in found if each.pair], axes
 
 
-def _unblocked_in_both(first: Image, second: Image) -> tuple[Image, Image]:
+def _unblocked_in_both(first: Float32, second: Float32) -> tuple[Float32, Float32]:
     """Without the views that were blocked in either."""
     levels = np.array([stack[:, ::4].mean(axis=(1, 2)) for stack in (first, second)])
     lit = (levels > 0.4 * np.percentile(levels, 75, axis=1, keepdims=True)).all(axis=0)

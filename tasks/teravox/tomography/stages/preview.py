@@ -5,11 +5,11 @@ from typing import ClassVar
 import numpy as np
 
 from teravox import storage
+from teravox.arrays import Float32
 from teravox.boxes import Box
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.tomography import preview
-from teravox.tomography.reconstruction.gridding import Floats
 from teravox.tomography.stages.reconstruct.report import binned_picture
 from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
 
@@ -43,7 +43,7 @@ class PreviewSlab(Stage):
         depth, height, width = slicer.extent.shape
         middle, down = np.empty((height, width), np.float32), np.empty((depth, width), np.float32)
 
-        def take(z: int, y: int, rows: Floats) -> None:
+        def take(z: int, y: int, rows: Float32) -> None:
             if z == depth // 2:
                 middle[y : y + len(rows)] = rows
             if y <= height // 2 < y + len(rows):

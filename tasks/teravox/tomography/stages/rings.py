@@ -2,28 +2,26 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from teravox import rates
-from teravox.stage import Estimate, Stage
+from teravox.arrays import Float32
+from teravox.stage import Estimate
 from teravox.tomography.alignment.layout import MosaicGeometry
-from teravox.tomography.arrays import Image
 from teravox.tomography.files.planes import read_planes, write_planes
-from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.row_range import RowRange, Workload
+from teravox.tomography.preprocessing import rings
+from teravox.tomography.preprocessing.overlap_reference import overlap_reference
+from teravox.tomography.preprocessing.rings import OverlapReference
+from teravox.tomography.stages.row_range import RowRangeStage, Workload
 
-if TYPE_CHECKING:
-    from teravox.tomography.preprocessing.rings import OverlapReference
 
-
-class RingCorrection(Stage):
+class RingCorrection(RowRangeStage):
     """Writes two planes: the factors that transmissions are divided by, and offsets taken off."""
 
     kind: ClassVar[str] = "tomography.rings"
 
-    stripe: RowRange
     load: Workload
     means: str
     method: Literal["detector", "mean-projection"]
@@ -41,14 +39,9 @@ class RingCorrection(Stage):
             writes=load.tiles,
         )
 
-    def begin(self) -> int:
-        return len(self.stripe.rows(read_geometry(self.stripe.geometry)))
-
     def run(self, index: int) -> None:
-        from teravox.tomography.preprocessing import rings
-
-        geometry = read_geometry(self.stripe.geometry)
-        every = self.stripe.rows(geometry)
+        geometry = self.mosaic()
+        every = self.row_range.rows(geometry)
         tile, rows = list(every.items())[index]
         mean, standard_error = read_planes(f"{self.means}/{tile}.planes", rows)
         if self.method == "mean-projection":
@@ -62,10 +55,9 @@ class RingCorrection(Stage):
 
     def _references(
         self, geometry: MosaicGeometry, every: dict[int, range], tile: int
-    ) -> Iterator["OverlapReference"]:
-        from teravox.tomography.preprocessing.overlap_reference import overlap_reference
+    ) -> Iterator[OverlapReference]:
 
-        def mean_of(other: int) -> Image:
+        def mean_of(other: int) -> Float32:
             return np.asarray(read_planes(f"{self.means}/{other}.planes", every[other])[0])
 
         for other in every:

@@ -1,14 +1,18 @@
 """What the stages after the geometry share: the tiles, their references and the rows to work on."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
+from pydantic import Field
 
 from teravox.frozen import Frozen
 from teravox.scans.description import Tile
+from teravox.stage import Stage
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
 from teravox.tomography.arrays import common, widened
+from teravox.tomography.stages.geometry import read_geometry
 from teravox.tomography.stitching.footprints import find_footprints
 
 MARGIN_ROWS = 4
@@ -32,12 +36,27 @@ class RowRange(Frozen):
     def patch(self, geometry: MosaicGeometry) -> Patch:
         canvas = geometry.canvas()
         v = canvas.v if self.v_px is None else common(canvas.v, range(*self.v_px))
-        return Patch(v, canvas.first_u, canvas.columns)
+        return replace(canvas, v=v)
 
     def rows(self, geometry: MosaicGeometry) -> dict[int, range]:
         """The rows to read of each tile that the stripe touches."""
         pieces = find_footprints(geometry, self.patch(geometry))
         return {p.tile: widened(p.rows, MARGIN_ROWS, geometry.shape[0]) for p in pieces}
+
+
+class RowRangeStage(Stage):
+    """A stage that works on a `RowRange`, by default with one task for each tile in it."""
+
+    row_range: RowRange = Field(alias="stripe")
+
+    def mosaic(self) -> MosaicGeometry:
+        return read_geometry(self.row_range.geometry)
+
+    def tile_rows(self) -> dict[int, range]:
+        return self.row_range.rows(self.mosaic())
+
+    def begin(self) -> int:
+        return len(self.tile_rows())
 
 
 class Workload(Frozen):
@@ -55,15 +74,15 @@ class Workload(Frozen):
     """Planes of a flat field besides dark and flat."""
 
     @classmethod
-    def of(cls, stripe: RowRange, by_motors: MosaicGeometry, variations: int) -> Self:
-        rows = stripe.rows(by_motors)
-        counts = {tile: stripe.tiles[tile].frame_count for tile in rows}
+    def of(cls, row_range: RowRange, by_motors: MosaicGeometry, variations: int) -> Self:
+        rows = row_range.rows(by_motors)
+        counts = {tile: row_range.tiles[tile].frame_count for tile in rows}
         columns = by_motors.shape[1]
         return cls(
             tiles=len(rows),
             frames=sum(counts.values()),
             pixels=sum(counts[tile] * len(rows[tile]) for tile in rows) * columns,
             most_pixels=min(max(map(len, rows.values())) + 32, by_motors.shape[0]) * columns,
-            pixel_bytes=2 if np.dtype(stripe.tiles[0].dtype) == np.uint16 else 4,
+            pixel_bytes=2 if np.dtype(row_range.tiles[0].dtype) == np.uint16 else 4,
             variations=variations,
         )

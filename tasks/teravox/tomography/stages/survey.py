@@ -1,25 +1,24 @@
 """One pass over all frames, for their mean over angles, their levels and their overlaps' means."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from teravox import rates, storage
+from teravox.arrays import Float32
 from teravox.errors import InputError
 from teravox.parallel import in_threads
-from teravox.stage import Estimate, Stage
+from teravox.scans.files import TileReader
+from teravox.stage import Estimate
 from teravox.summary import Section, Summary, Table
 from teravox.tomography.alignment.angles import Turn
-from teravox.tomography.arrays import Image
+from teravox.tomography.files.frames import FlatField, Transmissions, prefetch_pool
 from teravox.tomography.files.planes import FlatsRecord, read_planes, write_planes
 from teravox.tomography.files.surveys import Tables
 from teravox.tomography.preprocessing.flats import blocked_frames
-from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.row_range import RowRange, Workload
+from teravox.tomography.preprocessing.rings import mean_and_standard_error
+from teravox.tomography.stages.row_range import RowRange, RowRangeStage, Workload
 from teravox.tomography.stitching.gains import OverlapWindow, ends_in, find_seams
-
-if TYPE_CHECKING:
-    from teravox.tomography.files.frames import Transmissions
 
 _SECTORS = 8
 _MOST_FILLED = 0.05
@@ -35,27 +34,26 @@ _REPAIRS = (
 )
 
 
-def sector_count(stripe: RowRange) -> int:
+def sector_count(row_range: RowRange) -> int:
     """Twice as many for large tiles, which makes enough tasks."""
-    frames = min(tile.frame_count for tile in stripe.tiles)
-    return min(frames, _SECTORS * (2 if frames * stripe.frame_pixels > 10**10 else 1))
+    frames = min(tile.frame_count for tile in row_range.tiles)
+    return min(frames, _SECTORS * (2 if frames * row_range.frame_pixels > 10**10 else 1))
 
 
-class TileSurvey(Stage):
+class TileSurvey(RowRangeStage):
     kind: ClassVar[str] = "tomography.survey"
 
-    stripe: RowRange
     load: Workload
 
     @property
     def _parts(self) -> int:
         """Tasks per tile."""
         return min(
-            sector_count(self.stripe), -(-self.load.pixels // self.load.tiles // _TASK_PIXELS)
+            sector_count(self.row_range), -(-self.load.pixels // self.load.tiles // _TASK_PIXELS)
         )
 
     def estimate(self) -> Estimate:
-        load, sectors = self.load, self.load.tiles * sector_count(self.stripe)
+        load, sectors = self.load, self.load.tiles * sector_count(self.row_range)
         per_frame_s = rates.SURVEY_FRAME + rates.SURVEY_PCA_FRAME * (load.variations > 2)
         per_pixel_s = rates.SURVEY_PIXEL + rates.EIGENFLAT_PIXEL * load.variations
         return Estimate(
@@ -70,24 +68,20 @@ class TileSurvey(Stage):
         )
 
     def begin(self) -> int:
-        return len(self.stripe.rows(read_geometry(self.stripe.geometry))) * self._parts
+        return super().begin() * self._parts
 
     def run(self, index: int) -> None:
-        from teravox.scans.files import TileReader
-        from teravox.tomography.files.frames import FlatField, Transmissions, prefetch_pool
-
-        geometry, sectors = read_geometry(self.stripe.geometry), sector_count(self.stripe)
-        tile, rows = list(self.stripe.rows(geometry).items())[index // self._parts]
-        seams = find_seams(geometry, self.stripe.patch(geometry).v)
+        geometry, sectors = self.mosaic(), sector_count(self.row_range)
+        tile, rows = list(self.row_range.rows(geometry).items())[index // self._parts]
+        seams = find_seams(geometry, self.row_range.patch(geometry).v)
         windows = [
             OverlapWindow(geometry.pose(tile, seams[i].side if end else 1), seams[i].box, rows)
             for i, end in ends_in(seams, tile)
         ]
-        field = FlatField.read(self.stripe.flats, tile, rows)
-        with TileReader(self.stripe.tiles[tile]) as reader, prefetch_pool(reader.tile) as fetchers:
+        field = FlatField.read(self.row_range.flats, tile, rows)
+        with TileReader(self.row_range.tiles[tile]) as reader, prefetch_pool(reader.tile) as pool:
             turn = Turn.of(reader.angles_rad)
-            frames = Transmissions(reader, field, turn, self.stripe.zingers)
-            frames.read_ahead(fetchers)
+            frames = Transmissions(reader, field, turn, self.row_range.zingers, pool=pool)
             places = np.array_split(np.arange(len(turn.frames)), sectors)
             for sector in np.array_split(np.arange(sectors), self._parts)[index % self._parts]:
                 total, tables = _survey(frames, places[sector].tolist(), windows)
@@ -98,8 +92,8 @@ class TileSurvey(Stage):
 
 
 def _survey(
-    frames: "Transmissions", places: list[int], windows: list[OverlapWindow]
-) -> tuple[Image, Tables]:
+    frames: Transmissions, places: list[int], windows: list[OverlapWindow]
+) -> tuple[Float32, Tables]:
     """The sum of the frames' transmissions, and what each of them showed."""
     total, recent = np.zeros(frames.shape), np.zeros(frames.shape, np.float32)
     entries = []
@@ -117,17 +111,16 @@ def _survey(
     return (total + recent).astype(np.float32), dict(zip(names, columns, strict=True))
 
 
-class RingStatistics(Stage):
+class RingStatistics(RowRangeStage):
     """Gathers each tile's survey, and finds the frames to leave out."""
 
     kind: ClassVar[str] = "tomography.ring_statistics"
 
-    stripe: RowRange
     load: Workload
     survey: str
 
     def estimate(self) -> Estimate:
-        load, sectors = self.load, sector_count(self.stripe)
+        load, sectors = self.load, sector_count(self.row_range)
         return Estimate(
             tasks=load.tiles,
             memory_bytes=56 * load.most_pixels + 10**7,
@@ -140,21 +133,16 @@ class RingStatistics(Stage):
             writes=3 * load.tiles,
         )
 
-    def begin(self) -> int:
-        return len(self.stripe.rows(read_geometry(self.stripe.geometry)))
-
     def run(self, index: int) -> None:
-        from teravox.tomography.preprocessing.rings import mean_and_standard_error
-
-        tile, rows = list(self.stripe.rows(read_geometry(self.stripe.geometry)).items())[index]
-        urls = [f"{self.survey}/{tile}-{sector}" for sector in range(sector_count(self.stripe))]
+        tile, rows = list(self.tile_rows().items())[index]
+        urls = [f"{self.survey}/{tile}-{sector}" for sector in range(sector_count(self.row_range))]
         parts = [storage.read_npz(f"{url}.npz") for url in urls]
         tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         blocked = blocked_frames(tables["levels"])
         if (~blocked).sum() < 2 or tables["levels"].max() < 1e-4:
             raise InputError(
-                f"{self.stripe.tiles[tile].name}: the projections are no brighter than the darks. "
-                "Check scan.files and scan.darks."
+                f"{self.row_range.tiles[tile].name}: the projections are no brighter than the "
+                "darks. Check scan.files and scan.darks."
             )
         lit = np.split(~blocked, np.cumsum([len(part["levels"]) for part in parts])[:-1])
         sums = (
@@ -164,7 +152,7 @@ class RingStatistics(Stage):
         )
         write_planes(f"{self.folder}/{tile}.planes", mean_and_standard_error(sums), rows.start)
         storage.write_npz(f"{self.folder}/{tile}.npz", blocked=blocked, **tables)
-        record = storage.read_model(f"{self.stripe.flats}/{tile}.json", FlatsRecord)
+        record = storage.read_model(f"{self.row_range.flats}/{tile}.json", FlatsRecord)
         filled, zingers = tables["repairs"][~blocked].sum(axis=0).astype(int).tolist()
         counts = (record.dead_pixels, filled, zingers, int(blocked.sum()))
         storage.write_json(
@@ -172,13 +160,13 @@ class RingStatistics(Stage):
         )
 
     def finish(self) -> Summary:
-        tiles = list(self.stripe.rows(read_geometry(self.stripe.geometry)))
+        tiles = list(self.tile_rows())
         counts = list(in_threads(storage.read_json, [f"{self.folder}/{t}.json" for t in tiles], 8))
         totals = dict(zip(_REPAIRS, np.sum(counts, axis=0).tolist(), strict=True))
         table = Table(
             columns=("Tile", *(name.replace("_", " ").capitalize() for name in _REPAIRS)),
             rows=tuple(
-                (self.stripe.tiles[t].name, *own) for t, own in zip(tiles, counts, strict=True)
+                (self.row_range.tiles[t].name, *own) for t, own in zip(tiles, counts, strict=True)
             ),
             caption="Dead pixels are stuck, or show no more in flats than in darks. They and all "
             "values that are not positive and finite, are filled from their neighbours in each "

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.tomography.alignment.angles import Turn, half_turn_views
 from teravox.tomography.alignment.layout import MosaicGeometry
-from teravox.tomography.arrays import Values
 from teravox.tomography.files.surveys import Tables
 from teravox.tomography.stitching.gains import ends_in, find_seams, solve_gains
 
@@ -19,14 +19,14 @@ _CENTRED = 0.8
 
 @dataclass(frozen=True)
 class Views:
-    angles_rad: Values
-    side_weights: Values
+    angles_rad: Float64
+    side_weights: Float64
     """(view, side): the weights of the view and of its opposite, where both show a pixel."""
-    gains: Values
+    gains: Float64
     """(view, tile, side)."""
 
 
-def side_angles_rad(angles_rad: Values, side: int) -> Values:
+def _side_angles_rad(angles_rad: Float64, side: int) -> Float64:
     return angles_rad if side > 0 else angles_rad + np.pi
 
 
@@ -41,7 +41,7 @@ def choose_views(
     angles_rad = recorded.angles_rad if is_cone else half_turn_views(recorded, interleaved)
     misses = {
         tile: np.column_stack(
-            [turn.taps(side_angles_rad(angles_rad, side)).miss_steps for side in geometry.sides]
+            [turn.taps(_side_angles_rad(angles_rad, side)).miss_steps for side in geometry.sides]
         )
         for tile, (turn, _) in surveys.items()
     }
@@ -56,15 +56,15 @@ def choose_views(
 
 
 def _gains(
-    geometry: MosaicGeometry, v: range, surveys: dict[int, tuple[Turn, Tables]], angles_rad: Values
-) -> Values:
+    geometry: MosaicGeometry, v: range, surveys: dict[int, tuple[Turn, Tables]], angles_rad: Float64
+) -> Float64:
     seams = find_seams(geometry, v)
     means = np.ones((len(angles_rad), len(seams), 2, len(geometry.sides)))
     for tile, (turn, tables) in surveys.items():
         of_views = np.add.reduceat(tables["window_means"][turn.frames], turn.starts[:-1])
         of_views /= np.diff(turn.starts)[:, None]
         for number, side in enumerate(geometry.sides):
-            taps = turn.taps(side_angles_rad(angles_rad, side))
+            taps = turn.taps(_side_angles_rad(angles_rad, side))
             for window, (seam, end) in enumerate(ends_in(seams, tile)):
                 means[:, seam, end, number] = (of_views[taps.views, window] * taps.weights).sum(1)
     return solve_gains(seams, means, len(geometry.axes_px))

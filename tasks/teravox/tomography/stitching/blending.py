@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from teravox.arrays import Float32, Float64
 from teravox.tomography.alignment.poses import Patch
-from teravox.tomography.arrays import Image, Values, as_slice
+from teravox.tomography.arrays import as_slice
 from teravox.tomography.preprocessing.normalise import fill_line
 from teravox.tomography.stitching.footprints import Footprint
 from teravox.tomography.stitching.resampling import FrameResampler, Weights
@@ -29,20 +30,20 @@ class Blender:
         self._rows_with_holes: list[int] = []
         self._side_weights: tuple[float, float] | None = None
 
-    def start(self, band: Image, side_weights: tuple[float, float] = (1, 1)) -> None:
+    def start(self, band: Float32, side_weights: tuple[float, float] = (1, 1)) -> None:
         """Empty the band. `side_weights` weighs the view against its opposite."""
         if side_weights != self._side_weights:
             self._weigh(side_weights)
         band.fill(0)
 
-    def add(self, index: int, transmission: Image, gain: float, band: Image) -> None:
+    def add(self, index: int, transmission: Float32, gain: float, band: Float32) -> None:
         footprint = self._footprints[index]
         rows = band[as_slice(footprint.patch.v, self._band.v.start)]
         self._resamplers[index].add(
             transmission, self._weights[index], gain, rows, footprint.column
         )
 
-    def finish(self, band: Image) -> None:
+    def finish(self, band: Float32) -> None:
         """Close the holes of a mosaic that is not a full rectangle."""
         for row in self._rows_with_holes:
             if band[row].any():
@@ -76,7 +77,7 @@ class Blender:
         self._side_weights = side_weights
 
 
-def _ramp(positions: Values, ends: Values) -> Image:
+def _ramp(positions: Float64, ends: Float64) -> Float32:
     """The distance from the nearer end, less the pixel in which interpolation has to guess."""
     inside_px = np.minimum(positions - ends[0], ends[1] - positions)
     beyond = 0.01 / (1 + (3 * np.minimum(inside_px, 0)) ** 4)

@@ -5,9 +5,9 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
+from teravox.arrays import Float32, Float64
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import FramePose
-from teravox.tomography.arrays import Image, Values
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Seam:
     second: int
     side: int
     """Of the second tile."""
-    box: Values
+    box: Float64
 
 
 def find_seams(geometry: MosaicGeometry, v: range) -> list[Seam]:
@@ -39,7 +39,7 @@ def find_seams(geometry: MosaicGeometry, v: range) -> list[Seam]:
 class OverlapWindow:
     """A mean over a box, tapered so that the box may lie between the pixels."""
 
-    def __init__(self, pose: FramePose, box: Values, rows: range) -> None:
+    def __init__(self, pose: FramePose, box: Float64, rows: range) -> None:
         middles = pose.to_frame(float(box[0].mean()), float(box[1].mean()))
         self._cut, self._tapers = [], []
         for middle, size, span in zip(
@@ -51,7 +51,7 @@ class OverlapWindow:
             self._cut.append(slice(inside[0], inside[-1] + 1))
             self._tapers.append((taper / taper.sum()).astype(np.float32))
 
-    def mean(self, image: Image) -> float:
+    def mean(self, image: Float32) -> float:
         # einsum, since the last bits of a matrix product depend on its threads.
         lines = np.einsum("rc,c->r", image[self._cut[0], self._cut[1]], self._tapers[1])
         return float((lines * self._tapers[0]).sum(dtype=np.float64))
@@ -63,7 +63,7 @@ def ends_in(seams: list[Seam], tile: int) -> list[tuple[int, int]]:
     return [(i, end) for i, end in ends if (seams[i].first, seams[i].second)[end] == tile]
 
 
-def solve_gains(seams: list[Seam], means: Values, tiles: int) -> Values:
+def solve_gains(seams: list[Seam], means: Float64, tiles: int) -> Float64:
     """Gains (view, tile, side) from the windows' means (view, seam, end, side).
 
     Sides are numbered 0 for the view and 1 for its opposite. The gains' product is 1.

@@ -5,10 +5,11 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
+from teravox.arrays import Float32, Indices
 from teravox.jit import kernel
 from teravox.tomography.alignment.poses import REACH_PX, FramePose, Patch
-from teravox.tomography.arrays import Image, Indices
 
 _PHASES = 256
 """Positions are rounded to this many parts of a pixel."""
@@ -16,7 +17,7 @@ _SHEAR_PHASES = 32
 _DARKEST = np.float32(1e-5)
 
 
-Weights = tuple[Image, Indices]
+Weights = tuple[Float32, Indices]
 """Distinct rows of weights, and which of them each row of a patch takes."""
 
 
@@ -40,14 +41,16 @@ class FrameResampler:
         stops = np.append(starts[1:], pose.shape[1])
         self._runs = np.column_stack([starts, stops, shifts[starts]]).astype(np.int64)
 
-    def add(self, image: Image, weights: Weights, gain: float, into: Image, column: int) -> None:
+    def add(
+        self, image: Float32, weights: Weights, gain: float, into: Float32, column: int
+    ) -> None:
         """Add gain·weights·resampled to the patch's rows `into`, from `column` on."""
         if self._zoom != 1:
             image = zoomed(image, self._zoom, self._frame_shape, self._first_row)
         plan = (self._runs, self._columns, _spline_taps())
         _add_resampled(image, plan, self._side < 0, weights, np.float32(gain), into, column)
 
-    def __call__(self, images: Image) -> Image:
+    def __call__(self, images: Float32) -> Float32:
         """Resample a stack of positive images."""
         result = np.zeros((len(images), *self._shape), np.float32)
         whole = np.ones((1, self._shape[1]), np.float32), np.zeros(self._shape[0], np.intp)
@@ -56,16 +59,15 @@ class FrameResampler:
         return result
 
 
-def zoomed(image: Image, zoom: float, shape: tuple[int, int], first_row: int = 0) -> Image:
+def zoomed(image: Float32, zoom: float, shape: tuple[int, int], first_row: int = 0) -> Float32:
     """A whole frame with pixels `zoom` times as large, about its middle, from some of its rows."""
-    from scipy import ndimage
 
     corner = (np.array(shape) - 1) / 2 * (1 - zoom) - [first_row, 0]
     return np.asarray(ndimage.affine_transform(image, [zoom, zoom], corner, shape, mode="nearest"))
 
 
 @cache
-def _spline_taps() -> Image:
+def _spline_taps() -> Float32:
     """The cardinal cubic spline at each phase, cut to eight taps that keep a cubic exact."""
     taps, knots = np.arange(1 - REACH_PX, REACH_PX + 1), np.arange(-16, 17)
     offsets = taps - np.arange(_PHASES)[:, None] / _PHASES
@@ -80,12 +82,12 @@ def _spline_taps() -> Image:
 
 @kernel(fastmath=True)
 def _add_resampled(
-    image: Image,
-    plan: tuple[NDArray[np.int64], NDArray[np.int64], Image],
+    image: Float32,
+    plan: tuple[NDArray[np.int64], NDArray[np.int64], Float32],
     mirrored: bool,
     weights: Weights,
     gain: np.float32,
-    into: Image,
+    into: Float32,
     column: int,
 ) -> None:
     runs, columns, taps = plan
@@ -118,7 +120,7 @@ def _add_resampled(
 
 
 @kernel(fastmath=True)
-def _down(image: Image, top: int, start: int, taps: Image, out: Image) -> None:
+def _down(image: Float32, top: int, start: int, taps: Float32, out: Float32) -> None:
     last = image.shape[0] - 1
     a, b = image[min(max(top, 0), last), start:], image[min(max(top + 1, 0), last), start:]
     c, d = image[min(max(top + 2, 0), last), start:], image[min(max(top + 3, 0), last), start:]
@@ -132,7 +134,7 @@ def _down(image: Image, top: int, start: int, taps: Image, out: Image) -> None:
 
 
 @kernel(fastmath=True)
-def _across(line: Image, taps: Image, out: Image) -> None:
+def _across(line: Float32, taps: Float32, out: Float32) -> None:
     t0, t1, t2, t3, t4, t5, t6, t7 = taps
     for x in range(len(out)):
         value = (t0 * line[x] + t1 * line[x + 1] + t2 * line[x + 2] + t3 * line[x + 3]) + (

@@ -5,12 +5,12 @@ from typing import ClassVar
 import numpy as np
 
 from teravox import storage
+from teravox.arrays import Float32
 from teravox.boxes import Box
 from teravox.parallel import read_ahead
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.tomography.reconstruction.cone import LAYER
-from teravox.tomography.reconstruction.gridding import Floats
 from teravox.tomography.reconstruction.rescale import range_around
 from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
 
@@ -57,7 +57,7 @@ class GreyRange(Stage):
         starts = range(0, whole.shape[0], thickness)
         extremes: list[float] = []
 
-        def take(z: int, y: int, rows: Floats) -> None:
+        def take(z: int, y: int, rows: Float32) -> None:
             extremes.extend((float(rows.min()), float(rows.max())))
 
         for number in range(index, boxes, self.estimate().tasks):

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from teravox import rates
+from teravox.arrays import Float32, Float64
 from teravox.boxes import Box
 from teravox.errors import InputError
 from teravox.frozen import Frozen
@@ -17,19 +18,17 @@ from teravox.parallel import in_threads, read_ahead, thread_count
 from teravox.tomography.files import projections as store
 from teravox.tomography.preprocessing.stripes import remove_stripes
 from teravox.tomography.reconstruction import cone, gridding
-from teravox.tomography.reconstruction.gridding import Floats, Gridder, SliceGeometry
+from teravox.tomography.reconstruction.gridding import Gridder, SliceGeometry
 from teravox.tomography.reconstruction.gridrec import Gridrec, gridrec_bytes
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 
-TakeRows = Callable[[int, int, Floats], None]
+TakeRows = Callable[[int, int, Float32], None]
 """Is given z and y within the box, and rows from there on, per voxel length, from any thread."""
 
 _READ_BYTES = 32 * 10**6
 _CONE_VIEW_BYTES = 160 * 10**6
 """For the views that FDK adds at once, raw and filtered."""
 _THREADS_ALLOWED_FOR = 8
-
-# Nanoseconds on one core of a busy AMD EPYC, from `python -m benchmarks reconstruct --full`.
 
 
 class Slicing(Frozen):
@@ -193,7 +192,7 @@ class Slicer:
         for z, image in enumerate(summed.slices):
             take(z, 0, np.ascontiguousarray(image))
 
-    def _views(self, rows: range, views: range) -> Floats:
+    def _views(self, rows: range, views: range) -> Float32:
         edges = self.projections.angle_edges
         blocks = range(bisect_right(edges, views.start) - 1, bisect_left(edges, views.stop))
         if self._slicing.stripes:
@@ -209,7 +208,7 @@ class Slicer:
         size = _rows_at_once(self.projections.angles, self.projections.columns)
         return [rows[start : start + size] for start in range(0, len(rows), size)]
 
-    def _sinograms(self, rows: range, angle_blocks: range | None = None) -> Floats:
+    def _sinograms(self, rows: range, angle_blocks: range | None = None) -> Float32:
         sinograms = store.read_rows(self._folder, self.projections, rows, angle_blocks)
         if kinds := self._slicing.stripes:
             threads = min(thread_count(), len(rows))
@@ -231,7 +230,7 @@ def _rows_at_once(angles: int, columns: int) -> int:
 
 
 def _orbit(
-    stored: store.Projections | store.PlannedProjections, centre_px: float, angles_rad: cone.Values
+    stored: store.Projections | store.PlannedProjections, centre_px: float, angles_rad: Float64
 ) -> cone.Orbit:
     assert stored.cone is not None
     source_px = stored.cone.source_distance_mm * 1000 / stored.pixel_size_um

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from teravox import rates
+from teravox.arrays import Float32
 from teravox.boxes import Grid
 from teravox.errors import InputError
 from teravox.stage import Draft, Estimate, Stage
@@ -14,7 +15,6 @@ from teravox.summary import Section, Summary, Table
 from teravox.tomography.files.projections import PlannedProjections
 from teravox.tomography.reconstruction.cone import LAYER
 from teravox.tomography.reconstruction.filtering import covered_rad
-from teravox.tomography.reconstruction.gridding import Floats
 from teravox.tomography.reconstruction.rescale import to_uint16
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 from teravox.tomography.stages.reconstruct import report
@@ -76,7 +76,7 @@ class Reconstruct(Stage):
         black, white = (value * slicer.voxel_mm for value in self._range())
         slab, clipped = np.empty(box.shape, np.uint16), []
 
-        def take(z: int, y: int, rows: Floats) -> None:
+        def take(z: int, y: int, rows: Float32) -> None:
             clipped.append(to_uint16(rows, black, white, slab[z, y : y + len(rows)]))
 
         slicer.make(box, take)

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox import storage
+from teravox import figures, storage
+from teravox.arrays import Float32, Float64
 from teravox.summary import Figure, Section, Summary
 from teravox.tomography.alignment.layout import MosaicGeometry
-from teravox.tomography.arrays import Image
 from teravox.tomography.files.projections import Projections
 
 _LONGEST_PX = 1200
@@ -15,7 +15,7 @@ _DASH_PX = 6
 _RED = (230, 60, 50)
 
 
-def write_thumbnail(folder: str, stored: Projections, view: int, band: int, lines: Image) -> None:
+def write_thumbnail(folder: str, stored: Projections, view: int, band: int, lines: Float32) -> None:
     """Keep a band's share of the pictures, if they show this view."""
     if view in _shown(stored):
         stride = _stride(stored)
@@ -24,7 +24,6 @@ def write_thumbnail(folder: str, stored: Projections, view: int, band: int, line
 
 
 def summary(folder: str, stored: Projections, geometry: MosaicGeometry, binning: int) -> Summary:
-    from teravox import figures
 
     parts = []
     for view in _shown(stored):
@@ -57,7 +56,7 @@ def _stride(stored: Projections) -> int:
 def _mark_tiles(
     picture: NDArray[np.uint8],
     geometry: MosaicGeometry,
-    corner_px: NDArray[np.float64],
+    corner_px: Float64,
     scale: float,
 ) -> None:
     for tile in range(geometry.positions):

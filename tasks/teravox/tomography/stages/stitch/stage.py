@@ -8,7 +8,7 @@ from teravox import storage
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
-from teravox.stage import Estimate, Stage
+from teravox.stage import Estimate
 from teravox.summary import Summary
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
@@ -16,11 +16,12 @@ from teravox.tomography.arrays import as_slice, binned, common, widened
 from teravox.tomography.files import projections as store
 from teravox.tomography.files.projections import Cone, Projections
 from teravox.tomography.files.surveys import read_survey
+from teravox.tomography.phase import retrieval as phase
 from teravox.tomography.phase.optics import Optics
 from teravox.tomography.settings import PhaseSettings, Span
-from teravox.tomography.stages.geometry import read_geometry
-from teravox.tomography.stages.row_range import RowRange
+from teravox.tomography.stages.row_range import RowRangeStage
 from teravox.tomography.stages.stitch import report
+from teravox.tomography.stages.stitch.band import Mosaic
 from teravox.tomography.stages.views import choose_views
 
 
@@ -33,10 +34,9 @@ class Blocks(Frozen):
     estimate: Estimate
 
 
-class Stitch(Stage):
+class Stitch(RowRangeStage):
     kind: ClassVar[str] = "tomography.stitch"
 
-    stripe: RowRange
     means: str
     rings: str | None
     optics: Optics
@@ -50,13 +50,13 @@ class Stitch(Stage):
         return self.blocks.estimate
 
     def begin(self) -> int:
-        geometry = read_geometry(self.stripe.geometry)
+        geometry = self.mosaic()
         rows = self._stored_rows(geometry)
-        tiles = list(self.stripe.rows(geometry))
+        tiles = list(self.row_range.rows(geometry))
         surveys = in_threads(lambda tile: read_survey(self.means, tile), tiles, 8)
         views = choose_views(
             geometry,
-            self.stripe.patch(geometry).v,
+            self.row_range.patch(geometry).v,
             dict(zip(tiles, surveys, strict=True)),
             self.optics.is_cone,
         )
@@ -77,10 +77,7 @@ class Stitch(Stage):
         return bands * angle_blocks
 
     def run(self, index: int) -> None:
-        from teravox.tomography.phase import retrieval as phase
-        from teravox.tomography.stages.stitch.band import Mosaic
-
-        geometry, stored = read_geometry(self.stripe.geometry), store.read_description(self.folder)
+        geometry, stored = self.mosaic(), store.read_description(self.folder)
         angle_block, band = divmod(index, len(stored.row_edges) - 1)
         views = range(*stored.angle_edges[angle_block : angle_block + 2])
         rows = range(*(stored.first_row + edge for edge in stored.row_edges[band : band + 2]))
@@ -90,7 +87,7 @@ class Stitch(Stage):
         chosen = storage.read_npz(f"{self.folder}/views.npz")
         patch = Patch(v, canvas.first_u, canvas.columns)
         with (
-            Mosaic(self.stripe, geometry, patch, self.means, self.rings) as mosaic,
+            Mosaic(self.row_range, geometry, patch, self.means, self.rings) as mosaic,
             store.writing_block(self.folder, stored, band, angle_block) as write,
         ):
             for view in views:
@@ -103,7 +100,7 @@ class Stitch(Stage):
                 del lines
 
     def finish(self) -> Summary:
-        geometry, stored = read_geometry(self.stripe.geometry), store.read_description(self.folder)
+        geometry, stored = self.mosaic(), store.read_description(self.folder)
         return report.summary(self.folder, stored, geometry, self.binning)
 
     def _stored_rows(self, geometry: MosaicGeometry) -> range:
