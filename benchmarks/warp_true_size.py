@@ -12,8 +12,8 @@ from teravox.publishing.settings import PublishSettings
 from teravox.stage import WORKER_BYTES, Draft
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import create_volume
-from teravox.volumes.layout import Description
-from teravox.volumes.pyramid import cut
+from teravox.volumes.layout import VolumeMetadata
+from teravox.volumes.pyramid import split_box
 from teravox.warping.files import load_transform, save_transform
 from teravox.warping.lattice import sample_lattice
 from teravox.warping.planning import Warp, plan_warp
@@ -30,7 +30,7 @@ _PIECE = (16, 256, 256)
 def rows(folder: str) -> list[Row]:
     """Takes about 9 GB of scratch."""
     volume = create_volume(f"{folder}/source", SOURCE, "uint16", _PIECE)
-    description = Description(grid=SOURCE, dtype="uint16", window=(0, 1))
+    description = VolumeMetadata(grid=SOURCE, dtype="uint16", window=(0, 1))
     storage.write_model(f"{volume.url}/volume.json", description)
     stage = _planned(folder, PlannedVolume(**dict(SOURCE), url=volume.url, dtype="uint16"))
     stage.begin()
@@ -93,6 +93,6 @@ def _pieces_under(stage: WarpVolume, box: Box) -> list[Box]:
     starts = {
         part.start[:1] + tuple(side - side % _PIECE[1] for side in part.start[1:])
         for low, high in zip(lows // 32 * 32 - 32, highs + 48, strict=True)
-        for part in cut(Box(tuple(low.tolist()), tuple(high.tolist())), _PIECE)
+        for part in split_box(Box(tuple(low.tolist()), tuple(high.tolist())), _PIECE)
     }
     return [Box.of(_PIECE, start) for start in sorted(starts)]

@@ -5,8 +5,9 @@ import tifffile
 
 from teravox import storage
 from teravox.publishing.files import open_precomputed
-from teravox.publishing.planning import Target, plan_precomputed, plan_publication
+from teravox.publishing.planning import plan_precomputed, plan_publication
 from teravox.publishing.settings import PublishSettings
+from teravox.publishing.target import PublishTarget
 from teravox.volumes.files import read_volume
 from tests.volumes.support import draft_in, noise, run, stored
 
@@ -58,7 +59,7 @@ def test_each_format_can_start_another_job(exported, name):
 def test_all_670_region_ids_survive_both_formats(tmp_path, real_data):
     labels, _ = read_volume(str(real_data / "atlas/allen_ccfv3/annotation_100.nrrd"))
     draft, volume = draft_in(tmp_path), stored(tmp_path / "v", labels, labels=True)
-    plan_precomputed(draft, volume, Target(path="ids", labels=True), FORMATS)
+    plan_precomputed(draft, volume, PublishTarget(path="ids", labels=True), FORMATS)
     run(draft)
     for name in ("ids.ome.zarr", "ids_tiff"):
         assert np.array_equal(read_volume(f"{draft.output}/public/{name}")[0], labels)

@@ -6,7 +6,6 @@ from cloudvolume import CloudVolume
 from teravox import storage
 from teravox.publishing.files import open_precomputed, write_precomputed
 from teravox.publishing.planning import (
-    Target,
     plan_precomputed,
     plan_publication,
     plan_shards,
@@ -15,6 +14,7 @@ from teravox.publishing.planning import (
 from teravox.publishing.settings import PublishSettings
 from teravox.publishing.sharding import Pyramid
 from teravox.publishing.stages.pyramids import PublishVolume
+from teravox.publishing.target import PublishTarget
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import read_volume
 from tests.volumes.support import block_means, draft_in, noise, run, stored
@@ -62,7 +62,7 @@ def test_shards_of_any_size_and_several_minishards_read_exactly(tmp_path, bits):
     volume = stored(tmp_path / "v", np.ascontiguousarray(voxels))
     expected = sized_pyramid(draft, volume, "uint16").model_copy(update={"bits": bits})
     stage = PublishVolume(output=draft.output, path="v", expected=expected, channels=(volume,))
-    plan_shards(draft, stage, Target(path="v"))
+    plan_shards(draft, stage, PublishTarget(path="v"))
     run(draft)
     assert_mean_pyramid(f"{draft.output}/public/v", voxels)
 
@@ -89,7 +89,7 @@ def test_info_appears_only_when_every_shard_is_there(tmp_path):
 def test_channels_are_published_together_from_work_volumes_or_from_memory(tmp_path):
     voxels, draft = noise((3, 20, 70, 300), "uint8"), draft_in(tmp_path)
     channels = [stored(tmp_path / f"c{n}", channel) for n, channel in enumerate(voxels)]
-    plan_precomputed(draft, channels, Target(path="a/colours"))
+    plan_precomputed(draft, channels, PublishTarget(path="a/colours"))
     run(draft)
     write_precomputed(f"{tmp_path}/direct", voxels, (10, 10, 10))
     levels = list(by_peers(f"{draft.output}/public/a/colours"))

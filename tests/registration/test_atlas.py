@@ -10,7 +10,7 @@ from teravox.atlas.files.ontologies import read_ontology_file
 from teravox.atlas.ontology import Ontology, Region
 from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
-from teravox.volumes.orientation import axes_of, letters_of, reoriented
+from teravox.volumes.orientation import axes_of, nearest_orientation, reoriented
 from tests.registration.jobs import plan, write_job, write_nrrd
 
 BIG = 614_454_277
@@ -103,7 +103,7 @@ def test_reorienting_keeps_each_voxel_at_its_place_in_the_head():
     array = np.arange(24).reshape(2, 3, 4)
     for target in ("RAS", "LIP", "SLA", "IPL"):
         moved = reoriented(array, "PIR", target)
-        assert letters_of(axes_of(target)) == target
+        assert nearest_orientation(axes_of(target)) == target
         for value in (0, 5, 22):
             ours, theirs = (
                 np.argwhere(a == value)[0, ::-1] - (np.array(a.shape[::-1]) - 1) / 2

@@ -130,7 +130,7 @@ def test_a_fit_repeats_exactly_and_knows_neither_units_nor_grey_scale(phantom):
     def fit(length, gain):
         atlas = [Image(image.data, image.voxel_mm * length) for image in phantom.images()]
         sample = Image(case.data * np.float32(gain) - 7, np.full(3, case.voxel_mm * length))
-        pair = Pair(*atlas, sample, sample.holding(case.data > 21_500), unit_mm_of(atlas[1]))
+        pair = Pair(*atlas, sample, sample.with_data(case.data > 21_500), unit_mm_of(atlas[1]))
         fitting = Fitting(pair, Recipe(voxel_size_um=20 * length, grid_spacing_um=300 * length))
         found = fitting.deformable(Transform((Affine(offset=shift_mm * length),)))
         return found(case.atlas_points_mm * length) / length

@@ -11,7 +11,7 @@ from teravox.errors import InputError
 from teravox.registration.files.hints import read_landmarks, read_start
 from teravox.registration.files.point_files import read_points
 from teravox.registration.settings import LandmarkSettings
-from teravox.volumes import Placement, PlannedVolume
+from teravox.volumes import PhysicalPlacement, PlannedVolume
 from teravox.warping.files import read_elastix
 from tests.registration.jobs import plan, write_affine, write_job, write_nrrd, write_pairs
 
@@ -20,7 +20,7 @@ ORIGIN = np.array([3.0, -2.0, 1.0])
 AXES = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
 SAMPLE = PlannedVolume(
     url="", dtype="uint16", shape=(200, 200, 200), voxel_size_um=(50, 50, 40),
-    placement=Placement(origin_mm=ORIGIN.tolist(), axes=AXES.tolist()),
+    placement=PhysicalPlacement(origin_mm=ORIGIN.tolist(), axes=AXES.tolist()),
 )  # fmt: skip
 OWN = np.array([[1, 2, 3], [8, 1, 2], [4, 7, 1], [2, 3, 6.5]])
 VOXELS = OWN / [0.05, 0.05, 0.04]

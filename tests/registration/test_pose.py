@@ -37,7 +37,7 @@ def test_the_brain_is_found_in_its_tube_whatever_the_contrast(phantom, seed, con
 def test_a_liquid_whose_grey_drifts_is_still_the_medium(phantom):
     case, image = made(phantom, 4, contrast="same")
     drift = np.linspace(0, 5000, len(case.data), dtype="f4")[:, None, None]
-    found = locate(*phantom.images(), image.holding(image.data + drift), Hints())
+    found = locate(*phantom.images(), image.with_data(image.data + drift), Hints())
     assert case.error_mm(found.pose.affine) < NEAR_MM
 
 
@@ -51,7 +51,7 @@ def test_a_mirror_image_is_fitted_only_when_it_is_declared(phantom):
 def test_a_body_that_could_lie_either_way_round_is_doubtful(phantom):
     template, brain = phantom.images()
     arms = (grid_mm(phantom.brain.shape, 0.02) - [0.7, 0.4, 0.56]) / [0.6, 0.3, 0.45]
-    egg = template.holding(((arms**2).sum(axis=-1) < 1).astype("f4"))
+    egg = template.with_data(((arms**2).sum(axis=-1) < 1).astype("f4"))
     assert "nearly as well" in " ".join(locate(template, brain, egg, Hints()).doubts())
 
 
@@ -70,7 +70,7 @@ def test_a_rough_manual_alignment_and_a_mask_are_built_on(phantom):
         np.array([0.7, 0.4, 0.56]),
     )
     rough = Affine(turn, middle - turn @ middle + 0.04)
-    blank = template.holding(np.ones_like(template.data))
+    blank = template.with_data(np.ones_like(template.data))
     with pytest.raises(InputError, match="automatic mask is empty"):
         locate(template, brain, blank, Hints())
     found = locate(template, brain, blank, Hints(start=rough, mask=brain))
@@ -80,7 +80,7 @@ def test_a_rough_manual_alignment_and_a_mask_are_built_on(phantom):
 
 def test_a_body_far_smaller_than_the_atlas_is_refused(phantom):
     template, brain = phantom.images()
-    speck = template.holding(np.pad(ndimage.zoom(template.data, 0.33, order=1), 15))
+    speck = template.with_data(np.pad(ndimage.zoom(template.data, 0.33, order=1), 15))
     with pytest.raises(InputError, match="different scales"):
         locate(template, brain, speck, Hints())
 
@@ -103,7 +103,7 @@ def test_the_real_brain_is_found_from_all_24_proper_axis_orders(real_data, allen
     proper = sorted(filter(is_right_handed, words))
     assert len(proper) == 24
     for letters in proper:
-        turned = brain.holding(reoriented(brain.data, "RIA", letters))
+        turned = brain.with_data(reoriented(brain.data, "RIA", letters))
         found = locate(*atlas, turned, Hints())
         assert angle_deg(found.pose.turn, turn_between("PIR", letters)) < 15, letters
         assert not found.doubts(), letters

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 from teravox.boxes import Grid
 from teravox.stage import Draft
 from teravox.volumes import VoxelGrid
-from teravox.volumes.files import create_volume, seal_volume
+from teravox.volumes.files import create_volume, finalise_volume
 from teravox.volumes.planned import PlannedVolume
 from tests.support.jobs import run_stages
 
@@ -43,7 +43,7 @@ def stored(folder, voxels, voxel_size_um=(10, 10, 10), piece=None, labels=False)
     volume = create_volume(str(folder), grid, voxels.dtype, piece, labels)
     for box in Grid(voxels.shape, piece):
         volume.write(box, voxels[box.slices])
-    seal_volume(volume.url)
+    finalise_volume(volume.url)
     return PlannedVolume(**dict(grid), url=volume.url, dtype=voxels.dtype.name)
 
 

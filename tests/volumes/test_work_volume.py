@@ -6,7 +6,7 @@ from teravox.boxes import Box
 from teravox.storage.arrays import open_array
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import create_volume, open_volume
-from teravox.volumes.layout import Layout
+from teravox.volumes.layout import WorkLayout, factors_within
 from teravox.volumes.pyramid import binned_shape, halve
 from tests.volumes.support import block_means, noise, stored
 
@@ -41,18 +41,15 @@ def test_any_box_at_any_binning_reads_the_same_however_it_was_written(tmp_path, 
         np.testing.assert_allclose(volume.read(whole, factors), means, atol=1.5)
 
 
-def test_a_coarse_copy_says_where_its_voxels_lie_and_keeps_to_its_memory(tmp_path):
-    z, y, x = np.indices((32, 64, 96), np.float32)
-    volume = open_volume(stored(tmp_path, 5 * x + 5 * y + 20 * z, (5, 5, 20)).url)
-    coarse = volume.coarse(45, 10**6)
-    assert coarse.voxel_size_um == (40, 40, 40)
-    assert coarse.data[1, 2, 3] == pytest.approx(1000 * sum(coarse.origin_mm) + 40 * (1 + 2 + 3))
-    assert 0 < volume.coarse(5, 20_000).data.nbytes <= 20_000
+def test_binning_gives_cubic_voxels_and_keeps_to_a_number_of_them():
+    grid = VoxelGrid(shape=(32, 64, 96), voxel_size_um=(5, 5, 20))
+    assert factors_within(grid, 45, 10**6) == (2, 8, 8)
+    assert 0 < np.prod(binned_shape(grid.shape, factors_within(grid, 5, 5000))) <= 5000
 
 
 def test_at_the_papers_size_a_25_um_copy_reads_a_few_thousandths_of_the_volume():
     grid = VoxelGrid(shape=(14800, 14982, 14982), voxel_size_um=(0.65,) * 3)
-    levels = Layout(grid=grid, dtype="uint16", piece=(8, 14982, 14982)).levels()
+    levels = WorkLayout(grid=grid, dtype="uint16", piece=(8, 14982, 14982)).levels()
     assert (8, 32, 32) in levels
     assert np.prod(binned_shape(grid.shape, levels[-1])) <= 2**21
 

@@ -5,7 +5,7 @@ from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 
 from teravox.publishing.files import open_precomputed
-from teravox.publishing.planning import Target
+from teravox.publishing.planning import PublishTarget
 from teravox.publishing.settings import PublishSettings
 from teravox.warping.files import save_transform
 from teravox.warping.planning import Warp, plan_warp
@@ -32,7 +32,7 @@ def warped(
     draft = draft_in(folder, memory_bytes)
     save_transform(f"{folder}/transform.npz", transform)
     warp = Warp(fixed=fixed, transform_url=f"{folder}/transform.npz", **how)
-    target = Target(path="registered", view="registered", labels=labels)
+    target = PublishTarget(path="registered", view="registered", labels=labels)
     plan_warp(draft, volume, warp, publish or PublishSettings(), target)
     run(draft)
     return open_precomputed(f"{draft.output}/public/registered").read()

@@ -82,7 +82,7 @@ def test_bytes_depend_on_neither_threads_nor_the_size_of_windows(tmp_path, monke
         if name == "threads":
             monkeypatch.setenv("TERAVOX_THREADS", "3")
         if name == "tiles":
-            monkeypatch.setattr(planning, "_LARGEST_WINDOW_BYTES", 2 * 125**3)
+            monkeypatch.setattr(planning, "_MAX_WINDOW_BYTES", 2 * 125**3)
         warped(tmp_path / name, volume, volume, transform)
         files = storage.walk(f"{tmp_path}/{name}/out/public")
         shards.append([storage.read(file.url) for file in files if file.url.endswith("shard")])

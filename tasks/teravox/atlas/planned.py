@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from teravox.frozen import Frozen
-from teravox.volumes import Placement, VoxelGrid
+from teravox.volumes import PhysicalPlacement, VoxelGrid
 from teravox.volumes.orientation import turn_between
 
 Role = Literal["template", "annotation"]
@@ -27,7 +27,7 @@ class AtlasImage(VoxelGrid):
     orientation: str | None = None
     """As the job states it, or as is known of this atlas."""
     header_orientation: str | None = None
-    placement: Placement = Placement()
+    placement: PhysicalPlacement = PhysicalPlacement()
 
     @property
     def stated_orientation(self) -> str | None:

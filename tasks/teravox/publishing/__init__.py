@@ -1,1 +1,1 @@
-"""What goes into `public/`: pyramids of shards, other formats, viewer links and the report."""
+"""Publishing volumes in `public/`: sharded precomputed pyramids, exports and cutouts."""

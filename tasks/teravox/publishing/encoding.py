@@ -1,4 +1,4 @@
-"""A chunk's voxels as gzip, by the quickest means that packs them about as well as the best."""
+"""Gzip for chunks, by the fastest encoder that compresses each about as well as the best."""
 
 import functools
 import struct
@@ -13,10 +13,10 @@ from teravox.volumes.pyramid import Voxels
 
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
 """With no name and no time."""
-_NO_HEADER = -15
+_RAW_DEFLATE = -15
 _ROW_BYTES = 256
-_NOISY_SHARE, _SMOOTH_SHARE = 0.7, 0.6
-"""What packing leaves of a sample. Above the first, the low bytes of 16-bit voxels are noise."""
+_NOISY_RATIO, _SMOOTH_RATIO = 0.7, 0.6
+"""Compressed size per byte. Above the first, the low bytes of 16-bit voxels are noise."""
 
 
 def encode_chunk(voxels: Voxels) -> bytes:
@@ -26,33 +26,36 @@ def encode_chunk(voxels: Voxels) -> bytes:
         return encode_constant(flat[:1].tobytes(), len(flat))
     data = flat.view(np.uint8)
     data.flags.writeable = False  # so that one compiled kernel serves every array
-    return _wrapped(data.data, _deflated(data).data)
+    return _gzip_member(data.data, _deflate(data).data)
 
 
 @functools.lru_cache(maxsize=256)
 def encode_constant(voxel: bytes, count: int) -> bytes:
-    """Air, padding and the inside of a region are packed once, and well."""
+    """Compress a constant chunk, such as air or padding, thoroughly and only once."""
     data = voxel * count
-    return _wrapped(data, zlib.compress(data, 6, _NO_HEADER))
+    return _gzip_member(data, zlib.compress(data, 6, _RAW_DEFLATE))
 
 
-def _wrapped(data: bytes | memoryview, deflated: bytes | memoryview) -> bytes:
+def _gzip_member(data: bytes | memoryview, deflated: bytes | memoryview) -> bytes:
     return b"".join((_GZIP_HEADER, deflated, struct.pack("<II", isal_zlib.crc32(data), len(data))))
 
 
-def _deflated(data: Voxels) -> Voxels:
-    """A sample of rows from all over the chunk decides.
+def _deflate(data: Voxels) -> Voxels:
+    """Choose an encoder from a sample of rows across the chunk, and compress with it.
 
     For noise, plain Huffman coding is as small as any search and five times quicker than isal.
     Smooth data is quick to search, and libdeflate finds more in it than isal does.
     """
-    lengths, plain_share, spelt_share = huffman.code_lengths(_sample(data, 11))
+    lengths, huffman_ratio, literal_share = huffman.code_lengths(_sample(data, 11))
     sample = _sample(data, 55)
-    share = len(isal_zlib.compress(sample.data, 1, _NO_HEADER)) / len(sample)
-    if plain_share > _NOISY_SHARE * spelt_share and huffman.code_lengths(sample)[1] <= 1.01 * share:
+    isal_ratio = len(isal_zlib.compress(sample.data, 1, _RAW_DEFLATE)) / len(sample)
+    if (
+        huffman_ratio > _NOISY_RATIO * literal_share
+        and huffman.code_lengths(sample)[1] <= 1.01 * isal_ratio
+    ):
         return huffman.deflate(data, lengths)
-    if share >= _SMOOTH_SHARE * spelt_share:
-        return np.frombuffer(isal_zlib.compress(data.data, 2, _NO_HEADER), np.uint8)
+    if isal_ratio >= _SMOOTH_RATIO * literal_share:
+        return np.frombuffer(isal_zlib.compress(data.data, 2, _RAW_DEFLATE), np.uint8)
     return np.frombuffer(imagecodecs.deflate_encode(data, 1, raw=True), np.uint8)
 
 

@@ -1,4 +1,4 @@
-"""Deflate (RFC 1951) without the search for repeats: noisy voxels have none but runs of zeros."""
+"""Deflate (RFC 1951) without string matching: noisy voxels repeat only in runs of zeros."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from teravox.jit import kernel
 Array = NDArray[Any]
 u64 = np.uint64
 
-_LONGEST = 14
+_MAX_CODE_BITS = 14
 """Bits of a code, so that four and the bits left over fit one word."""
 _END = 256
 _SYMBOLS = 277
@@ -26,7 +26,7 @@ _ONE_GROUP, _FOUR_GROUPS = 267, 276
 
 @kernel()
 def _zero_groups(words: Array, group: int) -> int:
-    """How many groups from one that is all zero are coded as a run: 0, 1 or 4."""
+    """Count the groups, from an all-zero one on, that are coded as a run: 0, 1 or 4."""
     if group == 0 or words[2 * group - 1] >> u64(56):
         return 0
     for n in range(2 * group + 2, 2 * group + 8):
@@ -37,7 +37,12 @@ def _zero_groups(words: Array, group: int) -> int:
 
 @kernel()
 def code_lengths(sample: Array) -> tuple[Array, float, float]:
-    """A Huffman code for every symbol, and the shares of the sample that it leaves and spells."""
+    """Build a Huffman code for a sample.
+
+    Returns:
+        The code length of every symbol, the sample's compressed size per byte, and the share of its
+        bytes that are literals.
+    """
     counts, group = np.zeros(_SYMBOLS, np.int64), 0
     words = sample[: len(sample) // _GROUP * _GROUP].view(np.uint64)
     while group < len(words) // 2:
@@ -48,18 +53,18 @@ def code_lengths(sample: Array) -> tuple[Array, float, float]:
             for n in range(_GROUP):
                 counts[sample[u64(group * _GROUP + n)]] += 1
         group += max(run, 1)
-    least = 1
+    min_count = 1
     while True:
-        lengths = _tree_depths(np.maximum(counts, least))
-        if lengths.max() <= _LONGEST:
+        lengths = _tree_depths(np.maximum(counts, min_count))
+        if lengths.max() <= _MAX_CODE_BITS:
             bits = (lengths * counts).sum() + 2 * counts[_ONE_GROUP] + 4 * counts[_FOUR_GROUPS]
             return lengths, bits / 8 / len(sample), counts[:_END].sum() / len(sample)
-        least *= 2
+        min_count *= 2
 
 
 @kernel()
 def _tree_depths(counts: Array) -> Array:
-    """Huffman's merging. Merged nodes come in rising order, so the lightest heads a row."""
+    """Build the Huffman tree with two queues, of sorted leaves and of merged nodes."""
     leaves = len(counts)
     weights, parents = np.zeros(2 * leaves - 1, np.int64), np.zeros(2 * leaves - 1, np.int64)
     order = np.zeros(leaves, np.int64)
@@ -86,7 +91,7 @@ def _tree_depths(counts: Array) -> Array:
 
 
 @kernel()
-def _reversed(code: int, length: int) -> int:
+def _reverse_bits(code: int, length: int) -> int:
     result = 0
     for bit in range(length):
         result = result << 1 | code >> bit & 1
@@ -123,21 +128,21 @@ def _put_header(out: Array, lengths: Array) -> tuple[Any, Any, Any]:
     for n in range(19):  # none for the three kinds of run, and four bits for each length
         state = _put(out, state, 0 if n < 3 else 4, 3)
     for n in range(len(lengths) + 2):
-        state = _put(out, state, _reversed(lengths[n] if n < len(lengths) else 1, 4), 4)
+        state = _put(out, state, _reverse_bits(lengths[n] if n < len(lengths) else 1, 4), 4)
     return state
 
 
 @kernel()
 def deflate(data: Array, lengths: Array) -> Array:
-    """The bytes as one block, in the code of `code_lengths`."""
+    """Encode the bytes as one block, in the code of `code_lengths`."""
     codes, sizes, code = np.zeros(_SYMBOLS, u64), np.zeros(_SYMBOLS, u64), 0
-    for length in range(1, _LONGEST + 1):
+    for length in range(1, _MAX_CODE_BITS + 1):
         for symbol in range(_SYMBOLS):
             if lengths[symbol] == length:
-                codes[symbol], sizes[symbol] = _reversed(code, length), length
+                codes[symbol], sizes[symbol] = _reverse_bits(code, length), length
                 code += 1
         code <<= 1
-    out = np.empty(len(data) * _LONGEST // 8 + _HEADER_BYTES, np.uint8)
+    out = np.empty(len(data) * _MAX_CODE_BITS // 8 + _HEADER_BYTES, np.uint8)
     state, group = _put_header(out, lengths), 0
     words = data[: len(data) // _GROUP * _GROUP].view(np.uint64)
     while group < len(words) // 2:

@@ -6,30 +6,23 @@ from teravox.publishing.settings import PublishSettings
 from teravox.publishing.sharding import Pyramid
 from teravox.publishing.stages.exports import Export, OmeZarr, TiffStack
 from teravox.publishing.stages.pyramids import PublishVolume, ShardStage, UpperLevels
-from teravox.publishing.target import Target
+from teravox.publishing.target import PublishTarget
 from teravox.stage import Draft, Stage
 from teravox.volumes import PlannedVolume, VoxelGrid
 
-__all__ = [
-    "Target",
-    "plan_exports",
-    "plan_precomputed",
-    "plan_publication",
-    "plan_shards",
-    "sized_pyramid",
-]
-
 
 def plan_publication(draft: Draft, volume: PlannedVolume, publish: PublishSettings) -> None:
-    """`public/volume`, if the job asks for it."""
+    """Plan `public/volume`, if the job asks for it."""
     if "volume" in publish.volumes:
-        plan_precomputed(draft, volume, Target(path="volume", view="volume"), publish.formats)
+        plan_precomputed(
+            draft, volume, PublishTarget(path="volume", view="volume"), publish.formats
+        )
 
 
 def plan_precomputed(
     draft: Draft,
     channels: PlannedVolume | Sequence[PlannedVolume],
-    target: Target,
+    target: PublishTarget,
     formats: Sequence[str] = (),
 ) -> None:
     """Publish a work volume, or several of one shape as the channels of one."""
@@ -52,7 +45,7 @@ def sized_pyramid(
 
 
 def plan_shards(
-    draft: Draft, stage: ShardStage, target: Target, formats: Sequence[str] = ()
+    draft: Draft, stage: ShardStage, target: PublishTarget, formats: Sequence[str] = ()
 ) -> None:
     """Add a stage that makes shards, and those that complete its volume."""
     draft.require(stage.estimate().memory_bytes, f"Publishing {target.path}")
@@ -69,12 +62,9 @@ def plan_exports(
     draft: Draft, made_by: Stage, path: str, expected: Pyramid, formats: Sequence[str]
 ) -> None:
     """Copy the precomputed volume that a stage completes into other formats, in tasks that fit."""
-    shard_sides = [side for side in (1024, 512) if expected.grid.voxels > 500 * side**3] + [
-        256,
-        128,
-    ]
+    large_sides = [side for side in (1024, 512) if expected.grid.voxels > 500 * side**3]
     kinds: dict[str, tuple[type[Export], list[int]]] = {
-        "ome-zarr": (OmeZarr, shard_sides),
+        "ome-zarr": (OmeZarr, [*large_sides, 256, 128]),
         "tiff": (TiffStack, [64, 32, 16, 8, 4, 2, 1]),
     }
     for name, (kind, sides) in kinds.items():

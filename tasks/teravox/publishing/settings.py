@@ -14,7 +14,7 @@ class PublishSettings(Settings):
     outside_brain: Literal["keep", "skip"] = "keep"
     """Whether the warped volume is left at zero far from both the atlas's brain and the tissue."""
     margin_um: NonNegativeFloat = 300.0
-    """How far from them is far."""
+    """The distance from both beyond which it is left at zero."""
     base_url: str | None = None
     """The address at which browsers will find `public/`."""
 

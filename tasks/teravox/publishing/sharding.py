@@ -16,12 +16,12 @@ from teravox.volumes.planned import Shape
 from teravox.volumes.pyramid import binned_shape
 
 CHUNK = 64
-_FEWEST_BITS, _MOST_BITS = 6, 13
+_MIN_BITS, _MAX_BITS = 6, 13
 _MINISHARD_CHUNK_BITS = 9
 """A viewer fetches the index of 512 chunks, 12 kB, at once."""
 
 
-class Scale:
+class ShardedScale:
     """One level of a pyramid, in shards of up to 2 ** `bits` chunks.
 
     Bits go to x, y and z in turn, so 3 bits fewer halve a shard along every axis.
@@ -30,10 +30,12 @@ class Scale:
     def __init__(self, base: VoxelGrid, level: int, bits: int) -> None:
         self.level = level
         self.shape = binned_shape(base.shape, (2**level,) * 3)
-        self.resolution_nm = [_tidy(size * 1000) * 2**level for size in base.voxel_size_um]
+        self.resolution_nm = [_rounded_nm(size * 1000) * 2**level for size in base.voxel_size_um]
         chunks = binned_shape(self.shape, (CHUNK,) * 3)
         needed = [(count - 1).bit_length() for count in chunks]
-        self._curve = [(a, bit) for bit in range(max(needed)) for a in (2, 1, 0) if bit < needed[a]]
+        self._morton_bits = [
+            (a, bit) for bit in range(max(needed)) for a in (2, 1, 0) if bit < needed[a]
+        ]
         z, y, x = (min((max(bits, 0) + axis) // 3, needed[axis]) for axis in range(3))
         self.shard_shape: Shape = (CHUNK << z, CHUNK << y, CHUNK << x)
         self._bits = z + y + x
@@ -60,18 +62,20 @@ class Scale:
                 "hash": "identity",
                 "preshift_bits": self._preshift,
                 "minishard_bits": self._bits - self._preshift,
-                "shard_bits": len(self._curve) - self._bits,
+                "shard_bits": len(self._morton_bits) - self._bits,
                 "minishard_index_encoding": "raw",
                 "data_encoding": "gzip",
             },
         }
 
     def chunk_id(self, corner: Shape) -> int:
-        """The number of the chunk that starts at a voxel."""
-        return sum((corner[a] // CHUNK >> bit & 1) << i for i, (a, bit) in enumerate(self._curve))
+        """Return the compressed Morton code of the chunk that starts at a voxel."""
+        return sum(
+            (corner[a] // CHUNK >> bit & 1) << i for i, (a, bit) in enumerate(self._morton_bits)
+        )
 
     def shard_path(self, chunk_id: int) -> str:
-        digits = -(-(len(self._curve) - self._bits) // 4)
+        digits = -(-(len(self._morton_bits) - self._bits) // 4)
         return f"{self.key}/{chunk_id >> self._bits:0{digits}x}.shard"
 
     @property
@@ -80,16 +84,16 @@ class Scale:
         return 16 << (self._bits - self._preshift)
 
     def indices(self, sizes: Mapping[int, int]) -> tuple[bytes, bytes]:
-        """What goes before and after a shard's chunks, from their lengths by rising number."""
+        """Build the shard index and the minishard indices from chunk lengths by rising id."""
         ids, lengths = np.array([*sizes], np.uint64), np.array([*sizes.values()], np.uint64)
         starts = np.cumsum(lengths) - lengths
-        owners = (ids % np.uint64(2**self._bits)) >> np.uint64(self._preshift)
+        minishards = (ids % np.uint64(2**self._bits)) >> np.uint64(self._preshift)
         tables = []
         for minishard in range(2 ** (self._bits - self._preshift)):
-            mine = owners == minishard
-            table = np.zeros((3, np.count_nonzero(mine)), "<u8")
-            table[0], table[2] = np.diff(ids[mine], prepend=np.uint64(0)), lengths[mine]
-            table[1, :1] = starts[mine][:1]
+            selected = minishards == minishard
+            table = np.zeros((3, np.count_nonzero(selected)), "<u8")
+            table[0], table[2] = np.diff(ids[selected], prepend=np.uint64(0)), lengths[selected]
+            table[1, :1] = starts[selected][:1]
             tables.append(table.tobytes())
         ends = int(lengths.sum()) + np.cumsum([0, *map(len, tables)])
         return np.column_stack([ends[:-1], ends[1:]]).astype("<u8").tobytes(), b"".join(tables)
@@ -113,10 +117,10 @@ class Pyramid(Frozen):
     def sized(
         cls, grid: VoxelGrid, dtype: str, channels: int, labels: bool, shard_bytes: int
     ) -> "Pyramid":
-        """With the largest shards that leave enough tasks: a few for a laptop, or for a fleet."""
-        bits, voxel_bytes = _FEWEST_BITS, np.dtype(dtype).itemsize * channels
-        while bits < _MOST_BITS and (CHUNK**3 * voxel_bytes << bits + 1) <= shard_bytes:
-            if len(Scale(grid, 0, bits + 1).shards) < (16 if bits < 9 else 1500):
+        """Choose the largest shards that leave enough tasks for a laptop or, if large, a fleet."""
+        bits, voxel_bytes = _MIN_BITS, np.dtype(dtype).itemsize * channels
+        while bits < _MAX_BITS and (CHUNK**3 * voxel_bytes << bits + 1) <= shard_bytes:
+            if len(ShardedScale(grid, 0, bits + 1).shards) < (16 if bits < 9 else 1500):
                 break
             bits += 1
         grid = VoxelGrid(shape=grid.shape, voxel_size_um=grid.voxel_size_um)
@@ -126,10 +130,10 @@ class Pyramid(Frozen):
     def voxel_bytes(self) -> int:
         return np.dtype(self.dtype).itemsize * self.channels
 
-    def scales(self) -> list[Scale]:
+    def scales(self) -> list[ShardedScale]:
         count = 1 + (-(-max(self.grid.shape) // CHUNK) - 1).bit_length()
         bits = [self.bits, self.bits - 3, *[self.bits - 1] * count]
-        return [Scale(self.grid, level, bits[level]) for level in range(count)]
+        return [ShardedScale(self.grid, level, bits[level]) for level in range(count)]
 
     def info(self) -> dict[str, Any]:
         return {
@@ -141,7 +145,7 @@ class Pyramid(Frozen):
         }
 
 
-def _tidy(nanometres: float) -> float:
-    """Without the dust of binary fractions, and whole where it is, as CloudVolume prefers."""
+def _rounded_nm(nanometres: float) -> float:
+    """Round off floating-point error, to an int where possible, as CloudVolume prefers."""
     rounded = float(f"{nanometres:.12g}")
     return int(rounded) if rounded.is_integer() else rounded

@@ -5,7 +5,7 @@ from typing import Any
 from teravox import urls
 from teravox.frozen import Frozen
 from teravox.summary import Layer, Summary, View
-from teravox.volumes.layout import Description
+from teravox.volumes.layout import VolumeMetadata
 
 _RGB_SHADER = (
     "void main() {\n  emitRGB(vec3(toNormalized(getDataValue(0)), toNormalized(getDataValue(1)),"
@@ -13,7 +13,7 @@ _RGB_SHADER = (
 )
 
 
-class Target(Frozen):
+class PublishTarget(Frozen):
     path: str
     """Under `public/`."""
     view: str | None = None
@@ -24,20 +24,20 @@ class Target(Frozen):
     extra_info: dict[str, Any] = {}
     """Further keys of `info`."""
 
-    def summary(self, description: Description, channels: int) -> Summary:
+    def summary(self, description: VolumeMetadata, channels: int) -> Summary:
         if self.view is None:
             return Summary()
-        shown: dict[str, Any] = {}
+        display: dict[str, Any] = {}
         if channels == 3:
-            shown = {"shader": _RGB_SHADER}
+            display = {"shader": _RGB_SHADER}
         elif not self.labels:
-            shown = {"shaderControls": {"normalized": {"range": list(description.window)}}}
+            display = {"shaderControls": {"normalized": {"range": list(description.window)}}}
         layer = Layer(
             view=self.view,
             name=urls.name(self.path),
             type="segmentation" if self.labels else "image",
             path=self.path,
-            options=shown | self.options,
+            options=display | self.options,
         )
         if self.view != self.path:
             return Summary(layers=(layer,))

@@ -8,14 +8,14 @@ lengths by the size of the brain, so one set of weights serves every pair.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from teravox.arrays import Float32, Float64
 from teravox.errors import InputError
 from teravox.registration.elastix import Term
 from teravox.registration.pair import Pair
 from teravox.registration.recipe import Recipe
-from teravox.volumes.images import Floats, Image, Mapping, Mask, distance_to, rank_bins
+from teravox.volumes.images import Image, Mapping, Mask, distance_to, rank_bins
 
 _GRADIENT, _MASK, _BENDING, _LANDMARK = 2.0, 1.5, 200.0, 0.1
 """The default weights, beside 1 for mutual information."""
@@ -34,7 +34,7 @@ class Side:
 
     grey: Image
     mask: Mask
-    distance_units: NDArray[np.float32]
+    distance_units: Float32
     """From the mask."""
 
     @staticmethod
@@ -52,14 +52,14 @@ class Side:
         rim = grey.data[(distance > reach / 2) & (distance <= 1.5 * reach)]
         values = np.where(distance <= reach, grey.data, np.median(rim) if len(rim) else low)
         values = np.clip((values - low) / ((high - low) or 1), -0.2, 1.2)
-        return Side(grey.holding(values), mask, distance)
+        return Side(grey.with_data(values), mask, distance)
 
     def edges(self, sigma_mm: float) -> Image:
         """The gradient's magnitude, from 0 to 1, and a half at the brain's upper quartile."""
         smooth = self.grey.smoothed(np.hypot(sigma_mm, 0.7 * self.grey.voxel_mm)).data
         magnitude = np.sqrt(sum(np.gradient(smooth, axis=axis) ** 2 for axis in range(3)))
         typical = float(np.quantile(magnitude[self.mask], 0.75))
-        return self.grey.holding(magnitude / (magnitude + typical + 1e-6))
+        return self.grey.with_data(magnitude / (magnitude + typical + 1e-6))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +79,12 @@ class Comparison:
         atlas = Side.of(template, brain.data > 0.5, unit_mm)
         grey, tissue = (image.blurred_for(0.8 * voxel_mm) for image in (pair.sample, pair.tissue))
 
-        def look(points_mm: Floats) -> NDArray[np.float32]:
+        def look(points_mm: Float64) -> Float32:
             at = mapping(points_mm)
             return np.column_stack([grey.at(at), tissue.at(at), grey.contains(at)])
 
         seen = grid.filled(look).data
-        grey, mask = grid.holding(seen[..., 0]), seen[..., 1] > 0.5
+        grey, mask = grid.with_data(seen[..., 0]), seen[..., 1] > 0.5
         sample = Side.of(_unshaded(grey, mask & (seen[..., 2] > 0), atlas, unit_mm), mask, unit_mm)
         voxel_units = voxel_mm / unit_mm
         near = np.minimum(atlas.distance_units, sample.distance_units) <= _reach_units(voxel_units)
@@ -102,7 +102,10 @@ class Comparison:
             edges = atlas.edges(sigma_mm), sample.edges(sigma_mm)
             terms.append(Term("AdvancedMeanSquares", weight, *edges, where))
         if weight := _MASK * recipe.mask_weight:
-            masks = _at_corners(atlas.grey.holding(atlas.mask)), sample.grey.holding(sample.mask)
+            masks = (
+                _at_corners(atlas.grey.with_data(atlas.mask)),
+                sample.grey.with_data(sample.mask),
+            )
             terms.append(Term("AdvancedKappaStatistic", weight, *masks, where))
         # The last two read no voxels, but elastix wants images for them.
         everywhere = np.ones_like(where)
@@ -138,16 +141,16 @@ def _unshaded(grey: Image, mask: Mask, atlas: Side, unit_mm: float) -> Image:
     excess = Image(np.zeros(both.shape), grey.voxel_mm * step, grey.origin_mm)
     excess.data[both] = values - usual[bins]
     total, weight = (
-        i.smoothed(_SHADING_UNITS * unit_mm).data for i in (excess, excess.holding(both))
+        i.smoothed(_SHADING_UNITS * unit_mm).data for i in (excess, excess.with_data(both))
     )
-    return grey.holding(grey.data - excess.holding(total / (weight + 1e-3)).onto(grey).data)
+    return grey.with_data(grey.data - excess.with_data(total / (weight + 1e-3)).onto(grey).data)
 
 
 def _reach_units(voxel_units: float) -> float:
     return max(_DILATION_UNITS, 1.5 * voxel_units)
 
 
-def _distance_units(mask: Mask, voxel_units: float) -> NDArray[np.float32]:
+def _distance_units(mask: Mask, voxel_units: float) -> Float32:
     """To within about a unit, since exact distances on a fine grid would take the most memory."""
     step = max(1, int(1 / voxel_units))
     coarse = distance_to(mask[::step, ::step, ::step], [step * voxel_units] * 3)

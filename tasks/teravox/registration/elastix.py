@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.errors import InputError
-from teravox.volumes.images import Floats, Image, Mask
-from teravox.warping.elastix import Parameters, elastix_chain
+from teravox.volumes.images import Image, Mask
+from teravox.warping.elastix import ElastixParameters, elastix_chain
 from teravox.warping.transforms import Affine, BSpline, Transform
 
 Options = Mapping[str, Any]
@@ -51,7 +52,7 @@ class Term:
 
 
 def minimise(
-    terms: Sequence[Term], runs: Sequence[Options], unit_mm: float, points: Floats | None = None
+    terms: Sequence[Term], runs: Sequence[Options], unit_mm: float, points: Float64 | None = None
 ) -> Transform:
     """Chain the runs, each from the last one's result. Their lengths are in `unit_mm`.
 
@@ -71,7 +72,7 @@ def minimise(
     # Views do not own their voxels, so this list must outlive the run.
     inputs = [
         (to_itk(t.fixed, np.float32), to_itk(t.moving, np.float32),
-         to_itk(t.fixed.holding(t.where), np.uint8))
+         to_itk(t.fixed.with_data(t.where), np.uint8))
         for t in terms
     ]  # fmt: skip
     method = itk.ElastixRegistrationMethod.New(inputs[0][0], inputs[0][1])
@@ -88,7 +89,7 @@ def minimise(
     method.SetNumberOfThreads(1)
     _update(method, None if points is None else to_units(points))
     result = method.GetTransformParameterObject()
-    maps = [Parameters(dict(result.GetParameterMap(index))) for index in range(len(runs))]
+    maps = [ElastixParameters(dict(result.GetParameterMap(index))) for index in range(len(runs))]
     found = elastix_chain(maps, unit_mm * 1000).transform
     steps = (replace(s, outside="edge") if isinstance(s, BSpline) else s for s in found.steps)
     shift = Affine(offset=first.origin_mm)
@@ -120,7 +121,7 @@ def _as_text(options: Options) -> dict[str, list[str]]:
     }
 
 
-def _update(method: Any, points: Floats | None) -> None:
+def _update(method: Any, points: Float64 | None) -> None:
     with tempfile.TemporaryDirectory(prefix="teravox-elastix-") as folder:
         if points is not None:
             for side, listed in zip(("Fixed", "Moving"), points, strict=True):

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.registration.cost import Comparison
 from teravox.registration.elastix import Options, minimise
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.pair import Pair
 from teravox.registration.recipe import Recipe
-from teravox.volumes.images import Floats, Image
+from teravox.volumes.images import Image
 from teravox.warping.transforms import Affine, BSpline, Transform, displacement_field, voxel_indices
 
 _COARSE_UNITS = 2.0
@@ -50,13 +51,15 @@ class Fitting:
         corners_mm = self.pair.template.corners_mm
         return self._splines(affine, corners_mm, spacings_mm).then(affine)
 
-    def local(self, whole: Transform, box_mm: Floats) -> Transform:
+    def local(self, whole: Transform, box_mm: Float64) -> Transform:
         """What a finer fit of a box adds before the transform of the whole."""
         assert self.recipe.grid_spacing_um is not None
         spacing_mm = self.recipe.grid_spacing_um / 1000
         return self._splines(whole, box_mm, [1.5 * spacing_mm, spacing_mm])
 
-    def _splines(self, later: Transform, box_mm: Floats, spacings_mm: Sequence[float]) -> Transform:
+    def _splines(
+        self, later: Transform, box_mm: Float64, spacings_mm: Sequence[float]
+    ) -> Transform:
         unit_mm, finest_mm = self.pair.unit_mm, self.recipe.voxel_size_um / 1000
         found = Transform()
         for spacing_mm in spacings_mm:
@@ -91,7 +94,7 @@ class Fitting:
         terms = comparison.terms(self.recipe, sigma_mm, spacing_mm, points is not None)
         return minimise(terms, runs, self.pair.unit_mm, points)
 
-    def _landmarks_on(self, grid: Image, known: Transform) -> Floats | None:
+    def _landmarks_on(self, grid: Image, known: Transform) -> Float64 | None:
         if not (self.landmarks and self.recipe.landmark_weight):
             return None
         atlas, sample = self.landmarks.points_mm
@@ -99,7 +102,7 @@ class Fitting:
         return points if points.size else None
 
 
-def as_one_spline(transform: Transform, box_mm: Floats, spacing_mm: float) -> BSpline:
+def as_one_spline(transform: Transform, box_mm: Float64, spacing_mm: float) -> BSpline:
     counts = np.ceil(np.ptp(box_mm, axis=0) / spacing_mm - 1e-6).astype(int) + 1
     knots = Affine(np.eye(3) * spacing_mm, box_mm[0])
     points = knots(voxel_indices(tuple(counts[::-1])))
@@ -107,7 +110,7 @@ def as_one_spline(transform: Transform, box_mm: Floats, spacing_mm: float) -> BS
 
 
 def blended(
-    corrections: Sequence[BSpline], boxes_mm: Sequence[Floats], margins_mm: Sequence[float]
+    corrections: Sequence[BSpline], boxes_mm: Sequence[Float64], margins_mm: Sequence[float]
 ) -> Transform:
     """Local corrections that hold fully in their boxes, fade to nothing over their margins, and
     share the work where they overlap."""
@@ -120,6 +123,6 @@ def blended(
     return Transform(tuple(steps))
 
 
-def _fade(points_mm: Floats, box_mm: Floats, margin_mm: float) -> Floats:
+def _fade(points_mm: Float64, box_mm: Float64, margin_mm: float) -> Float64:
     beyond = np.maximum(box_mm[0] - points_mm, points_mm - box_mm[1]) / margin_mm
     return np.asarray(((1 + np.cos(np.pi * np.clip(beyond, 0, 1))) / 2).prod(axis=-1))

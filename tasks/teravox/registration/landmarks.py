@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.registration.pose import check_scale, scale_of
-from teravox.volumes.images import Floats, Mapping, Mask
+from teravox.volumes.images import Mapping, Mask
 from teravox.volumes.planned import Xyz
 from teravox.warping.transforms import Affine
 
@@ -16,7 +17,7 @@ class Landmarks(Frozen):
     sample_mm: tuple[Xyz, ...]
 
     @property
-    def points_mm(self) -> Floats:
+    def points_mm(self) -> Float64:
         """(atlas or sample, n, xyz)."""
         return np.array([self.atlas_mm, self.sample_mm], float).reshape(2, -1, 3)
 
@@ -32,7 +33,7 @@ class Landmarks(Frozen):
         odd = np.argsort(np.argsort(along, kind="stable")) % 2 == 1
         return self.only(~odd), self.only(odd)
 
-    def errors_mm(self, transform: Mapping) -> Floats:
+    def errors_mm(self, transform: Mapping) -> Float64:
         """In the sample."""
         atlas, sample = self.points_mm
         return np.asarray(np.linalg.norm(transform(atlas) - sample, axis=1))

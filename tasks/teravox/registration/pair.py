@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.atlas.planned import UNITS_ACROSS
 from teravox.errors import InputError
 from teravox.registration import tissue
@@ -16,7 +17,7 @@ from teravox.registration.pose import (
     check_scale,
     scale_of,
 )
-from teravox.volumes.images import Floats, Image
+from teravox.volumes.images import Image
 from teravox.warping.transforms import Affine
 
 _MOST_SEARCH_VOXELS = 2_000_000
@@ -42,7 +43,7 @@ class Hints:
     """What the user knows of the sample."""
 
     mirrored: bool = False
-    turn: Floats | None = None
+    turn: Float64 | None = None
     """From the orientations of the atlas and the sample."""
     start: Affine | None = None
     mask: Image | None = None
@@ -75,7 +76,7 @@ def locate(template: Image, brain: Image, sample: Image, hints: Hints) -> Verdic
     voxel_mm = 2 * unit_mm_of(brain)
     small = _for_search(sample, 0.85 * voxel_mm)
     solid = brain.resampled(voxel_mm)
-    search = PoseSearch(template.resampled(voxel_mm), solid.holding(solid.data > 0.5), small)
+    search = PoseSearch(template.resampled(voxel_mm), solid.with_data(solid.data > 0.5), small)
     outlines = _plausible(_outlines(small, hints.mask), search)
     if hints.start is not None:
         check_scale(scale_of(hints.start), "The given alignment")
@@ -104,7 +105,7 @@ def _outlines(sample: Image, mask: Image | None) -> list[tissue.Outline]:
                 "registration.mask is all but empty. Give a mask that covers the whole brain, or "
                 "leave it out to have the brain found."
             )
-        return [tissue.Outline(sample.holding(given), sample)]
+        return [tissue.Outline(sample.with_data(given), sample)]
     if found := tissue.outlines(sample):
         return found
     raise InputError(
@@ -124,4 +125,4 @@ def sharp_tissue(sample: Image, pose: Pose, unit_mm: float, mask: Image | None =
     voxel_mm = unit_mm * pose.scale
     near = sample.cropped(pose.outline.mask.bounds_mm(10 * voxel_mm))
     fine = near.resampled(max(voxel_mm, float(near.voxel_mm.min())))
-    return fine.holding(mask.onto(fine).data > 0.5) if mask else pose.outline.sharpened(fine)
+    return fine.with_data(mask.onto(fine).data > 0.5) if mask else pose.outline.sharpened(fine)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.atlas.ontology import Ontology
 from teravox.figures import grey
 from teravox.registration.strain import RegionMeasure
-from teravox.volumes.images import Floats, Image, Mapping
+from teravox.volumes.images import Image, Mapping
 from teravox.volumes.orientation import axes_of
 
 Pixels = NDArray[np.uint8]
-Labels = Callable[[Floats], NDArray[Any]]
+Labels = Callable[[Float64], NDArray[Any]]
 """The outlined region at each point of a plane."""
 
 STRAIN_RANGE = 0.75
@@ -23,12 +24,12 @@ _OUTLINED_SHARE = 0.03
 """Smaller regions are drawn as part of the one that contains them."""
 
 
-def planes_mm(corners_mm: Floats, orientation: str | None) -> list[Floats]:
+def planes_mm(corners_mm: Float64, orientation: str | None) -> list[Float64]:
     """The points (row, column, xyz) of a coronal, a horizontal and a sagittal plane."""
     right, anterior, superior = axes_of(orientation or "RIA")
     extent, middle = np.ptp(corners_mm, axis=0), corners_mm.mean(axis=0)
 
-    def line(direction: Floats) -> Floats:
+    def line(direction: Float64) -> Float64:
         count = max(2, round(_LONGEST_PX * (np.abs(direction) @ extent) / extent.max()))
         return np.outer((np.arange(count) + 0.5) / count - 0.5, direction * extent)
 
@@ -46,14 +47,14 @@ def outline_labels(annotation: Image, measures: list[RegionMeasure], ontology: O
     lines = {id: (id, *ontology.ancestors(id)) for id in volumes}
     groups = {id: next((m for m in line if volumes[m] >= least), id) for id, line in lines.items()}
 
-    def labels(plane_mm: Floats) -> NDArray[Any]:
+    def labels(plane_mm: Float64) -> NDArray[Any]:
         ids, places = np.unique(annotation.nearest(plane_mm), return_inverse=True)
         return np.array([groups.get(id, 0) for id in ids.tolist()])[places]
 
     return labels
 
 
-def outlined(planes: list[Floats], image: Image, mapping: Mapping, labels: Labels) -> Pixels:
+def outlined(planes: list[Float64], image: Image, mapping: Mapping, labels: Labels) -> Pixels:
     """In one window, which is set by what lies inside the outlines."""
     points, regions = [mapping(plane) for plane in planes], [labels(plane) for plane in planes]
     values, shown = [image.at(at) for at in points], [image.contains(at) for at in points]
@@ -71,7 +72,7 @@ def outlined(planes: list[Floats], image: Image, mapping: Mapping, labels: Label
     return _side_by_side(panels)
 
 
-def strain_map(planes: list[Floats], ratios: Image, labels: Labels) -> Pixels:
+def strain_map(planes: list[Float64], ratios: Image, labels: Labels) -> Pixels:
     """Blue for shrinkage, red for swelling, and yellow at a fold."""
     panels = []
     for plane in planes:

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from teravox.arrays import Float32, Float64
 from teravox.errors import InputError
 from teravox.registration.tissue import Outline
-from teravox.volumes.images import Floats, Image, dice, mutual_information
+from teravox.volumes.images import Image, dice, mutual_information
 from teravox.warping.transforms import Affine
 
 SCALES = (0.4, 2.0)
@@ -44,7 +44,7 @@ class Pose:
         return self.overlap**6 * (self.information_bits + 0.05)
 
     @property
-    def turn(self) -> Floats:
+    def turn(self) -> Float64:
         return turn_of(self.affine.matrix)
 
     @property
@@ -52,7 +52,7 @@ class Pose:
         return scale_of(self.affine)
 
 
-def turn_of(matrix: Floats) -> Floats:
+def turn_of(matrix: Float64) -> Float64:
     """The rotation, or mirrored rotation, nearest to a matrix."""
     left, _, right = np.linalg.svd(matrix)
     return np.asarray(left @ right)
@@ -70,7 +70,7 @@ def check_scale(scale: float, subject: str) -> None:
         )
 
 
-def angle_deg(turns: Floats, other: Floats) -> Floats:
+def angle_deg(turns: Float64, other: Float64) -> Float64:
     cosine = (np.einsum("...ij,ij->...", turns, other) - 1) / 2
     return np.asarray(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
@@ -88,7 +88,7 @@ class PoseSearch:
         )
         self._distance = padded.distance_mm().smoothed(0.6 * brain.voxel_mm)
         slopes = np.gradient(self._distance.data, *brain.voxel_mm[::-1])[::-1]
-        self._normals = [padded.holding(slope) for slope in slopes]
+        self._normals = [padded.with_data(slope) for slope in slopes]
         self._probes_mm = padded.points_mm(self._distance.data < 0.15 * self._size_mm, 16000)
         self._inside = brain.nearest(self._probes_mm)
         arms = (self._probes_mm[self._inside] - self._centre_mm) / self._size_mm
@@ -99,7 +99,7 @@ class PoseSearch:
     def scale_for(self, outline: Outline) -> float:
         return float(np.cbrt(outline.mask.volume_mm3)) / self._size_mm
 
-    def poses(self, outlines: list[Outline], mirrored: bool, hint: Floats | None) -> list[Pose]:
+    def poses(self, outlines: list[Outline], mirrored: bool, hint: Float64 | None) -> list[Pose]:
         """The distinct poses from the best down. Those near the turn `hint` are always tried."""
         turns = _net() * (-1 if mirrored else 1)
         misfits = [self._misfits(outline, turns) for outline in outlines]
@@ -137,15 +137,15 @@ class PoseSearch:
         grey = self._unshaded(self._sample.at(probes[self._inside]))
         return Pose(affine, outline, overlap, mutual_information(self._grey, grey))
 
-    def _unshaded(self, grey: NDArray[np.float32]) -> Floats:
+    def _unshaded(self, grey: Float32) -> Float64:
         """Less its quadratic trend across the brain, which says more of the scanner than of it."""
         return np.asarray(grey - self._shadings @ (grey @ self._shadings))
 
-    def _centred(self, outline: Outline, turn: Floats) -> Affine:
+    def _centred(self, outline: Outline, turn: Float64) -> Affine:
         matrix = self.scale_for(outline) * turn
         return Affine(matrix, outline.mask.points_mm().mean(axis=0) - matrix @ self._centre_mm)
 
-    def _misfits(self, outline: Outline, turns: Floats) -> Floats:
+    def _misfits(self, outline: Outline, turns: Float64) -> Float64:
         """The mean distance of the outline from the atlas's surface, under each turn."""
         back = self._centred(outline, np.eye(3)).inverse()
         arms = (back(_surface_mm(outline.mask, 200)) - self._centre_mm) / self._distance.voxel_mm
@@ -155,7 +155,7 @@ class PoseSearch:
         distances = np.abs(self._distance.data.ravel()[flat])
         return np.asarray(np.minimum(distances, 0.15 * self._size_mm).mean(axis=1), float)
 
-    def _fitted(self, start: Affine, surface_mm: Floats) -> Affine:
+    def _fitted(self, start: Affine, surface_mm: Float64) -> Affine:
         """Gauss-Newton on the distance between surfaces, deaf to cut faces and a spinal cord."""
         back = start.inverse()
         strain = np.eye(3)
@@ -181,12 +181,12 @@ class PoseSearch:
         return back.inverse() if 0.75 < scale_of(start.then(back)) < 1.33 else start
 
 
-def _shear(matrix: Floats) -> Floats:
+def _shear(matrix: Float64) -> Float64:
     """The part of a small change that is neither a rotation nor a uniform scaling."""
     return np.asarray((matrix + matrix.T) / 2 - np.eye(3) * np.trace(matrix) / 3).ravel()
 
 
-def _surface_mm(mask: Image, most: int) -> Floats:
+def _surface_mm(mask: Image, most: int) -> Float64:
     """Points between voxels inside and outside, which leaves out where the view cuts the mask."""
     points = []
     for axis in range(3):
@@ -199,7 +199,7 @@ def _surface_mm(mask: Image, most: int) -> Floats:
     return surface[np.random.default_rng(0).permutation(len(surface))[:most]]
 
 
-def _best_apart(turns: Floats, misfits: Floats, count: int) -> list[Floats]:
+def _best_apart(turns: Float64, misfits: Float64, count: int) -> list[Float64]:
     remaining, best = misfits.copy(), []
     for _ in range(count):
         best.append(turns[remaining.argmin()])
@@ -208,7 +208,7 @@ def _best_apart(turns: Floats, misfits: Floats, count: int) -> list[Floats]:
 
 
 @cache
-def _net(count: int = 2000) -> Floats:
+def _net(count: int = 2000) -> Float64:
     """Rotations spread evenly, as a super-Fibonacci spiral (Alexa 2022), some 18° apart."""
     step = np.arange(count) + 0.5
     inner, outer = np.sqrt(step / count), np.sqrt(1 - step / count)

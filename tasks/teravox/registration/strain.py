@@ -4,16 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.atlas.ontology import Ontology, Region
 from teravox.atlas.regions import numbered, with_ancestors
-from teravox.volumes.images import Floats, Image, Mask
+from teravox.volumes.images import Image, Mask
 from teravox.warping.transforms import Transform
 
 _PROBES_PER_REGION = 20_000
 
-Probe = Callable[[Floats], tuple[Floats, Mask]]
+Probe = Callable[[Float64], tuple[Float64, Mask]]
 """The sample's value at points of its own, and whether it has tissue there."""
 
 
@@ -36,10 +36,10 @@ def volume_ratios(transform: Transform, grid: Image) -> Image:
     """Sample volume per atlas volume, which is one plus the strain. At a fold it is 0 or less."""
     ratios = grid.filled(lambda points: _determinants(transform.jacobian(points)))
     # A mirrored sample is turned inside out everywhere, and that is no fold.
-    return ratios.holding(ratios.data * np.float32(-1 if np.median(ratios.data) < 0 else 1))
+    return ratios.with_data(ratios.data * np.float32(-1 if np.median(ratios.data) < 0 else 1))
 
 
-def _determinants(matrices: Floats) -> NDArray[np.float32]:
+def _determinants(matrices: Float64) -> Float32:
     rows = matrices.swapaxes(0, 1)
     return np.asarray(np.einsum("ni,ni->n", rows[0], np.cross(rows[1], rows[2])), np.float32)
 
@@ -63,7 +63,7 @@ def measure_regions(
 
 def _sums(
     annotation: Image, transform: Transform, ratios: Image, probe: Probe
-) -> tuple[list[int], Floats]:
+) -> tuple[list[int], Float64]:
     """For each id: its volume in the atlas and the sample, both again for tissue only, and the
     integral of the sample's value over that. Large regions are only sampled."""
     ids, numbers = numbered(annotation.data)

@@ -39,22 +39,24 @@ class Outline:
         depth = -self.mask.distance_mm().onto(image).data / coarse_mm
         contrast = np.abs(image.smoothed(image.voxel_mm * 0.5).data - self.medium.onto(image).data)
         rind = (depth > 0.5) & (depth < 2)
-        weight, total = (image.holding(rind * v).smoothed(1.5 * coarse_mm) for v in (1.0, contrast))
+        weight, total = (
+            image.with_data(rind * v).smoothed(1.5 * coarse_mm) for v in (1.0, contrast)
+        )
         least = _STEP_SHARE * total.data / np.maximum(weight.data, 1e-6)
         mask = (depth > 1) | ((contrast > least) & (depth > -0.5))
-        return image.holding(ndimage.gaussian_filter(mask, 0.8, output=np.float32) > 0.5)
+        return image.with_data(ndimage.gaussian_filter(mask, 0.8, output=np.float32) > 0.5)
 
 
 def outlines(image: Image) -> list[Outline]:
     """All the distinct bodies that stand out from some medium. The voxels must be cubes."""
     found: list[Outline] = []
     for level, spread in itertools.chain(_materials(image.data), _shaded_materials(image)):
-        offset, medium = image.data - level, image.holding(np.full_like(image.data, level))
+        offset, medium = image.data - level, image.with_data(np.full_like(image.data, level))
         for vessel in _vessels(np.abs(offset) <= spread):
             for low, high in _tolerances(offset[vessel], spread):
                 for body in _bodies(vessel & ((offset < low) | (offset > high))):
                     if all(dice(body, other.mask.data) < 0.985 for other in found):
-                        found.append(Outline(image.holding(body), medium))
+                        found.append(Outline(image.with_data(body), medium))
     return found
 
 
@@ -65,7 +67,7 @@ def brain_of_template(template: Image) -> Image:
     contrast = np.abs(data - np.median(np.concatenate(faces)))
     typical = np.median(contrast[contrast >= contrast.mean()])
     mask = ndimage.binary_opening(contrast > 0.25 * typical)
-    return template.holding(ndimage.binary_fill_holes(next(_parts(mask), mask)))
+    return template.with_data(ndimage.binary_fill_holes(next(_parts(mask), mask)))
 
 
 def _materials(data: NDArray[Any]) -> Iterator[tuple[float, float]]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ImageColor
 
+from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.slides.records import CellReport, Overlay
 from teravox.slides.settings import CellsSettings
@@ -14,7 +15,7 @@ from teravox.slides.settings import CellsSettings
 MAX_BINS = 4_000_000
 _COLOURS = ("#28135c", "#2a6f9e", "#27b08b", "#a6d94a", "#fff06b")  # lighter at every step
 
-Values = NDArray[np.float64]
+Values = Float64
 Row = tuple[str | int | float, ...]
 
 

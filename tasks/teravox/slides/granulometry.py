@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-Picture = NDArray[np.float32]
+from teravox.arrays import Float32, Float64
+
+Picture = Float32
 Mask = NDArray[np.bool_]
-Cells = NDArray[np.float64]
+Cells = Float64
 """One row for each cell: x, y and the diameter of a disc of the same area, in pixels."""
 
 _OVERLAP = 0.8
@@ -78,7 +80,7 @@ def _holes(bodies: Mask, sieve: Sieve) -> Mask:
     return holes
 
 
-def _inscribed_discs(bodies: Mask, sieve: Sieve) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+def _inscribed_discs(bodies: Mask, sieve: Sieve) -> tuple[NDArray[np.intp], Float64]:
     """Centres (row, column) and radii of the discs that cannot grow by moving a pixel."""
     depth_px = ndimage.distance_transform_edt(bodies).astype(np.float32)
     summits = (depth_px == ndimage.maximum_filter(depth_px, 3)) & (
@@ -87,7 +89,7 @@ def _inscribed_discs(bodies: Mask, sieve: Sieve) -> tuple[NDArray[np.intp], NDAr
     return np.argwhere(summits), depth_px[summits].astype(np.float64)
 
 
-def _unrivalled(centres: NDArray[np.intp], radii_px: NDArray[np.float64]) -> Mask:
+def _unrivalled(centres: NDArray[np.intp], radii_px: Float64) -> Mask:
     """Of two discs in one body the larger stays, or of equals the first in reading order."""
     keep = np.ones(len(centres), bool)
     tree = KDTree(centres)
@@ -105,9 +107,7 @@ def _unrivalled(centres: NDArray[np.intp], radii_px: NDArray[np.float64]) -> Mas
     return keep
 
 
-def _measure(
-    contrast: Picture, centres: NDArray[np.intp], radii_px: NDArray[np.float64]
-) -> NDArray[np.float64]:
+def _measure(contrast: Picture, centres: NDArray[np.intp], radii_px: Float64) -> Float64:
     """x, y, diameter and mean contrast of the body just around each disc.
 
     The contrast is 0 outside bodies. An area gives a finer size than a radius in whole pixels.

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFilter
 
+from teravox.arrays import Float64
+
 SIZE_PX = (2400, 1700)
 PIXEL_SIZE_UM = 2.0
 
@@ -26,7 +28,7 @@ class Structure:
     """A band reaches from this share of the radii outwards, over the ellipse's upper side."""
     colour: str = "#ffd54a"
 
-    def covers(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def covers(self, x: Float64, y: Float64) -> NDArray[np.bool_]:
         u, v = (abs(x) - self.centre[0]) / self.radii[0], (y - self.centre[1]) / self.radii[1]
         reach = np.hypot(u, v)
         return (reach < 1) & (reach >= self.inner) & ((v < 0.35) | (self.inner == 0))
@@ -88,7 +90,7 @@ def _scale_px(depth: float) -> tuple[float, float]:
     return SIZE_PX[0] / 2 * (0.8 + 0.2 * depth**0.6), SIZE_PX[0] / 2 * (0.92 + 0.14 * depth)
 
 
-def _structure_at(points_px: NDArray[np.float64], depth: float) -> NDArray[np.int_]:
+def _structure_at(points_px: Float64, depth: float) -> NDArray[np.int_]:
     x, y = ((points_px - np.array(SIZE_PX) / 2) / _scale_px(depth)).T
     x, y = x + 0.008 * np.sin(9 * y + 5 * depth), y + 0.008 * np.sin(7 * x - 3 * depth)
     numbers = np.full(len(x), -1)

@@ -1,5 +1,5 @@
-"""Volumes: those that users bring, and those that stages hand to each other."""
+"""Reading users' volumes, and the work volumes that stages pass to each other."""
 
-from teravox.volumes.planned import Placement, PlannedVolume, VoxelGrid
+from teravox.volumes.planned import PhysicalPlacement, PlannedVolume, VoxelGrid
 
-__all__ = ["Placement", "PlannedVolume", "VoxelGrid"]
+__all__ = ["PhysicalPlacement", "PlannedVolume", "VoxelGrid"]

@@ -1,4 +1,4 @@
-"""The grey values between which a viewer should show a volume."""
+"""The display window: the grey values that a viewer shows as black and white."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from teravox.volumes.pyramid import Voxels
 
 
 def display_window(overview: Voxels, detail: Voxels) -> tuple[float, float]:
-    """Wide enough for a binned copy of the whole, and for the noise in a block of full detail."""
-    lows, highs = zip(_bulk(overview, 0.5), _bulk(detail, 2), strict=True)
+    """Choose a window that covers both a binned overview and the noise at full resolution."""
+    lows, highs = zip(_percentile_range(overview, 0.5), _percentile_range(detail, 2), strict=True)
     low, high = min(lows), max(highs)
     if low == high:
         low, high = float(overview.min()), float(overview.max())
@@ -16,8 +16,8 @@ def display_window(overview: Voxels, detail: Voxels) -> tuple[float, float]:
     return (low, high) if low < high else (low, low + 1)
 
 
-def _bulk(voxels: Voxels, tail_percent: float) -> tuple[float, float]:
-    """Percentiles without the padding around the field of view, which is the lowest value."""
+def _percentile_range(voxels: Voxels, tail_percent: float) -> tuple[float, float]:
+    """Take percentiles without the lowest value, which pads the field of view."""
     values = voxels.ravel()[:: 1 + 2 * (voxels.size >> 18)]
     values = values[np.isfinite(values)]
     if not values.size:

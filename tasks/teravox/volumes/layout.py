@@ -1,4 +1,4 @@
-"""How a work volume is cut up: the pieces that writers own, and the levels that they can make."""
+"""The layout of a work volume: the pieces that tasks write, and its binned levels."""
 
 import math
 from typing import Any, Literal
@@ -14,16 +14,16 @@ _LARGEST_SHARD = (1024, 4096, 4096)
 _OVERVIEW_VOXELS = 2**21
 
 
-class Layout(Frozen):
+class WorkLayout(Frozen):
     format_version: Literal[1] = 1
     grid: VoxelGrid
     dtype: str
     piece: Shape
-    """What one writer makes. Each side is a power of two, or the whole extent."""
+    """What one task writes. Each side is a power of two, or the whole extent."""
     labels: bool = False
 
     def levels(self) -> list[Shape]:
-        """The binning of each stored level.
+        """List the binning factors of each stored level.
 
         No level bins across pieces, so the levels of a volume that is written in slabs of 8 have
         slices of at most 8, and readers bin those further.
@@ -56,18 +56,17 @@ class Layout(Frozen):
         return tuple(shard), tuple(chunk)
 
     def overview_factors(self) -> Shape:
-        size_um = min(self.grid.voxel_size_um)
-        return factors_within(self.grid, size_um, _OVERVIEW_VOXELS)
+        return factors_within(self.grid, min(self.grid.voxel_size_um), _OVERVIEW_VOXELS)
 
     def writing_bytes(self) -> int:
-        """What writing a piece takes, besides the piece."""
+        """Estimate the memory for writing a piece, without the piece itself."""
         voxels = math.prod(map(min, self.piece, self.grid.shape))
-        shrinking = [math.prod(level) for level in self.levels()[1:3]]
-        return sum(voxels // by for by in shrinking) * np.dtype(self.dtype).itemsize
+        reductions = [math.prod(level) for level in self.levels()[1:3]]
+        return sum(voxels // by for by in reductions) * np.dtype(self.dtype).itemsize
 
 
-class Description(Frozen):
-    """What is known of a volume once it is whole."""
+class VolumeMetadata(Frozen):
+    """What is known of a volume once it is complete."""
 
     format_version: Literal[1] = 1
     grid: VoxelGrid
@@ -88,13 +87,13 @@ class Description(Frozen):
 
 
 def factors_for(grid: VoxelGrid, voxel_size_um: float) -> Shape:
-    """The most binning, in powers of two, that leaves voxels no coarser than asked."""
+    """Return the largest binning, in powers of two, that gives voxels no coarser than asked."""
     ratios = (voxel_size_um / size for size in grid.voxel_size_um[::-1])
     return tuple(2 ** max(0, math.floor(math.log2(ratio) + 1e-6)) for ratio in ratios)
 
 
-def factors_within(grid: VoxelGrid, voxel_size_um: float, most_voxels: int) -> Shape:
-    """`factors_for`, or as much more as it takes to leave no more than `most_voxels`."""
-    while math.prod(binned_shape(grid.shape, factors_for(grid, voxel_size_um))) > most_voxels > 0:
+def factors_within(grid: VoxelGrid, voxel_size_um: float, max_voxels: int) -> Shape:
+    """Return `factors_for`, raised until at most `max_voxels` are left."""
+    while math.prod(binned_shape(grid.shape, factors_for(grid, voxel_size_um))) > max_voxels > 0:
         voxel_size_um *= 2**0.25
     return factors_for(grid, voxel_size_um)

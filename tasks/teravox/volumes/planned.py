@@ -1,4 +1,4 @@
-"""What the planner knows of a volume before it exists."""
+"""Voxel grids, and what the planner knows of a volume before it exists."""
 
 import math
 
@@ -26,7 +26,9 @@ class VoxelGrid(Frozen):
         return math.prod(self.shape)
 
     def resampled(self, voxel_size_um: Xyz) -> "VoxelGrid":
-        """The fewest voxels of another size that cover this grid from its outer corner."""
+        """Return the smallest grid of another voxel size that covers this one from its outer
+        corner.
+        """
         # Headers hold sizes in single precision, which must not add a voxel.
         x, y, z = (
             math.ceil(count * old / new * (1 - 1e-6))
@@ -35,8 +37,8 @@ class VoxelGrid(Frozen):
         return VoxelGrid(shape=(z, y, x), voxel_size_um=voxel_size_um)
 
 
-class Placement(Frozen):
-    """Where a header puts a volume in ITK's physical space, in which elastix files are written."""
+class PhysicalPlacement(Frozen):
+    """A volume's origin and direction cosines in ITK's physical space, as elastix uses it."""
 
     origin_mm: Xyz = (0.0, 0.0, 0.0)
     axes: tuple[Xyz, Xyz, Xyz] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -56,11 +58,11 @@ class PlannedVolume(VoxelGrid):
     """As the job states it."""
     header_orientation: str | None = None
     """As the file states it, which is often wrong."""
-    placement: Placement = Placement()
+    placement: PhysicalPlacement = PhysicalPlacement()
 
     @property
     def stored(self) -> "PlannedVolume":
-        """Without what only a registration needs, so that changing that reruns nothing else."""
+        """A copy without orientation and placement, whose change then reruns only registration."""
         return PlannedVolume(
             url=self.url, shape=self.shape, dtype=self.dtype, voxel_size_um=self.voxel_size_um
         )

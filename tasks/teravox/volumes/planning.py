@@ -1,4 +1,4 @@
-"""The start of a job that has a finished volume."""
+"""Planning the import of a finished volume."""
 
 import math
 from collections.abc import Iterator
@@ -8,13 +8,13 @@ import numpy as np
 from teravox.errors import InputError
 from teravox.stage import Draft
 from teravox.volumes.files import VolumeFile, inspect_volume
-from teravox.volumes.planned import Placement, PlannedVolume, Shape, Xyz
+from teravox.volumes.planned import PhysicalPlacement, PlannedVolume, Shape, Xyz
 from teravox.volumes.settings import VolumeSettings
 from teravox.volumes.stages import ImportVolume
 
 _THICKNESS = 16
 _PIECE_VOXELS = (2**23, 2**29)
-"""Less is not worth a task, and more would leave too few of them."""
+"""A smaller piece is not worth a task, and larger ones would leave too few tasks."""
 
 
 def plan_volume(draft: Draft, volume: VolumeSettings) -> PlannedVolume:
@@ -38,7 +38,7 @@ def plan_volume(draft: Draft, volume: VolumeSettings) -> PlannedVolume:
             "those that are all background, so they were taken for that. If they are not, copy it "
             "again."
         )
-    for piece in _pieces(file):
+    for piece in _candidate_pieces(file):
         stage = ImportVolume(
             output=draft.output,
             file=file,
@@ -60,10 +60,10 @@ def plan_volume(draft: Draft, volume: VolumeSettings) -> PlannedVolume:
     )
 
 
-def _pieces(file: VolumeFile) -> Iterator[Shape]:
-    """What one task might copy, from the best to the smallest."""
-    chunk = [_power_above(side) for side in file.chunk or (1, 1, 1)]
-    piece = [max(_THICKNESS, chunk[0]), *map(_power_above, file.shape[1:])]
+def _candidate_pieces(file: VolumeFile) -> Iterator[Shape]:
+    """Yield the shapes that one task could copy, from the most efficient to the smallest."""
+    chunk = [_next_power_of_two(side) for side in file.chunk or (1, 1, 1)]
+    piece = [max(_THICKNESS, chunk[0]), *map(_next_power_of_two, file.shape[1:])]
 
     def voxels() -> int:
         return math.prod(map(min, piece, file.shape))
@@ -75,8 +75,8 @@ def _pieces(file: VolumeFile) -> Iterator[Shape]:
         splits = [(1, 2, max(*chunk[1:], 128))]
     else:
         splits = [(1, 1, 128)] if file.kind == "raw" else []
-    for first, last, least in splits:
-        while piece[axis := max(range(first, last + 1), key=piece.__getitem__)] > least:
+    for first, last, min_side in splits:
+        while piece[axis := max(range(first, last + 1), key=piece.__getitem__)] > min_side:
             if voxels() <= _PIECE_VOXELS[1]:
                 yield tuple(piece)
             piece[axis] //= 2
@@ -85,12 +85,12 @@ def _pieces(file: VolumeFile) -> Iterator[Shape]:
         piece[0] //= 2
 
 
-def _power_above(count: int) -> int:
+def _next_power_of_two(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-def _placement(file: VolumeFile, voxel_size_um: Xyz) -> Placement:
-    """A header whose voxel size is overridden is taken to be wrong in its origin likewise."""
+def _placement(file: VolumeFile, voxel_size_um: Xyz) -> PhysicalPlacement:
+    """Scale the header's origin as its voxel size was overridden, since both share a unit."""
     scale = voxel_size_um[0] / (file.voxel_size_um or voxel_size_um)[0]
     origin_mm = np.multiply(file.placement.origin_mm, scale).tolist()
-    return Placement(origin_mm=origin_mm, axes=file.placement.axes)
+    return PhysicalPlacement(origin_mm=origin_mm, axes=file.placement.axes)

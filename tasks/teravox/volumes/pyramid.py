@@ -1,4 +1,4 @@
-"""Halving a volume: the mean of an image, the most frequent of labels."""
+"""Binning a volume by two: the mean for images, the mode for labels."""
 
 import itertools
 from operator import mul
@@ -19,7 +19,7 @@ def binned_shape(shape: Shape, factors: Shape) -> Shape:
 
 
 def binned_box(box: Box, factors: Shape) -> Box:
-    """The binned voxels that a box touches."""
+    """Return the binned voxels that a box touches."""
     start = tuple(first // factor for first, factor in zip(box.start, factors, strict=True))
     return Box(start, binned_shape(box.stop, factors))
 
@@ -28,20 +28,20 @@ def unbinned_box(box: Box, factors: Shape) -> Box:
     return Box(tuple(map(mul, box.start, factors)), tuple(map(mul, box.stop, factors)))
 
 
-def cut(box: Box, block: Shape) -> list[Box]:
-    """The parts of a box that fall into the blocks of a grid from the origin, last axis fastest."""
+def split_box(box: Box, block: Shape) -> list[Box]:
+    """Split a box along a grid of blocks that starts at the origin, last axis fastest."""
     blocks = binned_box(box, block)
     corners = itertools.product(*map(range, blocks.start, blocks.stop))
     return [unbinned_box(Box.of((1, 1, 1), corner), block) & box for corner in corners]
 
 
 def halve(voxels: Voxels, axes: Shape = (2, 2, 2), labels: bool = False) -> Voxels:
-    """Bin the axes marked 2. A last, odd voxel stands alone, and integers round to nearest."""
+    """Bin the axes marked 2. An odd last voxel is binned alone, and integers round to nearest."""
     voxels = np.ascontiguousarray(voxels).view()
     voxels.flags.writeable = False  # so that one compiled kernel serves every array
     out = np.empty(binned_shape(voxels.shape, axes), voxels.dtype)
     if labels:
-        _most_frequent(voxels, axes, out)
+        _mode(voxels, axes, out)
     elif voxels.dtype.kind in "iu" and voxels.itemsize <= 2:
         _integer_mean(voxels, axes, out)
     else:
@@ -50,7 +50,7 @@ def halve(voxels: Voxels, axes: Shape = (2, 2, 2), labels: bool = False) -> Voxe
 
 
 def bin_by(voxels: Voxels, factors: Shape, labels: bool = False) -> Voxels:
-    """Halve again and again, up to factors that are powers of two."""
+    """Bin by powers of two, through repeated halving."""
     while max(factors) > 1:
         axes = tuple(min(factor, 2) for factor in factors)
         voxels, factors = halve(voxels, axes, labels), binned_shape(factors, axes)
@@ -59,7 +59,7 @@ def bin_by(voxels: Voxels, factors: Shape, labels: bool = False) -> Voxels:
 
 @kernel(inline="always")
 def _rows(voxels: Voxels, axes: Shape, z: int, y: int) -> tuple[Voxels, Voxels, Voxels, Voxels]:
-    """The four rows under a binned one. Where there are fewer, they repeat."""
+    """Return the four source rows of a binned row, repeating some where there are fewer."""
     z0, y0 = z * axes[0], y * axes[1]
     z1, y1 = min(z0 + axes[0], voxels.shape[0]) - 1, min(y0 + axes[1], voxels.shape[1]) - 1
     return voxels[z0, y0], voxels[z0, y1], voxels[z1, y0], voxels[z1, y1]
@@ -102,8 +102,8 @@ def _float_mean(voxels: Voxels, axes: Shape, rounded: bool, out: Voxels) -> None
 
 
 @kernel()
-def _most_frequent(voxels: Voxels, axes: Shape, out: Voxels) -> None:
-    """Among equals the first wins, but any label wins over the background."""
+def _mode(voxels: Voxels, axes: Shape, out: Voxels) -> None:
+    """Take the most frequent label. The first wins a tie, but the background loses every tie."""
     seen = np.empty(8, voxels.dtype)
     for z in range(out.shape[0]):
         for y in range(out.shape[1]):

@@ -1,4 +1,4 @@
-"""Bringing a user's volume into `work/`, piece by piece."""
+"""The stage that copies a user's volume into `work/`, piece by piece."""
 
 import math
 
@@ -9,13 +9,19 @@ from teravox.boxes import Grid
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.volumes import VoxelGrid
-from teravox.volumes.files import VolumeFile, create_volume, open_volume, read_boxes, seal_volume
-from teravox.volumes.layout import Layout
+from teravox.volumes.files import (
+    VolumeFile,
+    create_volume,
+    finalise_volume,
+    open_volume,
+    read_boxes,
+)
+from teravox.volumes.layout import WorkLayout
 from teravox.volumes.planned import Shape, Xyz
 
 
 class ImportVolume(Stage):
-    """A compressed stream can only be read from its start, so it is a single task."""
+    """Copy a volume. A compressed stream cannot seek, so it is a single task."""
 
     kind = "volumes.import"
 
@@ -38,23 +44,23 @@ class ImportVolume(Stage):
 
     def estimate(self) -> Estimate:
         file, pieces = self.file, self._pieces
-        layout = Layout(grid=self._grid, dtype=file.dtype, piece=self.piece)
-        stored, carried = np.dtype(file.stored_dtype), np.dtype(file.dtype)
+        layout = WorkLayout(grid=self._grid, dtype=file.dtype, piece=self.piece)
+        stored, converted = np.dtype(file.stored_dtype), np.dtype(file.dtype)
         read_bytes, piece_voxels = self._grid.voxels * stored.itemsize, pieces[0].size
-        held = piece_voxels * (stored.itemsize + carried.itemsize * (stored != carried))
+        memory_bytes = piece_voxels * (stored.itemsize + converted.itemsize * (stored != converted))
         if file.chunk:  # the chunks that it touches, packed and unpacked
-            held += 2 * math.prod(map(max, pieces[0].shape, file.chunk)) * stored.itemsize
+            memory_bytes += 2 * math.prod(map(max, pieces[0].shape, file.chunk)) * stored.itemsize
         elif file.kind == "tiff":
-            held += 2 * math.prod(file.shape[1:]) * stored.itemsize
+            memory_bytes += 2 * math.prod(file.shape[1:]) * stored.itemsize
         elif file.kind == "text":
-            held += 100 * self._grid.voxels
+            memory_bytes += 100 * self._grid.voxels
         seconds = rates.IMPORT_BYTE + rates.DECODE_BYTE.get(file.kind, rates.DECODE_BYTE["gzip"])
         return Estimate(
             tasks=1 if file.is_sequential else len(pieces),
-            memory_bytes=held + layout.writing_bytes() + 2**25,
+            memory_bytes=memory_bytes + layout.writing_bytes() + 2**25,
             cpu_seconds=read_bytes * seconds,
             read_bytes=read_bytes,
-            written_bytes=self._grid.voxels * carried.itemsize * 8 // 7,
+            written_bytes=self._grid.voxels * converted.itemsize * 8 // 7,
             reads=self._grid.voxels // math.prod(file.chunk or pieces[0].shape[1:]),
             writes=len(pieces) * len(layout.levels()),
         )
@@ -74,5 +80,5 @@ class ImportVolume(Stage):
         file, value_range = self.file, None
         if np.dtype(file.dtype).kind != "f":
             value_range = (file.intercept, file.intercept + 65535 * file.slope)
-        description = seal_volume(self.folder, value_range)
+        description = finalise_volume(self.folder, value_range)
         return Summary(result={"volume": description.result()}, warnings=self.warnings)

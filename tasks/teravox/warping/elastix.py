@@ -1,4 +1,4 @@
-"""elastix's transform parameter files, as transforms."""
+"""Reading elastix's transform parameter files as transforms."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.errors import InputError
-from teravox.volumes import Placement, VoxelGrid
-from teravox.warping.transforms import Affine, BSpline, Floats, Step, Sum, Transform
+from teravox.volumes import PhysicalPlacement, VoxelGrid
+from teravox.warping.transforms import Affine, BSpline, Step, Sum, Transform
 
 _ENTRY = re.compile(r'"[^"\n]*"|//[^\n]*|[()]|[^\s()"]+')
 
 
-class Parameters:
+class ElastixParameters:
     """One parameter file or map. Its keys and words may be in any letter case."""
 
     def __init__(self, entries: Mapping[str, Sequence[str]], name: str = "elastix") -> None:
@@ -21,7 +22,7 @@ class Parameters:
         self.name = name
 
     @classmethod
-    def parse(cls, text: str, name: str) -> "Parameters":
+    def parse(cls, text: str, name: str) -> "ElastixParameters":
         entries: dict[str, list[str]] = {}
         entry: list[str] | None = None
         for token in _ENTRY.findall(text):
@@ -45,7 +46,7 @@ class Parameters:
     def word(self, key: str, default: str = "") -> str:
         return (self.entries.get(key.lower()) or (default,))[0].lower()
 
-    def numbers(self, key: str, count: int, default: Sequence[float] | None = None) -> Floats:
+    def numbers(self, key: str, count: int, default: Sequence[float] | None = None) -> Float64:
         found = self.entries.get(key.lower(), default)
         if found is None:
             raise InputError(
@@ -71,8 +72,8 @@ class Parameters:
                 return self.entries[key][0]
         return None
 
-    def frame(self, prefix: str = "") -> tuple[tuple[int, int, int], Floats, Affine]:
-        """The size and spacing of the fixed image or, by "Grid", the knots; and where they lie."""
+    def frame(self, prefix: str = "") -> tuple[tuple[int, int, int], Float64, Affine]:
+        """Return size, spacing and placement of the fixed image or, with "Grid", of the knots."""
         x, y, z = (int(count) for count in self.numbers(f"{prefix}Size", 3))
         spacing = self.numbers(f"{prefix}Spacing", 3, (1, 1, 1))
         # elastix lists direction cosines column by column.
@@ -102,7 +103,9 @@ class ElastixChain:
 
 
 def elastix_chain(
-    files: Sequence[Parameters], unit_um: float = 1000, moving: Placement | None = None
+    files: Sequence[ElastixParameters],
+    unit_um: float = 1000,
+    moving: PhysicalPlacement | None = None,
 ) -> ElastixChain:
     """Join parameter files, the initial transform first. `moving` is from the sample's header."""
     unit_mm = unit_um / 1000
@@ -114,7 +117,7 @@ def elastix_chain(
         else:
             physical = physical.then(step)
     size, spacing, fixed = files[-1].frame()
-    moving = moving or Placement()
+    moving = moving or PhysicalPlacement()
     axes = np.array(moving.axes).T if files[-1].uses_directions else np.eye(3)
     into_sample = Affine(axes, np.array(moving.origin_mm)).inverse()
     x, y, z = (float(f"{length * unit_um:.12g}") for length in spacing)
@@ -131,7 +134,7 @@ def _in_mm(step: Affine | BSpline, unit_mm: float) -> Step:
     return replace(step, coefficients=step.coefficients * unit_mm, knots=knots)
 
 
-def _step(file: Parameters) -> Affine | BSpline:
+def _step(file: ElastixParameters) -> Affine | BSpline:
     if file.word("FixedImageDimension", "3") != "3":
         raise InputError(
             f"{file.name}: the transform has {file.word('FixedImageDimension')} dimensions, and "
@@ -156,7 +159,7 @@ def _step(file: Parameters) -> Affine | BSpline:
     return Affine(matrix, centre + values[shift_at : shift_at + 3] - matrix @ centre)
 
 
-def _bspline(file: Parameters) -> BSpline:
+def _bspline(file: ElastixParameters) -> BSpline:
     order = int(file.numbers("BSplineTransformSplineOrder", 1, (3,))[0])
     if order not in (1, 2, 3) or file.word("UseCyclicTransform") == "true":
         raise InputError(f"{file.name}: give a B-spline of order 1, 2 or 3 that is not cyclic.")
@@ -166,31 +169,33 @@ def _bspline(file: Parameters) -> BSpline:
     return BSpline(np.ascontiguousarray(np.moveaxis(values, 0, -1)), knots, order, "zero")
 
 
-def _euler(values: Floats, file: Parameters) -> Floats:
-    x, y, z = (_versor(np.eye(3)[axis] * np.sin(values[axis] / 2), np.cos(values[axis] / 2))
-               for axis in range(3))  # fmt: skip
+def _euler(values: Float64, file: ElastixParameters) -> Float64:
+    halves = zip(np.eye(3), values[:3] / 2, strict=True)
+    x, y, z = (_quaternion_matrix(axis * np.sin(half), np.cos(half)) for axis, half in halves)
     return z @ y @ x if file.word("ComputeZYX") == "true" else z @ x @ y
 
 
-def _similarity(values: Floats, _: Parameters) -> Floats:
+def _similarity(values: Float64, _: ElastixParameters) -> Float64:
     vector = values[:3] / max(1.0, float(np.linalg.norm(values[:3])))
-    return float(values[6]) * _versor(vector, np.sqrt(max(0.0, 1 - float(vector @ vector))))
+    return float(values[6]) * _quaternion_matrix(
+        vector, np.sqrt(max(0.0, 1 - float(vector @ vector)))
+    )
 
 
-def _versor(vector: Floats, scalar: float) -> Floats:
-    """The rotation of a unit quaternion."""
+def _quaternion_matrix(vector: Float64, scalar: float) -> Float64:
+    """Convert a unit quaternion to a rotation matrix."""
     cross = np.cross(np.eye(3), vector)
     return np.eye(3) + 2 * scalar * cross + 2 * cross @ cross
 
 
-def _exponential(values: Floats, _: Parameters) -> Floats:
+def _exponential(values: Float64, _: ElastixParameters) -> Float64:
     from scipy.linalg import expm
 
     return np.asarray(expm(values[:9].reshape(3, 3)))
 
 
 # The number of parameters, where the translation starts among them, and the matrix.
-_MATRICES: dict[str, tuple[int, int, Callable[[Floats, Parameters], Floats]]] = {
+_MATRICES: dict[str, tuple[int, int, Callable[[Float64, ElastixParameters], Float64]]] = {
     "affine": (12, 9, lambda values, _: values[:9].reshape(3, 3)),
     "affinelog": (12, 9, _exponential),
     "euler": (6, 3, _euler),

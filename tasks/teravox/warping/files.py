@@ -10,34 +10,34 @@ from numpy.typing import NDArray
 from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.formats import text
-from teravox.volumes import Placement
-from teravox.warping.elastix import ElastixChain, Parameters, elastix_chain
+from teravox.volumes import PhysicalPlacement
+from teravox.warping.elastix import ElastixChain, ElastixParameters, elastix_chain
 from teravox.warping.transforms import Affine, BSpline, Step, Sum, Transform
 
 FORMAT_VERSION = 1
 
 
 def save_transform(url: str, transform: Transform) -> None:
-    storage.write_npz(url, format_version=FORMAT_VERSION, **_arrays(transform, "steps"))
+    storage.write_npz(url, format_version=FORMAT_VERSION, **_to_arrays(transform, "steps"))
 
 
 def load_transform(url: str) -> Transform:
-    return _transform(_versioned(url), "steps")
+    return _transform(_read_versioned(url), "steps")
 
 
 def save_keep_mask(url: str, mask: NDArray[Any]) -> None:
-    """Where the fixed grid holds anything worth warping, at any resolution over its extent."""
+    """Save the mask of what to warp, at any resolution over the fixed grid's extent."""
     bits = np.packbits(mask.astype(bool))
     storage.write_npz(url, format_version=FORMAT_VERSION, shape=mask.shape, bits=bits)
 
 
 def load_keep_mask(url: str) -> NDArray[np.bool_]:
-    arrays = _versioned(url)
+    arrays = _read_versioned(url)
     bits = np.unpackbits(arrays["bits"], count=int(arrays["shape"].prod()))
     return bits.reshape(arrays["shape"]).view(bool)
 
 
-def _versioned(url: str) -> dict[str, NDArray[Any]]:
+def _read_versioned(url: str) -> dict[str, NDArray[Any]]:
     arrays = storage.read_npz(url)
     if arrays.get("format_version") != FORMAT_VERSION:
         raise InputError(
@@ -47,21 +47,23 @@ def _versioned(url: str) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _arrays(part: Step | Transform, name: str) -> dict[str, Any]:
+def _to_arrays(part: Step | Transform, name: str) -> dict[str, Any]:
     match part:
         case Affine():
             return {f"{name}.matrix": part.matrix, f"{name}.offset": part.offset}
         case Sum():
-            return _arrays(part.first, f"{name}.first") | _arrays(part.second, f"{name}.second")
+            return _to_arrays(part.first, f"{name}.first") | _to_arrays(
+                part.second, f"{name}.second"
+            )
         case BSpline():
             own = {
                 f"{name}.{key}": getattr(part, key) for key in ("coefficients", "order", "outside")
             }
-            return own | _arrays(part.knots, f"{name}.knots")
+            return own | _to_arrays(part.knots, f"{name}.knots")
         case Transform():
             arrays: dict[str, Any] = {f"{name}.count": len(part.steps)}
             for number, step in enumerate(part.steps):
-                arrays |= _arrays(step, f"{name}.{number}")
+                arrays |= _to_arrays(step, f"{name}.{number}")
             return arrays
 
 
@@ -82,22 +84,24 @@ def _step(arrays: Mapping[str, Any], name: str) -> Step:
     return BSpline(arrays[f"{name}.coefficients"], _affine(arrays, f"{name}.knots"), order, outside)
 
 
-def read_elastix(url: str, unit_um: float = 1000, moving: Placement | None = None) -> ElastixChain:
-    """The chain that ends in a TransformParameters file. `moving` is from the sample's header."""
+def read_elastix(
+    url: str, unit_um: float = 1000, moving: PhysicalPlacement | None = None
+) -> ElastixChain:
+    """Read the chain that ends in a TransformParameters file. `moving` is from the sample."""
     return elastix_chain([*_chain(url).values()][::-1], unit_um, moving)
 
 
 def elastix_files(url: str) -> list[str]:
-    """The files of a chain, the initial transform first."""
+    """List the files of a chain, the initial transform first."""
     return [*_chain(url)][::-1]
 
 
-def _chain(url: str) -> dict[str, Parameters]:
+def _chain(url: str) -> dict[str, ElastixParameters]:
     if not _is_file(url):
         raise InputError(f"{url}: no such file. Give the last TransformParameters file of elastix.")
-    chain: dict[str, Parameters] = {}
+    chain: dict[str, ElastixParameters] = {}
     while True:
-        chain[url] = Parameters.parse(text.decode(storage.read(url), url), url)
+        chain[url] = ElastixParameters.parse(text.decode(storage.read(url), url), url)
         if (initial := chain[url].initial_file) is None:
             return chain
         found = next(
@@ -112,7 +116,7 @@ def _chain(url: str) -> dict[str, Parameters]:
 
 
 def _candidates(url: str, written: str) -> list[str]:
-    """Where an initial transform may lie, if it was named from another folder or machine.
+    """List where an initial transform may lie, if it was named from another folder or machine.
 
     The more of the written path is found from this folder or one above it, the likelier the file:
     every run of elastix calls its result TransformParameters.0.txt. A copy beside the file goes

@@ -1,4 +1,4 @@
-"""A transform sampled at every few output voxels: how well, and which source voxels it reaches."""
+"""A transform sampled on a coarse lattice, with its interpolation error and source bounds."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +7,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.volumes.planned import Shape
 from teravox.warping.sampling import TILE
-from teravox.warping.transforms import Floats, Transform, voxel_indices
+from teravox.warping.transforms import Transform, voxel_indices
 
 COARSEST_STEP = 16
 TOLERANCE_VOXELS = 0.002
@@ -21,13 +22,13 @@ class Lattice:
     """Source positions of whole tiles. The arrays below `nodes` have one entry for each tile."""
 
     step: int
-    nodes: Floats
+    nodes: Float64
     """(z, y, x, 3), starting one step before the first voxel."""
     is_exact: NDArray[np.bool_]
-    lowest: Floats
-    highest: Floats
+    lowest: Float64
+    highest: Float64
 
-    def of_tile(self, tile: Shape) -> Floats:
+    def of_tile(self, tile: Shape) -> Float64:
         cells = TILE // self.step
         return self.nodes[tuple(slice(i * cells, (i + 1) * cells + 3) for i in tile)]
 
@@ -41,37 +42,41 @@ def sample_lattice(
     voxels = (voxel_indices(shape) - 1) * step + corner[::-1]
     nodes = to_source(voxels)
     inner = nodes[1:-1, 1:-1, 1:-1]
-    error, slack = np.zeros(tiles), np.zeros((*tiles, 3))
+    error, margin = np.zeros(tiles), np.zeros((*tiles, 3))
     if step > 1:
         middles = to_source(voxels[1:-2, 1:-2, 1:-2] + step / 2)
-        error = _per_tile(np.abs(middles - _halfway(nodes)), cells, cells).max(axis=(3, 4, 5, 6))
+        error = _per_tile(np.abs(middles - _interpolate_midpoints(nodes)), cells, cells).max(
+            axis=(3, 4, 5, 6)
+        )
         # Corners do not bound a curve: a parabola strays by an eighth of its second difference.
-        bends = sum(np.abs(_second_difference(nodes, axis)) for axis in range(3))
-        slack = _per_tile(bends, cells, cells + 1).max(axis=(4, 5, 6)) / 6 + 2 * error[..., None]
+        curvature = sum(np.abs(_second_difference(nodes, axis)) for axis in range(3))
+        margin = (
+            _per_tile(curvature, cells, cells + 1).max(axis=(4, 5, 6)) / 6 + 2 * error[..., None]
+        )
     reached = _per_tile(inner, cells, cells + 1)
-    lowest, highest = reached.min(axis=(4, 5, 6)) - slack, reached.max(axis=(4, 5, 6)) + slack
+    lowest, highest = reached.min(axis=(4, 5, 6)) - margin, reached.max(axis=(4, 5, 6)) + margin
     return Lattice(step, nodes, error <= TOLERANCE_VOXELS, lowest, highest)
 
 
 def exact_lattice(to_source: Transform, corner: Shape) -> Lattice:
-    """The coarsest lattice that is good enough for one tile, which the usual one is not."""
+    """Refine one tile's lattice until it is within the tolerance."""
     step = COARSEST_STEP // 2
     while not (lattice := sample_lattice(to_source, corner, (1, 1, 1), step)).is_exact.all():
         step //= 2
     return lattice
 
 
-def _halfway(nodes: Floats) -> Floats:
+def _interpolate_midpoints(nodes: Float64) -> Float64:
     for _ in range(3):
         nodes = np.moveaxis((9 * (nodes[1:-2] + nodes[2:-1]) - nodes[:-3] - nodes[3:]) / 16, 0, 2)
     return nodes
 
 
-def _second_difference(nodes: Floats, axis: int) -> Floats:
+def _second_difference(nodes: Float64, axis: int) -> Float64:
     inner = tuple(slice(None) if other == axis else slice(1, -1) for other in range(3))
     return np.diff(nodes[inner], 2, axis)
 
 
-def _per_tile(values: Any, stride: int, side: int) -> Floats:
-    """(z, y, x, 3) as (tile z, tile y, tile x, 3, side, side, side)."""
+def _per_tile(values: Any, stride: int, side: int) -> Float64:
+    """View (z, y, x, 3) as (tile z, tile y, tile x, 3, side, side, side)."""
     return sliding_window_view(values, (side,) * 3, (0, 1, 2))[::stride, ::stride, ::stride]

@@ -6,18 +6,19 @@ import numpy as np
 
 from teravox.errors import InputError
 from teravox.frozen import Frozen
-from teravox.publishing.planning import Target, plan_shards, sized_pyramid
+from teravox.publishing.planning import plan_shards, sized_pyramid
 from teravox.publishing.settings import PublishSettings
+from teravox.publishing.target import PublishTarget
 from teravox.stage import Draft
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.planned import Xyz
-from teravox.warping.resampling import REACH, Interpolation, voxel_bytes
+from teravox.warping.resampling import HALO, Interpolation, voxel_bytes
 from teravox.warping.stages import WarpVolume
 
-_REGISTERED = Target(path="registered", view="registered")
-_LARGEST_WINDOW_BYTES = 2**30
-_MOST_VOXELS_MADE = 10**6
-"""For each of the source's. More can only come of a wrong unit."""
+_REGISTERED = PublishTarget(path="registered", view="registered")
+_MAX_WINDOW_BYTES = 2**30
+_MAX_UPSAMPLING = 10**6
+"""Output voxels per source voxel. More can only come from a wrong unit."""
 
 
 class Warp(Frozen):
@@ -38,14 +39,14 @@ def plan_warp(
     volume: PlannedVolume,
     warp: Warp,
     publish: PublishSettings,
-    target: Target = _REGISTERED,
+    target: PublishTarget = _REGISTERED,
 ) -> VoxelGrid:
     """Publish the warped volume, unless the job leaves `registered` out. Returns its grid."""
     size_um = warp.voxel_size_um or min(volume.voxel_size_um)
     grid = warp.fixed.resampled(size_um if isinstance(size_um, tuple) else (size_um,) * 3)
     if target.path == "registered" and "registered" not in publish.volumes:
         return grid
-    _require_sense(grid, volume)
+    _require_plausible_size(grid, volume)
     skipping = {}
     if publish.outside_brain == "skip" and not target.labels:
         if warp.keep_url is None:
@@ -72,15 +73,15 @@ def plan_warp(
 
 
 def _window_bytes(draft: Draft, volume: PlannedVolume, interpolation: Interpolation) -> int:
-    """Enough for a tile at any angle, and no more than the volume, which may turn out larger."""
+    """Size the source window: a tile at any angle, but at most twice the expected volume."""
     size = voxel_bytes(np.dtype(volume.dtype), interpolation)
-    whole = 2 * math.prod(side + 2 * REACH[interpolation] + 1 for side in volume.shape)
+    whole = 2 * math.prod(side + 2 * HALO[interpolation] + 1 for side in volume.shape)
     share = max(200**3 * size, draft.task_bytes // 5)
-    return min(whole * size, share, _LARGEST_WINDOW_BYTES)
+    return min(whole * size, share, _MAX_WINDOW_BYTES)
 
 
-def _require_sense(grid: VoxelGrid, volume: PlannedVolume) -> None:
-    if grid.voxels > max(_MOST_VOXELS_MADE * volume.voxels, 10**12) or grid.voxels > 10**17:
+def _require_plausible_size(grid: VoxelGrid, volume: PlannedVolume) -> None:
+    if grid.voxels > max(_MAX_UPSAMPLING * volume.voxels, 10**12) or grid.voxels > 10**17:
         raise InputError(
             f"The warped volume would have {' × '.join(map(str, grid.size))} voxels, from "
             f"{' × '.join(map(str, volume.size))}. Check the voxel sizes and transform.unit_um."

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.boxes import Box
 from teravox.errors import InputError
 from teravox.volumes.planned import Shape
@@ -15,26 +16,27 @@ from teravox.volumes.pyramid import Voxels, binned_shape
 from teravox.warping import sampling
 from teravox.warping.lattice import Lattice, exact_lattice, sample_lattice
 from teravox.warping.sampling import TILE
-from teravox.warping.transforms import Floats, Transform
+from teravox.warping.transforms import Transform
 
 Interpolation = Literal["linear", "cubic", "nearest"]
-Fill = Callable[[Voxels, Box, NDArray[np.int64]], None]
-"""Reads source voxels into an array that stands for a box: at least those within any of the
-bounds (n, start or stop, zyx)."""
+SourceReader = Callable[[Voxels, Box, NDArray[np.int64]], None]
+"""Reads source voxels into an array that covers a box: at least those within any of the bounds (n,
+start or stop, zyx).
+"""
 
-# The spline's prefilter forgets a cut edge by 0.268 a voxel: to 1e-5 over nine.
-REACH = {"nearest": 1, "linear": 1, "cubic": 11}
+# In the spline's prefilter, an edge's effect decays by 0.268 a voxel: to 1e-5 over nine.
+HALO = {"nearest": 1, "linear": 1, "cubic": 11}
 
 
 @dataclass(frozen=True)
-class Resampler:
+class VolumeResampler:
     to_source: Transform
     """From output voxels to those of the binned source, both as x, y, z."""
     extent: tuple[float, ...]
     """The source's shape in binned voxels, of which the last may be a fraction."""
     dtype: np.dtype[Any]
     interpolation: Interpolation
-    fill: Fill
+    fill: SourceReader
     window_bytes: int
     """The most that is loaded at once."""
 
@@ -43,17 +45,18 @@ class Resampler:
         return Box.of([math.ceil(length) for length in self.extent])
 
     def bounds(self, lattice: Lattice) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-        """The source voxels of each tile, with those mirrored at a face, and whether it has any."""
+        """Return each tile's source bounds with their halo, and whether it overlaps the source."""
         lowest, highest = lattice.lowest[..., ::-1], lattice.highest[..., ::-1]
         touches = ((highest >= -0.5) & (lowest < np.subtract(self.extent, 0.5))).all(axis=-1)
-        reach = REACH[self.interpolation]
-        bounds = np.floor(np.stack([lowest - reach, highest + reach + 2], axis=-2))
-        return bounds.clip(-reach, np.add(self.whole.stop, reach)).astype(np.int64), np.asarray(
-            touches
-        )
+        halo = HALO[self.interpolation]
+        bounds = np.floor(np.stack([lowest - halo, highest + halo + 2], axis=-2))
+        bounds = bounds.clip(-halo, np.add(self.whole.stop, halo))
+        return bounds.astype(np.int64), np.asarray(touches)
 
-    def load(self, bounds: NDArray[np.int64], memory: Voxels | None = None) -> "Window | None":
-        """The window around some tiles' bounds, or `None` if that is too large."""
+    def load(
+        self, bounds: NDArray[np.int64], memory: Voxels | None = None
+    ) -> "SourceWindow | None":
+        """Load the window around some tiles' bounds; None if it is too large."""
         start, stop = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
         box = Box(tuple((start - (0, 0, 1)).tolist()), tuple(stop.tolist()))  # a spare first voxel
         if box.size * voxel_bytes(self.dtype, self.interpolation) > self.window_bytes:
@@ -65,9 +68,9 @@ class Resampler:
             bounds = np.array([[stored.start, stored.stop]])
         self.fill(voxels[stored.within(box)], stored, bounds.clip(stored.start, stored.stop))
         _mirror(voxels, box, self.whole)
-        return Window(_coefficients(voxels) if self.interpolation == "cubic" else voxels, box)
+        return SourceWindow(_coefficients(voxels) if self.interpolation == "cubic" else voxels, box)
 
-    def sample(self, window: "Window", nodes: Floats, step: int) -> Voxels:
+    def sample(self, window: "SourceWindow", nodes: Float64, step: int) -> Voxels:
         corner = np.array(window.box.start[::-1], float)
         # As in ITK, a volume ends half a voxel beyond its outer centres.
         limits = np.array([(0, 0, 0), self.extent[::-1]]) - 0.5 - corner
@@ -79,22 +82,22 @@ class Resampler:
 
 
 @dataclass(frozen=True)
-class Window:
+class SourceWindow:
     voxels: Voxels
     box: Box
 
 
-class Block:
+class OutputBlock:
     """Output voxels whose source has been loaded. Tiles may be taken by several threads."""
 
     def __init__(
         self,
-        resampler: Resampler,
+        resampler: VolumeResampler,
         box: Box,
         wanted: NDArray[np.bool_] | None,
         memory: Voxels | None,
     ) -> None:
-        """`wanted` marks the tiles to make. `memory` holds `window_bytes`, and is overwritten."""
+        """Load the source of the `wanted` tiles into `memory`, which holds `window_bytes`."""
         self._resampler, self._box = resampler, box
         tiles = binned_shape(box.shape, (TILE,) * 3)
         self._lattice = sample_lattice(resampler.to_source, box.start, tiles)
@@ -105,7 +108,7 @@ class Block:
         self._window = resampler.load(needed, memory) if len(needed) else None
 
     def tile(self, box: Box) -> Voxels | None:
-        """`None` if it is not wanted, or lies outside the source."""
+        """Resample a tile; None if it is not wanted, or lies outside the source."""
         index = tuple((a - b) // TILE for a, b in zip(box.start, self._box.start, strict=True))
         if not self._wanted[index]:
             return None
@@ -130,7 +133,7 @@ class Block:
 
 
 def voxel_bytes(dtype: np.dtype[Any], interpolation: Interpolation) -> int:
-    """What a voxel of a window takes."""
+    """Return the memory per voxel of a source window."""
     spline_bytes = np.result_type(dtype, np.float32).itemsize
     return dtype.itemsize + spline_bytes * (interpolation == "cubic")
 
@@ -151,8 +154,8 @@ def _coefficients(voxels: Voxels) -> Voxels:
     return coefficients
 
 
-def source_factors(jacobians: Floats) -> Shape:
-    """The binning (z, y, x) that smooths a source for these steps (n, source axis, output axis).
+def source_factors(jacobians: Float64) -> Shape:
+    """Choose the source's binning (z, y, x) from Jacobians (n, source axis, output axis).
 
     Up to twice as coarse an output is left to the interpolation, as in transformix. Beyond that,
     binning leaves steps of one to two voxels, over which linear interpolation blurs the rest.

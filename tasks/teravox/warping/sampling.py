@@ -2,7 +2,7 @@
 
 The lattice (z, y, x, 3) holds the x, y and z in the source window of every `step`-th voxel, with
 one more node on each side, and positions between nodes are cubic in it. A tile is made in bands
-that fit the first cache. Positions and values are separate loops, so that each becomes vector
+that fit the L1 cache. Positions and values are separate loops, so that each becomes vector
 instructions.
 """
 
@@ -26,21 +26,21 @@ f32, i32, u32 = np.float32, np.int32, np.uint32
 
 @kernel(inline="always")
 def _cubic_terms(offset: int, step: int) -> tuple[Any, Any, Any]:
-    """Everett's weights. Unlike Lagrange's, they reproduce a shift by whole voxels exactly."""
+    """Compute Everett's weights. Unlike Lagrange's, they are exact for whole-voxel shifts."""
     t = f32(offset) / f32(step)
     s = f32(1) - t
     return t, s * (s * s - f32(1)) / f32(6), t * (t * t - f32(1)) / f32(6)
 
 
 @kernel(inline="always")
-def _between(a: Any, b: Any, c: Any, d: Any, terms: tuple[Any, Any, Any]) -> Any:
+def _everett(a: Any, b: Any, c: Any, d: Any, terms: tuple[Any, Any, Any]) -> Any:
     rise = c - b
     return b + terms[0] * rise + terms[1] * (rise - (b - a)) + terms[2] * ((d - c) - rise)
 
 
 @kernel(fastmath=_FUSED)
 def _fill_rows(lattice: Array, step: int) -> tuple[Array, Array]:
-    """Positions (z node, y node, 3, x) along the lattice's rows, and the voxel they count from.
+    """Interpolate positions (z node, y node, 3, x) along the lattice's rows, with their origin.
 
     Counted from the tile's middle, they are good to 1e-5 voxels in single precision.
     """
@@ -59,7 +59,7 @@ def _fill_rows(lattice: Array, step: int) -> tuple[Array, Array]:
                     p, q, r, s = line[i], line[i + 1], line[i + 2], line[i + 3]
                     for x in range(step):
                         weights = terms[0, x], terms[1, x], terms[2, x]
-                        rows[k, j, c, u32(i * step + x)] = _between(p, q, r, s, weights)
+                        rows[k, j, c, u32(i * step + x)] = _everett(p, q, r, s, weights)
     return rows, middle
 
 
@@ -70,24 +70,22 @@ def _positions(rows: Array, step: int, z: int, y: int, plane: Array, at: Array) 
     for j in range(_ROWS // step + 3):
         node = y // step + j
         for c in range(3):
-            p, q, r, s = (
-                rows[k, node, c],
-                rows[k + 1, node, c],
-                rows[k + 2, node, c],
-                rows[k + 3, node, c],
-            )
+            p, q = rows[k, node, c], rows[k + 1, node, c]
+            r, s = rows[k + 2, node, c], rows[k + 3, node, c]
             for x in range(TILE):
-                plane[j, c, x] = _between(p[x], q[x], r[x], s[x], terms)
+                plane[j, c, x] = _everett(p[x], q[x], r[x], s[x], terms)
     for row in range(_ROWS):
         j, terms = row // step, _cubic_terms(row % step, step)
         for c in range(3):
             p, q, r, s = plane[j, c], plane[j + 1, c], plane[j + 2, c], plane[j + 3, c]
             for x in range(TILE):
-                at[c, u32(row * TILE + x)] = _between(p[x], q[x], r[x], s[x], terms)
+                at[c, u32(row * TILE + x)] = _everett(p[x], q[x], r[x], s[x], terms)
 
 
 @kernel(fastmath=_FUSED)
-def _split(at: Array, middle: Array, limits: Array, window: Array, taps: int, first: Array) -> None:
+def _split_positions(
+    at: Array, middle: Array, limits: Array, window: Array, taps: int, first: Array
+) -> None:
     """Turn positions into the fractions of a voxel, and the flat index of their first taps.
 
     The index is 0 for a position that is beyond `limits` (low or high, 3), or has a tap outside
@@ -118,7 +116,7 @@ def _scratch() -> tuple[Array, Array, Array]:
 
 @kernel()
 def linear(window: Array, lattice: Array, step: int, limits: Array, out: Array) -> None:
-    """Trilinear values in `out` (64, 64, 64), rounded if it holds integers."""
+    """Interpolate trilinearly into `out` (64, 64, 64), rounding if it holds integers."""
     rows, middle = _fill_rows(lattice, step)
     plane, at, first = _scratch()
     source, flat, fractions = window.reshape(-1), out.reshape(-1), (at[0], at[1], at[2])
@@ -129,7 +127,7 @@ def linear(window: Array, lattice: Array, step: int, limits: Array, out: Array) 
     for y in range(0, TILE, _ROWS):
         for z in range(TILE):
             _positions(rows, step, z, y, plane, at)
-            _split(at, middle, limits, window, 2, first)
+            _split_positions(at, middle, limits, window, 2, first)
             band = flat[(z * TILE + y) * TILE :]
             for n in range(0, _BAND, LANES):
                 trilinear(source, (0, dy, dz, dz + dy), first, fractions, band, n)
@@ -139,14 +137,14 @@ def linear(window: Array, lattice: Array, step: int, limits: Array, out: Array) 
 
 @kernel()
 def nearest(window: Array, lattice: Array, step: int, limits: Array, out: Array) -> None:
-    """The nearest voxel's own value."""
+    """Copy the nearest voxel's value."""
     rows, middle = _fill_rows(lattice + 0.5, step)
     plane, at, first = _scratch()
     source, flat, shifted = window.reshape(-1), out.reshape(-1), limits + 0.5
     for y in range(0, TILE, _ROWS):
         for z in range(TILE):
             _positions(rows, step, z, y, plane, at)
-            _split(at, middle, shifted, window, 1, first)
+            _split_positions(at, middle, shifted, window, 1, first)
             band = flat[(z * TILE + y) * TILE :]
             for n in range(_BAND):
                 band[n] = source[first[n]]
@@ -158,16 +156,14 @@ def nearest(window: Array, lattice: Array, step: int, limits: Array, out: Array)
 @kernel(inline="always")
 def _spline_weights(t: Any) -> tuple[Any, Any, Any, Any]:
     s, sixth = f32(1) - t, f32(1 / 6)
-    near, far = (
-        f32(2 / 3) - t * t * (f32(1) - t / f32(2)),
-        f32(2 / 3) - s * s * (f32(1) - s / f32(2)),
-    )
+    near = f32(2 / 3) - t * t * (f32(1) - t / f32(2))
+    far = f32(2 / 3) - s * s * (f32(1) - s / f32(2))
     return s * s * s * sixth, near, far, t * t * t * sixth
 
 
 @kernel(fastmath=True)
 def cubic(window: Array, lattice: Array, step: int, limits: Array, out: Array) -> None:
-    """The cubic B-spline whose coefficients the window holds. Both arrays are of floats."""
+    """Evaluate the cubic B-spline whose coefficients the window holds. Both arrays are floats."""
     rows, middle = _fill_rows(lattice, step)
     plane, at, first = _scratch()
     source, flat = window.reshape(-1), out.reshape(-1)
@@ -175,7 +171,7 @@ def cubic(window: Array, lattice: Array, step: int, limits: Array, out: Array) -
     for y in range(0, TILE, _ROWS):
         for z in range(TILE):
             _positions(rows, step, z, y, plane, at)
-            _split(at, middle, limits, window, 4, first)
+            _split_positions(at, middle, limits, window, 4, first)
             band = flat[(z * TILE + y) * TILE :]
             for n in range(_BAND):
                 wx, wy = _spline_weights(at[0, n]), _spline_weights(at[1, n])
@@ -196,7 +192,7 @@ _POLE = 3**0.5 - 2
 
 @kernel(fastmath=True)
 def prefilter(voxels: Array) -> None:
-    """Turn values into cubic B-spline coefficients in place, as if the faces went on."""
+    """Turn values into cubic B-spline coefficients in place, with constant extension."""
     nz, ny, nx = voxels.shape
     for y in range(ny):
         _prefilter_rows(voxels.reshape(-1)[y * nx :], nz, ny * nx, nx)

@@ -1,15 +1,13 @@
 """Kernels that evaluate a vector-valued B-spline, and its gradient, at scattered points."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.jit import kernel
-
-Floats = NDArray[np.float64]
 
 
 @kernel(fastmath=True, inline="always")
-def _basis(at: float, order: int, weights: Floats, slopes: Floats) -> int:
+def _basis(at: float, order: int, weights: Float64, slopes: Float64) -> int:
     """Fill in the weights of the `order + 1` knots around `at`, and return the first knot."""
     start = at - (order - 1) / 2
     first = int(np.floor(start))
@@ -30,8 +28,10 @@ def _basis(at: float, order: int, weights: Floats, slopes: Floats) -> int:
 
 
 @kernel(fastmath=True)
-def evaluate(coefficients: Floats, order: int, at: Floats, values: Floats, slopes: Floats) -> None:
-    """The spline (z, y, x, 3) at knot coordinates `at` (n, xyz), with its outer knots repeated.
+def evaluate(
+    coefficients: Float64, order: int, at: Float64, values: Float64, slopes: Float64
+) -> None:
+    """Evaluate the spline (z, y, x, 3) at knot coordinates (n, xyz), repeating the outer knots.
 
     `slopes` (n, component, axis) receives the gradient, unless it is empty.
     """

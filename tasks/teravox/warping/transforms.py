@@ -5,33 +5,27 @@ from functools import reduce
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from teravox.arrays import Float64
 from teravox.volumes import VoxelGrid
 from teravox.warping import splines
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
     """x ↦ matrix · x + offset."""
 
-    matrix: Floats = field(default_factory=lambda: np.eye(3))
-    offset: Floats = field(default_factory=lambda: np.zeros(3))
+    matrix: Float64 = field(default_factory=lambda: np.eye(3))
+    offset: Float64 = field(default_factory=lambda: np.zeros(3))
 
-    @staticmethod
-    def of_grid(grid: VoxelGrid) -> "Affine":
-        """From a grid's voxel indices (x, y, z) to its millimetres."""
-        return Affine(np.diag(grid.voxel_size_um) / 1000)
-
-    def __call__(self, points: ArrayLike) -> Floats:
+    def __call__(self, points: ArrayLike) -> Float64:
         flat = np.asarray(points, float).reshape(-1, 3)
-        mapped: Floats = flat @ self.matrix.T
+        mapped: Float64 = flat @ self.matrix.T
         mapped += self.offset
         return mapped.reshape(np.shape(points))
 
-    def jacobian(self, points: ArrayLike) -> Floats:
+    def jacobian(self, points: ArrayLike) -> Float64:
         return np.broadcast_to(self.matrix, (*np.shape(points), 3))
 
     def then(self, other: "Affine") -> "Affine":
@@ -46,7 +40,7 @@ class Affine:
 class BSpline:
     """x ↦ x + a displacement that is a B-spline on a regular grid of knots."""
 
-    coefficients: Floats
+    coefficients: Float64
     """(z, y, x, 3), in the units of the points."""
     knots: Affine
     """From knot indices (x, y, z) to points."""
@@ -54,19 +48,19 @@ class BSpline:
     outside: Literal["edge", "zero"] = "edge"
     """Beyond the knots the displacement goes on smoothly, or drops to zero as in elastix."""
 
-    def __call__(self, points: ArrayLike) -> Floats:
+    def __call__(self, points: ArrayLike) -> Float64:
         moved, _ = self._displacement(points, with_slopes=False)
         moved += np.reshape(points, (-1, 3))
         return moved.reshape(np.shape(points))
 
-    def jacobian(self, points: ArrayLike) -> Floats:
+    def jacobian(self, points: ArrayLike) -> Float64:
         _, slopes = self._displacement(points, with_slopes=True)
-        jacobian: Floats = np.eye(3) + slopes.reshape(-1, 3).dot(
+        jacobian: Float64 = np.eye(3) + slopes.reshape(-1, 3).dot(
             self.knots.inverse().matrix
         ).reshape((*np.shape(points), 3))
         return jacobian
 
-    def _displacement(self, points: ArrayLike, with_slopes: bool) -> tuple[Floats, Floats]:
+    def _displacement(self, points: ArrayLike, with_slopes: bool) -> tuple[Float64, Float64]:
         at = self.knots.inverse()(points).reshape(-1, 3)
         moved, slopes = np.empty_like(at), np.zeros((len(at) * with_slopes, 3, 3))
         coefficients = np.ascontiguousarray(self.coefficients, float)
@@ -82,7 +76,7 @@ class BSpline:
 
 
 def displacement_field(displacements: ArrayLike, knots: Affine, order: int = 3) -> BSpline:
-    """The step that passes through displacements (z, y, x, 3), sampled at `knots`.
+    """Fit the B-spline that interpolates displacements (z, y, x, 3), sampled at `knots`.
 
     A cubic field warps several times faster than a linear one, whose kinks must be followed.
     """
@@ -104,11 +98,11 @@ class Sum:
     first: "Transform"
     second: "Transform"
 
-    def __call__(self, points: ArrayLike) -> Floats:
-        mapped: Floats = self.first(points) + self.second(points) - np.asarray(points, float)
+    def __call__(self, points: ArrayLike) -> Float64:
+        mapped: Float64 = self.first(points) + self.second(points) - np.asarray(points, float)
         return mapped
 
-    def jacobian(self, points: ArrayLike) -> Floats:
+    def jacobian(self, points: ArrayLike) -> Float64:
         return self.first.jacobian(points) + self.second.jacobian(points) - np.eye(3)
 
 
@@ -121,14 +115,14 @@ class Transform:
 
     steps: tuple[Step, ...] = ()
 
-    def __call__(self, points: ArrayLike) -> Floats:
+    def __call__(self, points: ArrayLike) -> Float64:
         mapped = np.array(points, float)
         for step in self.steps:
             mapped = step(mapped)
         return mapped
 
     def then(self, *later: "Step | Transform") -> "Transform":
-        """This transform followed by others, with neighbouring affines merged."""
+        """Append further steps, merging neighbouring affines."""
         steps = list(self.steps)
         for part in later:
             for step in part.steps if isinstance(part, Transform) else (part,):
@@ -138,8 +132,8 @@ class Transform:
                     steps.append(step)
         return Transform(tuple(steps))
 
-    def jacobian(self, points: ArrayLike) -> Floats:
-        """(..., moving axis, fixed axis). Its determinant is moving volume per fixed volume."""
+    def jacobian(self, points: ArrayLike) -> Float64:
+        """Return (..., moving axis, fixed axis). Its determinant is moving per fixed volume."""
         at = np.asarray(points, float)
         jacobian = Affine().jacobian(at)
         for step in self.steps:
@@ -147,18 +141,18 @@ class Transform:
             at = step(at)
         return jacobian
 
-    def inverse_points(self, moving: ArrayLike, tolerance_mm: float = 1e-7) -> Floats:
-        """The fixed points that map to `moving`. Where there is none, a near miss comes back."""
+    def inverse_points(self, moving: ArrayLike, tolerance_mm: float = 1e-7) -> Float64:
+        """Find the fixed points that map to `moving`, or the best estimate where none does."""
         points = np.asarray(moving, float).reshape(-1, 3)
         for step in reversed(self.steps):
             if isinstance(step, Affine):
                 points = step.inverse()(points)
             else:
-                points = _solve(step, points, tolerance_mm)
+                points = _invert_newton(step, points, tolerance_mm)
         return points.reshape(np.shape(moving))
 
     def inverse(self, moving: VoxelGrid, spacing_um: float) -> "Transform":
-        """The map from moving to fixed, as a field over `moving` with knots `spacing_um` apart."""
+        """Approximate the inverse as a field over `moving`, with knots `spacing_um` apart."""
         affine = reduce(Affine.then, (s for s in self.steps if isinstance(s, Affine)), Affine())
         back = affine.inverse()
         if all(isinstance(step, Affine) for step in self.steps):
@@ -172,27 +166,27 @@ class Transform:
         return Transform((displacement_field(moved, knots), back))
 
 
-def voxel_indices(shape: tuple[int, ...]) -> Floats:
-    """(z, y, x, 3): the x, y and z of every voxel of an array."""
+def voxel_indices(shape: tuple[int, ...]) -> Float64:
+    """Return the x, y and z of every voxel of an array, as (z, y, x, 3)."""
     return np.stack([*np.indices(shape, float)[::-1]], axis=-1)
 
 
-def _solve(step: Step, targets: Floats, tolerance: float) -> Floats:
-    """Newton's method, with each point's stride halved whenever it fails to come closer."""
+def _invert_newton(step: Step, targets: Float64, tolerance: float) -> Float64:
+    """Invert a step by damped Newton iteration, halving a point's step when it does not help."""
     points = targets.copy()
-    misses = step(points) - targets
-    strides = np.ones(len(points))
+    residuals = step(points) - targets
+    damping = np.ones(len(points))
     for _ in range(60):
-        distances = np.linalg.norm(misses, axis=1)
-        active = np.flatnonzero((distances > tolerance) & (strides > 1e-4))
+        distances = np.linalg.norm(residuals, axis=1)
+        active = np.flatnonzero((distances > tolerance) & (damping > 1e-4))
         if not len(active):
             break
         jacobians = np.array(step.jacobian(points[active]))
         jacobians[np.abs(np.linalg.det(jacobians)) < 1e-6] = np.eye(3)
-        moves = np.linalg.solve(jacobians, misses[active, :, None])[..., 0]
-        tried = points[active] - strides[active, None] * moves
-        missed = step(tried) - targets[active]
-        closer = np.linalg.norm(missed, axis=1) < distances[active]
-        points[active[closer]], misses[active[closer]] = tried[closer], missed[closer]
-        strides[active] = np.where(closer, np.minimum(1, 2 * strides[active]), strides[active] / 2)
+        moves = np.linalg.solve(jacobians, residuals[active, :, None])[..., 0]
+        tried = points[active] - damping[active, None] * moves
+        new_residuals = step(tried) - targets[active]
+        closer = np.linalg.norm(new_residuals, axis=1) < distances[active]
+        points[active[closer]], residuals[active[closer]] = tried[closer], new_residuals[closer]
+        damping[active] = np.where(closer, np.minimum(1, 2 * damping[active]), damping[active] / 2)
     return points

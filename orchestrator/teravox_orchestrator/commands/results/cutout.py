@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from teravox import storage, urls
+from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.volumes.settings import checked_orientation
 from teravox_orchestrator.jobs.job import output_of
@@ -12,7 +13,6 @@ from teravox_orchestrator.workers.memory import format_bytes
 
 if TYPE_CHECKING:
     from teravox.publishing.files.cutouts import Cutout, Level
-    from teravox.volumes.planes import Floats
 
 _LARGEST_BYTES = 20 * 10**9
 _NOT_IN_ATLAS_SPACE = ("volume", "sample")
@@ -51,7 +51,7 @@ def command(
     """Download a box, a region or an oblique plane of a published volume."""
     from teravox.atlas.files import find_region
     from teravox.publishing.files import open_precomputed
-    from teravox.publishing.files.cutouts import Level, Region
+    from teravox.publishing.files.cutouts import Level, RegionMask
 
     if box and region:
         raise InputError("Give --box or --region, not both.")
@@ -68,7 +68,7 @@ def command(
             raise InputError(f"{url} is not in atlas space. Use --volume registered with --region.")
         found = find_region(public, region)
         bounds_um[:], point_um[:] = found.box_um, found.point_um
-        only = Region(open_precomputed(f"{public}/annotation"), found.ids) if mask else None
+        only = RegionMask(open_precomputed(f"{public}/annotation"), found.ids) if mask else None
     if point:
         point_um = _places_um(chosen, "--point", point, mm)[0]
     if normal:
@@ -112,14 +112,14 @@ def _numbers(flag: str, text: str, count: int) -> list[float]:
     return numbers
 
 
-def _places_um(level: "Level", flag: str, text: str, in_mm: bool) -> "Floats":
+def _places_um(level: "Level", flag: str, text: str, in_mm: bool) -> "Float64":
     """From the outer corner. A box of voxels runs between their corners; all else is centres."""
     import numpy as np
 
     places = np.reshape(_numbers(flag, text, 6 if flag == "--box" else 3), (-1, 3))
     size_um = np.array(level.volume.grids[0].voxel_size_um)
     voxels = 1000 * places / size_um if in_mm else places
-    places_um: Floats = (voxels + 0.5 * (in_mm or flag == "--point")) * size_um
+    places_um: Float64 = (voxels + 0.5 * (in_mm or flag == "--point")) * size_um
     return places_um
 
 

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.atlas.files.atlases import read_annotation, read_template
 from teravox.atlas.planned import PlannedAtlas
 from teravox.volumes import VoxelGrid
-from teravox.volumes.images import Floats, Image
+from teravox.volumes.images import Image
 from teravox.volumes.orientation import reoriented
 
 
-def corners_mm(grid: VoxelGrid) -> Floats:
+def corners_mm(grid: VoxelGrid) -> Float64:
     voxel_mm = np.array(grid.voxel_size_um) / 1000
     return np.array([-voxel_mm / 2, (np.array(grid.size) - 0.5) * voxel_mm])
 

@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from teravox import storage
+from teravox.arrays import Float64
 from teravox.atlas import regions
 from teravox.atlas.regions import FoundRegion, RegionIndex
 from teravox.boxes import Box
 from teravox.errors import InputError
-from teravox.volumes.images import Floats
 
 INDEX = "annotation/regions.json"
 _BLOCK = 128
@@ -40,7 +40,7 @@ def find_region(public_url: str, text: str) -> FoundRegion:
     return found
 
 
-def ids_at(public_url: str, points_um: Floats) -> NDArray[np.uint32]:
+def ids_at(public_url: str, points_um: Float64) -> NDArray[np.uint32]:
     """Under points (n, xyz) that count from the outer corner; 0 outside the atlas."""
     from teravox.publishing.files import open_precomputed
 

@@ -12,7 +12,7 @@ from teravox.errors import InputError
 from teravox.storage.arrays import cause_of, context, kvstore
 from teravox.storage.store import traffic
 from teravox.volumes import VoxelGrid
-from teravox.volumes.pyramid import Voxels, cut
+from teravox.volumes.pyramid import Voxels, split_box
 
 _STRIP = (64, 256, 1024)
 
@@ -43,11 +43,11 @@ class Precomputed:
         return ts.open(spec, read=True, context=context()).result().translate_to[0].T
 
     def read(self, box: Box | None = None, level: int = 0) -> Voxels:
-        """(z, y, x), or (channel, z, y, x) if there are several. A missing chunk is an error."""
+        """Read (z, y, x), or (channel, z, y, x) if there are several. A missing chunk raises."""
         box = box or Box.of(self.grids[level].shape)
         voxels = np.empty((self.channels, *box.shape), self.dtype)
         # In strips, since tensorstore holds every chunk of a request until it is complete.
-        for strip in cut(box, _STRIP):
+        for strip in split_box(box, _STRIP):
             try:
                 part = self._store(level)[(slice(None), *strip.slices)].read().result()
             except ValueError as error:

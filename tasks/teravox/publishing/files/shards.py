@@ -11,29 +11,29 @@ from teravox import storage
 from teravox.boxes import Box
 from teravox.parallel import in_threads
 from teravox.publishing.encoding import encode_chunk, encode_constant
-from teravox.publishing.sharding import CHUNK, Pyramid, Scale
+from teravox.publishing.sharding import CHUNK, Pyramid, ShardedScale
 from teravox.volumes import VoxelGrid
 from teravox.volumes.planned import Xyz
-from teravox.volumes.pyramid import Voxels, binned_box, cut, halve
+from teravox.volumes.pyramid import Voxels, binned_box, halve, split_box
 
-ChunkOf = Callable[[Box], Voxels | None]
+ChunkReader = Callable[[Box], Voxels | None]
 """The voxels (channel, z, y, x) of a chunk, or `None` for zeros. Several threads may call it."""
 _HALF = (2, 2, 2)
 
 
-class Source(Protocol):
-    """Whatever is published: a stored volume, or one that is computed as it is asked for."""
+class BlockSource(Protocol):
+    """The voxels to publish: a stored volume, or one that is computed on demand."""
 
     @property
     def block_side(self) -> int:
-        """The cubes that it likes to be asked for: a power of two, from 128."""
+        """The side of the cubes to ask for: a power of two, from 128."""
 
-    def blocks(self, boxes: Sequence[Box]) -> Iterator[ChunkOf]:
-        """Each serves the chunks of its box until the next one is taken."""
+    def blocks(self, boxes: Sequence[Box]) -> Iterator[ChunkReader]:
+        """Yield a reader for each box, which is valid until the next one is taken."""
 
 
 @dataclass(frozen=True)
-class Held:
+class ArraySource:
     """Voxels (channel, z, y, x) in memory, as a source."""
 
     voxels: Voxels
@@ -43,49 +43,53 @@ class Held:
     def chunk(self, box: Box) -> Voxels:
         return self.voxels[(slice(None), *box.within(self.box))]
 
-    def blocks(self, boxes: Sequence[Box]) -> Iterator[ChunkOf]:
+    def blocks(self, boxes: Sequence[Box]) -> Iterator[ChunkReader]:
         return (self.chunk for _ in boxes)
 
 
 def write_shards(
-    url: str, pyramid: Pyramid, scales: Sequence[Scale], box: Box, source: Source
+    url: str, pyramid: Pyramid, scales: Sequence[ShardedScale], box: Box, source: BlockSource
 ) -> Voxels | None:
     """Write the shard that is `box`, and those of the next levels in `scales` that cover it.
 
     Given more than one level, it returns the box at the level after the last.
     """
     blocks = _in_file_order(scales[0], box, source.block_side)
-    above = _zeros(pyramid, box, 2 ** len(scales)) if len(scales) > 1 else None
+    next_level = _zeros(pyramid, box, 2 ** len(scales)) if len(scales) > 1 else None
     with ExitStack() as stack:
         appends = [stack.enter_context(_shard(url, scale, box, scales[0])) for scale in scales]
-        for block, chunk_of in zip(blocks, source.blocks(blocks), strict=True):
+        for block, read_chunk in zip(blocks, source.blocks(blocks), strict=True):
             for scale, append in zip(scales, appends, strict=True):
-                half = _zeros(pyramid, block, 2) if above else None
-                for number, data in _encoded(pyramid, scale, block, chunk_of, half):
+                half = _zeros(pyramid, block, 2) if next_level else None
+                for number, data in _encode_block(pyramid, scale, block, read_chunk, half):
                     append(number, data)
                 if half:
-                    block, chunk_of = half.box, half.chunk
-            if above and half:
-                above.chunk(half.box)[...] = half.voxels
-    return above.voxels if above else None
+                    block, read_chunk = half.box, half.chunk
+            if next_level and half:
+                next_level.chunk(half.box)[...] = half.voxels
+    return next_level.voxels if next_level else None
 
 
-def _zeros(pyramid: Pyramid, box: Box, factor: int) -> Held:
+def _zeros(pyramid: Pyramid, box: Box, factor: int) -> ArraySource:
     binned = binned_box(box, (factor,) * 3)
-    return Held(np.zeros((pyramid.channels, *binned.shape), pyramid.dtype), binned)
+    return ArraySource(np.zeros((pyramid.channels, *binned.shape), pyramid.dtype), binned)
 
 
-def _in_file_order(scale: Scale, box: Box, side: int) -> list[Box]:
-    return sorted(cut(box, (side,) * 3), key=lambda cube: scale.chunk_id(cube.start))
+def _in_file_order(scale: ShardedScale, box: Box, side: int) -> list[Box]:
+    return sorted(split_box(box, (side,) * 3), key=lambda cube: scale.chunk_id(cube.start))
 
 
-def _encoded(
-    pyramid: Pyramid, scale: Scale, block: Box, chunk_of: ChunkOf, half: Held | None
+def _encode_block(
+    pyramid: Pyramid,
+    scale: ShardedScale,
+    block: Box,
+    read_chunk: ChunkReader,
+    half: ArraySource | None,
 ) -> Iterator[tuple[int, bytes]]:
-    """Make, halve and compress each chunk while it is in the cache."""
+    """Compute, halve and compress each chunk while it is in the CPU's cache."""
 
     def encode(chunk: Box) -> tuple[int, bytes]:
-        number, voxels = scale.chunk_id(chunk.start), chunk_of(chunk)
+        number, voxels = scale.chunk_id(chunk.start), read_chunk(chunk)
         if voxels is None:
             return number, encode_constant(b"\0", chunk.size * pyramid.voxel_bytes)
         voxels = np.ascontiguousarray(voxels)
@@ -98,8 +102,10 @@ def _encoded(
 
 
 @contextmanager
-def _shard(url: str, scale: Scale, box: Box, of: Scale) -> Iterator[Callable[[int, bytes], None]]:
-    corner = binned_box(box, (2 ** (scale.level - of.level),) * 3).start
+def _shard(
+    url: str, scale: ShardedScale, box: Box, finest: ShardedScale
+) -> Iterator[Callable[[int, bytes], None]]:
+    corner = binned_box(box, (2 ** (scale.level - finest.level),) * 3).start
     sizes: dict[int, int] = {}
     with storage.writing(f"{url}/{scale.shard_path(scale.chunk_id(corner))}") as file:
 
@@ -132,12 +138,12 @@ def write_precomputed(
         if scale.level:
             voxels = np.stack([halve(channel, _HALF, labels) for channel in voxels])
         for box in scale.shards:
-            write_shards(url, pyramid, [scale], box, Held(voxels, Box.of(scale.shape)))
+            write_shards(url, pyramid, [scale], box, ArraySource(voxels, Box.of(scale.shape)))
     storage.write_json(f"{url}/info", pyramid.info() | (extra_info or {}))
 
 
 def published_dtype(dtype: np.dtype[Any], labels: bool) -> str:
-    """The nearest type that Neuroglancer shows."""
+    """Return the nearest type that Neuroglancer shows."""
     if labels and dtype.kind == "f":
         raise ValueError("labels must be integers: float32 alters large ids")
     if dtype.kind == "f":

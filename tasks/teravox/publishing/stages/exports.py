@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from teravox import rates, storage
-from teravox.boxes import Box, Grid
+from teravox.boxes import Grid
 from teravox.publishing.files import Precomputed, open_precomputed
 from teravox.publishing.sharding import CHUNK, Pyramid
 from teravox.stage import Estimate, Stage
@@ -16,7 +16,7 @@ from teravox.volumes import VoxelGrid
 from teravox.volumes.files.writers import Heading, write_volume
 
 _READING_CHUNKS = 3 * 64
-"""The chunks' worth of memory that reading a strip takes: packed, unpacked and in place."""
+"""The memory for reading a strip, in chunks: compressed, decompressed and in place."""
 
 
 class Export(Stage):
@@ -31,12 +31,14 @@ class Export(Stage):
     def _source(self) -> Precomputed:
         return open_precomputed(self.public(self.path))
 
-    def _estimate(self, tasks: int, voxels: int, held_voxels: int, rereads: float = 1) -> Estimate:
+    def _estimate(
+        self, tasks: int, voxels: int, loaded_voxels: int, rereads: float = 1
+    ) -> Estimate:
         size = self.expected.voxel_bytes
         seconds = rereads * rates.UNPACK_BYTE + rates.EXPORT_BYTE
         return Estimate(
             tasks=tasks,
-            memory_bytes=(held_voxels + _READING_CHUNKS * CHUNK**3) * size,
+            memory_bytes=(loaded_voxels + _READING_CHUNKS * CHUNK**3) * size,
             cpu_seconds=voxels * size * seconds,
             read_bytes=int(voxels * size * rereads),
             written_bytes=voxels * size,
@@ -101,7 +103,7 @@ class OmeZarr(Export):
 
 
 def _dataset(level: int, grid: VoxelGrid) -> dict[str, Any]:
-    """OME-Zarr places the centres of voxels, and all our layers share their outer corner."""
+    """Describe a level. OME-Zarr places voxel centres, and all our layers share an outer corner."""
     sizes = grid.voxel_size_um[::-1]
     steps = [
         {"type": "scale", "scale": sizes},
@@ -128,12 +130,10 @@ class TiffStack(Export):
 
     def estimate(self) -> Estimate:
         grid = self.expected.grid
-        slabs, rereads = (
-            self._slabs(grid),
-            min(CHUNK, grid.shape[0]) / min(self.side, grid.shape[0]),
-        )
-        held = slabs[0].size + math.prod(grid.shape[1:])
-        estimate = self._estimate(len(slabs), grid.voxels, held, rereads)
+        slabs = self._slabs(grid)
+        rereads = min(CHUNK, grid.shape[0]) / min(self.side, grid.shape[0])
+        loaded = slabs[0].size + math.prod(grid.shape[1:])
+        estimate = self._estimate(len(slabs), grid.voxels, loaded, rereads)
         return estimate.model_copy(update={"writes": grid.shape[0]})
 
     def begin(self) -> int:
@@ -142,12 +142,12 @@ class TiffStack(Export):
     def run(self, index: int) -> None:
         source = self._source()
         grid = source.grids[0]
-        box: Box = self._slabs(grid)[index]
-        one = grid.model_copy(update={"shape": (1, *grid.shape[1:])})
+        box = self._slabs(grid)[index]
+        slice_grid = grid.model_copy(update={"shape": (1, *grid.shape[1:])})
         digits = max(5, len(str(grid.shape[0])))
         for z, plane in enumerate(source.read(box), box.start[0]):
             url = self.public(f"{self.publishes[0]}/slice_{z:0{digits}}.tif")
-            heading = Heading(one, source.dtype, (0, 0, z * grid.voxel_size_um[2] / 1000))
+            heading = Heading(slice_grid, source.dtype, (0, 0, z * grid.voxel_size_um[2] / 1000))
             write_volume(url, heading, [plane[np.newaxis]])
 
     def finish(self) -> Summary:

@@ -6,29 +6,29 @@ from typing import Literal
 
 from teravox import rates, storage
 from teravox.frozen import Frozen
-from teravox.publishing.files.shards import Source, write_shards
-from teravox.publishing.files.stored import Stored, stored_bytes
+from teravox.publishing.files.shards import BlockSource, write_shards
+from teravox.publishing.files.stored import WorkVolumeSource, source_peak_bytes
 from teravox.publishing.sharding import Pyramid
-from teravox.publishing.target import Target
+from teravox.publishing.target import PublishTarget
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import create_volume, open_volume
-from teravox.volumes.layout import Description
+from teravox.volumes.layout import VolumeMetadata
 from teravox.volumes.pyramid import binned_box
 
 DIRECT_LEVELS = 2
-PACKED_SHARE = 0.85
-"""What gzip leaves of noisy 16-bit data."""
+GZIP_RATIO = 0.85
+"""The compressed size of noisy 16-bit data, per byte."""
 _BINNING = 2**DIRECT_LEVELS
 
 
 class Publication(Frozen):
-    """What the first stage settles once the true shape is known."""
+    """The pyramid and metadata, fixed by the first stage once the true shape is known."""
 
     format_version: Literal[1] = 1
     pyramid: Pyramid
-    description: Description
+    description: VolumeMetadata
 
 
 def read_publication(folder: str) -> Publication:
@@ -47,22 +47,26 @@ class ShardStage(Stage):
         return (self.path,)
 
     @abstractmethod
-    def describe(self) -> Description:
-        """The volume to be published. Earlier stages are done."""
+    def describe(self) -> VolumeMetadata:
+        """Return the metadata of the volume to publish. Earlier stages are done."""
 
     @abstractmethod
-    def source(self) -> Source: ...
+    def source(self) -> BlockSource: ...
 
-    def packing(self, filled_share: float = 1.0) -> Estimate:
-        """The estimate of all but the source."""
+    def estimate_with_source(
+        self, memory_bytes: int, cpu_seconds: float, read_bytes: int, filled_share: float = 1.0
+    ) -> Estimate:
+        """Add the cost of writing the shards to the given cost of their source."""
         shards, size = self.expected.scales()[0].shards, self.expected.voxel_bytes
         raw_bytes = self.expected.grid.voxels * size
-        kept_bytes = math.prod(map(min, shards.block, shards.shape)) * size // _BINNING**3
+        third_level_bytes = math.prod(map(min, shards.block, shards.shape)) * size // _BINNING**3
         return Estimate(
             tasks=len(shards),
-            memory_bytes=4 * kept_bytes + 20 * 2**20 * size,
-            cpu_seconds=raw_bytes * (8 / 7 * filled_share + 0.02) * rates.PACK_BYTE,
-            written_bytes=int(raw_bytes * (9 / 8 * filled_share * PACKED_SHARE + 1 / 56)),
+            memory_bytes=4 * third_level_bytes + 20 * 2**20 * size + memory_bytes,
+            cpu_seconds=raw_bytes * (8 / 7 * filled_share + 0.02) * rates.PACK_BYTE + cpu_seconds,
+            read_bytes=read_bytes,
+            reads=read_bytes // 2**20 + len(shards),
+            written_bytes=int(raw_bytes * (9 / 8 * filled_share * GZIP_RATIO + 1 / 56)),
             writes=len(shards) * (DIRECT_LEVELS + 5),
         )
 
@@ -74,7 +78,7 @@ class ShardStage(Stage):
             # Cubic voxels, so that it is halved along every axis as the pyramid is.
             grid = VoxelGrid(shape=scales[DIRECT_LEVELS].shape, voxel_size_um=(1, 1, 1))
             piece = [side // _BINNING for side in scales[0].shard_shape]
-            for url in _kept_urls(self.folder, pyramid):
+            for url in _third_level_urls(self.folder, pyramid):
                 create_volume(url, grid, pyramid.dtype, piece, pyramid.labels)
         publication = Publication(pyramid=pyramid, description=description)
         storage.write_model(f"{self.folder}/publication.json", publication)
@@ -85,13 +89,15 @@ class ShardStage(Stage):
         scales = pyramid.scales()
         box = scales[0].shards[index]
         url = self.public(self.path)
-        kept = write_shards(url, pyramid, scales[:DIRECT_LEVELS], box, self.source())
-        if kept is not None and len(scales) > DIRECT_LEVELS:
-            for url, channel in zip(_kept_urls(self.folder, pyramid), kept, strict=True):
+        third_level = write_shards(url, pyramid, scales[:DIRECT_LEVELS], box, self.source())
+        if third_level is not None and len(scales) > DIRECT_LEVELS:
+            for url, channel in zip(
+                _third_level_urls(self.folder, pyramid), third_level, strict=True
+            ):
                 open_volume(url).write(binned_box(box, (_BINNING,) * 3), channel)
 
 
-def _kept_urls(folder: str, pyramid: Pyramid) -> list[str]:
+def _third_level_urls(folder: str, pyramid: Pyramid) -> list[str]:
     return [f"{folder}/channel_{channel}" for channel in range(pyramid.channels)]
 
 
@@ -105,23 +111,16 @@ class PublishVolume(ShardStage):
         return f"publish {self.path}"
 
     def estimate(self) -> Estimate:
-        packing, voxels = self.packing(), self.expected.grid.voxels
-        read_bytes = voxels * self.expected.voxel_bytes
-        return packing.model_copy(
-            update={
-                "memory_bytes": packing.memory_bytes
-                + stored_bytes(voxels, self.expected.voxel_bytes),
-                "cpu_seconds": packing.cpu_seconds + read_bytes * rates.READ_BYTE,
-                "read_bytes": read_bytes,
-                "reads": read_bytes // 2**20 + packing.tasks,
-            }
+        voxels, size = self.expected.grid.voxels, self.expected.voxel_bytes
+        return self.estimate_with_source(
+            source_peak_bytes(voxels, size), voxels * size * rates.READ_BYTE, voxels * size
         )
 
-    def describe(self) -> Description:
+    def describe(self) -> VolumeMetadata:
         return open_volume(self.channels[0].url).description()
 
-    def source(self) -> Source:
-        return Stored([open_volume(channel.url) for channel in self.channels])
+    def source(self) -> BlockSource:
+        return WorkVolumeSource([open_volume(channel.url) for channel in self.channels])
 
 
 class UpperLevels(Stage):
@@ -132,7 +131,7 @@ class UpperLevels(Stage):
     shards: str
     """The folder of the `ShardStage`."""
     expected: Pyramid
-    target: Target
+    target: PublishTarget
 
     @property
     def title(self) -> str:
@@ -148,10 +147,10 @@ class UpperLevels(Stage):
         tasks = _upper_tasks(self.expected)
         return Estimate(
             tasks=tasks,
-            memory_bytes=stored_bytes(voxels, size) + 4 * 2**20 * size,
+            memory_bytes=source_peak_bytes(voxels, size) + 4 * 2**20 * size,
             cpu_seconds=voxels * size * (rates.PACK_BYTE + rates.READ_BYTE),
             read_bytes=voxels * size,
-            written_bytes=int(voxels * size * PACKED_SHARE),
+            written_bytes=int(voxels * size * GZIP_RATIO),
             reads=voxels * size // 2**20 + len(self.expected.scales()[0].shards) * len(scales),
             writes=tasks,
         )
@@ -163,8 +162,8 @@ class UpperLevels(Stage):
         pyramid = read_publication(self.shards).pyramid
         for scale in pyramid.scales()[DIRECT_LEVELS:]:
             if index < len(scale.shards):
-                kept = [open_volume(url) for url in _kept_urls(self.shards, pyramid)]
-                source = Stored(kept, 2 ** (scale.level - DIRECT_LEVELS))
+                third_level = [open_volume(url) for url in _third_level_urls(self.shards, pyramid)]
+                source = WorkVolumeSource(third_level, 2 ** (scale.level - DIRECT_LEVELS))
                 url = self.public(self.target.path)
                 write_shards(url, pyramid, [scale], scale.shards[index], source)
                 return

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from teravox import storage, urls
+from teravox.arrays import Float64
 from teravox.atlas.planned import AtlasImage
 from teravox.errors import InputError
 from teravox.formats import text
@@ -12,7 +13,7 @@ from teravox.registration.files.point_files import PointList, read_points
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.settings import LandmarkSettings
 from teravox.volumes import PlannedVolume
-from teravox.volumes.images import Floats, Mask
+from teravox.volumes.images import Mask
 from teravox.warping.transforms import Affine
 
 Placed = AtlasImage | PlannedVolume
@@ -44,7 +45,7 @@ def read_landmarks(
     return Landmarks(names=names, atlas_mm=atlas_mm.tolist(), sample_mm=sample_mm.tolist())
 
 
-def own_mm(points: PointList, volume: Placed, unit_um: float) -> Floats:
+def own_mm(points: PointList, volume: Placed, unit_um: float) -> Float64:
     voxel_mm = np.array(volume.voxel_size_um) / 1000
     if points.space == "index":
         return np.asarray(points.values * voxel_mm)
@@ -54,7 +55,7 @@ def own_mm(points: PointList, volume: Placed, unit_um: float) -> Floats:
     return lengths_mm - voxel_mm / 2 if points.space == "viewer" else lengths_mm
 
 
-def _in_volume(points: PointList, volume: Placed, unit_um: float | None, side: str) -> Floats:
+def _in_volume(points: PointList, volume: Placed, unit_um: float | None, side: str) -> Float64:
     if unit_um or points.unit_um:
         units_um = [unit_um or points.unit_um or 0]
     elif points.space == "viewer":
@@ -77,18 +78,18 @@ def _in_volume(points: PointList, volume: Placed, unit_um: float | None, side: s
     )
 
 
-def _extent_mm(volume: Placed) -> Floats:
+def _extent_mm(volume: Placed) -> Float64:
     return np.multiply(volume.size, volume.voxel_size_um) / 1000
 
 
-def _inside(points_mm: Floats, volume: Placed) -> Mask:
+def _inside(points_mm: Float64, volume: Placed) -> Mask:
     # A scan's size is only foreseen when the job is planned.
     slack = 0.1 if isinstance(volume, PlannedVolume) else 0.0
     shares = (points_mm + np.array(volume.voxel_size_um) / 2000) / _extent_mm(volume)
     return np.asarray((np.abs(shares - 0.5) <= 0.5 + slack).all(axis=-1))
 
 
-def _spans(points_mm: Floats, volume: Placed) -> bool:
+def _spans(points_mm: Float64, volume: Placed) -> bool:
     return len(points_mm) < 2 or np.ptp(points_mm, axis=0).max() > 0.01 * _extent_mm(volume).min()
 
 
@@ -117,7 +118,7 @@ def read_start(url: str, unit_um: float | None, atlas: AtlasImage, sample: Plann
 
 
 def _parse_transform(content: str, url: str) -> Affine:
-    def numbers(words: str) -> Floats:
+    def numbers(words: str) -> Float64:
         return np.array([text.to_number(word) for word in words.split()], float)
 
     lines = re.findall(r"^\s*(\w+)\s*:(.*)$", content, re.MULTILINE)

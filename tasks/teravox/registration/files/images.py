@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.atlas.files.atlases import annotation_name
 from teravox.atlas.files.images import annotation_image, corners_mm, laid_over, template_image
 from teravox.atlas.planned import PlannedAtlas
@@ -10,7 +11,8 @@ from teravox.errors import InputError
 from teravox.registration.tissue import brain_of_template
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import open_volume, read_volume
-from teravox.volumes.images import Floats, Image
+from teravox.volumes.images import Image
+from teravox.volumes.layout import factors_for
 from teravox.volumes.pyramid import binned_shape
 
 
@@ -18,8 +20,8 @@ def template_and_brain(atlas: PlannedAtlas, voxel_mm: float) -> tuple[Image, Ima
     template = template_image(atlas, voxel_mm)
     if atlas.annotation:
         annotation = annotation_image(atlas)
-        share = annotation.holding(annotation.data > 0).binned(voxel_mm)
-        brain = share.holding(share.data >= 0.5)
+        share = annotation.with_data(annotation.data > 0).binned(voxel_mm)
+        brain = share.with_data(share.data >= 0.5)
     # An annotation of a few regions is no mask of the brain.
     small = brain_of_template(template.binned(np.ptp(template.corners_mm, axis=0).max() / 128))
     if not atlas.annotation or brain.volume_mm3 < 0.6 * small.volume_mm3:
@@ -33,14 +35,14 @@ def template_and_brain(atlas: PlannedAtlas, voxel_mm: float) -> tuple[Image, Ima
 
 
 def sample_image(
-    url: str, voxel_mm: float, most_voxels: int, box_mm: Floats | None = None
+    url: str, voxel_mm: float, most_voxels: int, box_mm: Float64 | None = None
 ) -> Image:
     """A box of a work volume, at the level nearest `voxel_mm` that is not too large."""
     volume = open_volume(url)
     low, high = corners_mm(volume.grid)
     wanted_um = 1000 * voxel_mm * np.sqrt(2)
     while True:
-        factors = volume.factors_for(wanted_um)
+        factors = factors_for(volume.grid, wanted_um)
         size_mm = np.multiply(volume.grid.voxel_size_um, factors[::-1]) / 1000
         size = np.array(binned_shape(volume.grid.shape, factors)[::-1])
         ends = (np.array([low, high] if box_mm is None else box_mm) - low) / size_mm

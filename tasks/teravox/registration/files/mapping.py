@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from teravox.arrays import Float64
 from teravox.atlas.files.published import ids_at, read_region_index
 from teravox.errors import InputError
 from teravox.formats import text
@@ -12,7 +13,6 @@ from teravox.registration.files.point_files import table_columns, table_points
 from teravox.registration.stages.fit import TransformStage
 from teravox.registration.stages.labels import PublishAnnotation
 from teravox.stage import Stage
-from teravox.volumes.images import Floats
 from teravox.warping.files import load_transform
 
 Row = list[str | int]
@@ -57,7 +57,7 @@ def mapped_table(
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def _millimetres(table: text.TextTable) -> Floats:
+def _millimetres(table: text.TextTable) -> Float64:
     points = table_points(table)
     if points.space == "index":
         raise InputError(f"{table.name} counts voxels. Give the columns x, y and z in millimetres.")
@@ -70,7 +70,7 @@ def _millimetres(table: text.TextTable) -> Floats:
     return points.values.reshape(-1, 3) * (points.unit_um or 1000) / 1000
 
 
-def _regions(public_url: str, points_um: Floats) -> list[Row]:
+def _regions(public_url: str, points_um: Float64) -> list[Row]:
     regions = {r.id: r for r in read_region_index(public_url).regions if r.id}
     ids = ids_at(public_url, points_um).tolist()
     names = [regions[id].name if id else "" for id in ids]

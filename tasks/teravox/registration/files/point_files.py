@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from teravox import storage
+from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.formats import text
 from teravox.formats.units import micrometres
-from teravox.volumes.images import Floats
 
 Space = Literal["own", "index", "physical", "viewer"]
 """Along the volume's axes from its first voxel's centre; in voxels; in ITK's space, where its
@@ -26,7 +26,7 @@ _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 @dataclass(frozen=True, eq=False)
 class PointList:
     url: str
-    values: Floats
+    values: Float64
     """(n, xyz), as written."""
     names: tuple[str, ...]
     """Empty if the file names no points."""
@@ -96,7 +96,7 @@ def _from_elastix(content: str, url: str) -> PointList:
     return PointList(url, values, (), "index" if kind.lower() == "index" else "physical")
 
 
-def _to_lps(system: str, url: str) -> Floats:
+def _to_lps(system: str, url: str) -> Float64:
     if system.upper() not in ("0", "RAS", "1", "LPS"):
         raise InputError(f"{url}: its coordinate system is {system}. Save it in RAS or LPS.")
     return _FROM_RAS if system.upper() in ("0", "RAS") else np.ones(3)

@@ -12,7 +12,7 @@ from teravox.registration.recipe import Recipe
 from teravox.registration.stages.locate import SECTION, Located
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary
-from teravox.volumes import Placement, VoxelGrid
+from teravox.volumes import PhysicalPlacement, VoxelGrid
 from teravox.warping.files import read_elastix, save_transform
 
 BYTES_PER_VOXEL = 120
@@ -39,7 +39,7 @@ class GivenTransform(TransformStage):
     url: str
     fingerprint: str
     unit_um: float
-    moving: Placement
+    moving: PhysicalPlacement
 
     def estimate(self) -> Estimate:
         return Estimate(memory_bytes=50 * 10**6, cpu_seconds=0.1, reads=2, writes=1)

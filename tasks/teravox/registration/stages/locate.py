@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from teravox import rates, storage
+from teravox.arrays import Float64
 from teravox.atlas.planned import PlannedAtlas
 from teravox.frozen import Frozen
 from teravox.registration.files.images import mask_image, sample_image, template_and_brain
@@ -14,8 +15,8 @@ from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary
 from teravox.volumes import PlannedVolume
 from teravox.volumes.files import VolumeFile, open_volume
-from teravox.volumes.images import Floats, Image
-from teravox.volumes.orientation import axes_of, letters_of
+from teravox.volumes.images import Image
+from teravox.volumes.orientation import axes_of, nearest_orientation
 from teravox.volumes.planned import Xyz
 from teravox.warping.transforms import Affine, Transform
 
@@ -69,7 +70,7 @@ class Located(Frozen):
         record, mask = self.record(), storage.read_npz(f"{self.folder}/tissue.npz")["mask"]
         return Image(mask, np.array(record.tissue_voxel_mm), np.array(record.tissue_origin_mm))
 
-    def pair(self, voxel_size_um: float, most_voxels: int, box_mm: Floats | None = None) -> Pair:
+    def pair(self, voxel_size_um: float, most_voxels: int, box_mm: Float64 | None = None) -> Pair:
         """With the sample's voxels from `box_mm`, or else from around its brain."""
         record, tissue, voxel_mm = self.record(), self.tissue(), voxel_size_um / 1000
         own_mm = voxel_mm * scale_of(record.alignment.affine)
@@ -132,7 +133,7 @@ class Locate(Stage):
     def finish(self) -> Summary:
         record = self.located.record()
         affine, known = record.alignment.affine, self.atlas.grid.stated_orientation
-        letters = letters_of(axes_of(known) @ turn_of(affine.matrix).T) if known else None
+        letters = nearest_orientation(axes_of(known) @ turn_of(affine.matrix).T) if known else None
         mirrored = bool(np.linalg.det(affine.matrix) < 0)
         pose = {
             "orientation": letters,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from teravox import figures, rates, storage
+from teravox.arrays import Float64
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image, corners_mm, laid_over, template_image
 from teravox.atlas.planned import PlannedAtlas
@@ -21,7 +22,7 @@ from teravox.stage import Estimate, Stage
 from teravox.summary import Figure, Layer, Section, Summary, Table
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import open_volume
-from teravox.volumes.images import Floats, Image, Mask
+from teravox.volumes.images import Image, Mask
 from teravox.warping.files import load_transform, save_keep_mask
 from teravox.warping.transforms import Transform
 
@@ -44,7 +45,7 @@ class _Scene:
     sample: Image
     tissue: Image | None
 
-    def seen(self, points_mm: Floats) -> tuple[Floats, Mask]:
+    def seen(self, points_mm: Float64) -> tuple[Float64, Mask]:
         """At points of the sample."""
         present = self.tissue.nearest(points_mm) if self.tissue else self.sample.contains(points_mm)
         return self.sample.at(points_mm).astype(float), present

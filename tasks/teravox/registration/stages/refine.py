@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from teravox import storage
+from teravox.arrays import Float64
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image, corners_mm
 from teravox.atlas.planned import PlannedAtlas
@@ -18,7 +19,6 @@ from teravox.registration.stages.fit import SAMPLE_VOXELS_PER_VOXEL, Subject, Tr
 from teravox.registration.stages.locate import SECTION
 from teravox.stage import Estimate
 from teravox.summary import Section, Summary
-from teravox.volumes.images import Floats
 from teravox.volumes.planned import Xyz
 from teravox.warping.files import load_transform, save_transform
 from teravox.warping.transforms import BSpline, Transform
@@ -66,7 +66,7 @@ class Refine(TransformStage):
     def _whole(self) -> Transform:
         return load_transform(f"{self.fit_folder}/transform.npz")
 
-    def _widened(self, box_mm: Floats, margin_mm: float) -> Floats:
+    def _widened(self, box_mm: Float64, margin_mm: float) -> Float64:
         low, high = corners_mm(self.fixed)
         return np.asarray(np.clip(box_mm + np.array([[-margin_mm], [margin_mm]]), low, high))
 
@@ -83,7 +83,7 @@ class Refine(TransformStage):
             grid_spacing_um=spacing_um,
         )
 
-    def _box_of(self, name: str) -> Floats:
+    def _box_of(self, name: str) -> Float64:
         annotation = annotation_image(self.atlas)
         ontology = read_ontology(self.atlas, annotation.data)
         ids = ontology.descendants(ontology.find(name).id)
@@ -93,7 +93,7 @@ class Refine(TransformStage):
                 f"registration.refine: {name!r} has no voxels in the annotation. Name the region "
                 "that contains it, or give box_mm."
             )
-        return annotation.holding(mask).bounds_mm()
+        return annotation.with_data(mask).bounds_mm()
 
     def finish(self) -> Summary:
         used, corrections, parts = [], [], []

@@ -13,17 +13,21 @@ from teravox.boxes import Box
 from teravox.errors import InputError, damaged_file
 from teravox.formats.units import micrometres
 from teravox.storage.arrays import cause_of, context, kvstore
-from teravox.volumes.files.record import VolumeFile, numeric, three_axes
+from teravox.volumes.files.record import VolumeFile, checked_dtype, spatial_shape
 from teravox.volumes.headers import lengths_um
-from teravox.volumes.pyramid import Voxels, binned_box, binned_shape, cut, unbinned_box
+from teravox.volumes.pyramid import Voxels, binned_box, binned_shape, split_box, unbinned_box
 
-_MARKS = ("info", "zarr.json", ".zarray", ".zattrs")
+_METADATA_FILES = ("info", "zarr.json", ".zarray", ".zattrs")
 
 
 def inspect_chunked(url: str) -> VolumeFile | None:
-    """`None` if the folder is neither Zarr nor precomputed."""
+    """Read the metadata; None if the folder is neither Zarr nor precomputed."""
     try:
-        found = {n: storage.read_json(f"{url}/{n}") for n in _MARKS if storage.exists(f"{url}/{n}")}
+        found = {
+            n: storage.read_json(f"{url}/{n}")
+            for n in _METADATA_FILES
+            if storage.exists(f"{url}/{n}")
+        }
         if "info" in found:
             return _inspect_precomputed(url, found["info"])
         if ".zarray" in found or found.get("zarr.json", {}).get("node_type") == "array":
@@ -44,7 +48,7 @@ def inspect_chunked(url: str) -> VolumeFile | None:
 def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> VolumeFile:
     kind = "zarr3" if storage.exists(f"{array_url}/zarr.json") else "zarr"
     store = _open(array_url, kind)
-    three_axes(url, store.shape)
+    spatial_shape(url, store.shape)
     axes = list(range(store.rank))
     while len(axes) > 3:
         axes.remove(next(axis for axis in axes if store.shape[axis] == 1))
@@ -58,13 +62,13 @@ def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> Volum
                 sizes *= step.get("scale", 1)
         voxel_size_um = lengths_um(sizes[axes[::-1]], 1.0)
     found = {"voxel_size_um": voxel_size_um, "absent_chunks": _absent_chunks(array_url, store)}
-    return _described(url, kind, array_url, store, axes).model_copy(update=found)
+    return _volume_file(url, kind, array_url, store, axes).model_copy(update=found)
 
 
 def _inspect_precomputed(url: str, info: dict[str, Any]) -> VolumeFile:
     store = _open(url, "precomputed")
-    three_axes(url, store.shape[::-1])
-    file = _described(url, "precomputed", url, store, [2, 1, 0])
+    spatial_shape(url, store.shape[::-1])
+    file = _volume_file(url, "precomputed", url, store, [2, 1, 0])
     scale = info["scales"][0]
     if not url.startswith("http"):
         entries = storage.list_folder(f"{url}/{scale['key']}")
@@ -82,7 +86,7 @@ def _inspect_precomputed(url: str, info: dict[str, Any]) -> VolumeFile:
 
 
 def _absent_chunks(folder: str, store: Any) -> int:
-    """From a listing, which also shows what a broken copy left empty."""
+    """Count the missing chunks in a listing, and refuse the empty files of a broken copy."""
     if folder.startswith(("http://", "https://")):
         return 0
     files = [
@@ -98,12 +102,12 @@ def _absent_chunks(folder: str, store: Any) -> int:
     return max(0, math.prod(binned_shape(store.shape, tuple(sides))) - len(files))
 
 
-def _described(url: str, kind: Any, array_url: str, store: Any, axes: list[int]) -> VolumeFile:
+def _volume_file(url: str, kind: Any, array_url: str, store: Any, axes: list[int]) -> VolumeFile:
     shape = [store.shape[axis] for axis in axes]
     if np.prod(shape, dtype=float) != np.prod(store.shape, dtype=float):
         raise InputError(f"{url}: it has several channels or times. Save a single one.")
     return VolumeFile(
-        url=url, kind=kind, shape=shape, stored_dtype=numeric(url, store.dtype.numpy_dtype),
+        url=url, kind=kind, shape=shape, stored_dtype=checked_dtype(url, store.dtype.numpy_dtype),
         files=(array_url,), axes=axes,
         chunk=[store.chunk_layout.read_chunk.shape[axis] for axis in axes],
     )  # fmt: skip
@@ -117,10 +121,10 @@ def _open(url: str, kind: str) -> Any:
 
 
 def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
-    """Both formats leave out chunks that are all background, so an absent one is no error."""
+    """Read boxes. Both formats omit chunks of background, so a missing one is no error."""
     store = _open(file.files[0], file.kind)
-    spare = [axis for axis in range(store.rank) if axis not in file.axes]
-    volume = store.translate_to[0].transpose([*spare, *file.axes])[(0,) * len(spare)]
+    singleton = [axis for axis in range(store.rank) if axis not in file.axes]
+    volume = store.translate_to[0].transpose([*singleton, *file.axes])[(0,) * len(singleton)]
     for box in boxes:
         if len(file.files) > 1:
             yield _read_gzipped_chunks(file, store.origin[2::-1], box)
@@ -135,7 +139,7 @@ def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
 
 def _read_gzipped_chunks(file: VolumeFile, origin: tuple[int, ...], box: Box) -> Voxels:
     voxels = np.zeros(box.shape, file.stored_dtype)
-    for part in cut(box, file.chunk):
+    for part in split_box(box, file.chunk):
         chunk = unbinned_box(binned_box(part, file.chunk), file.chunk) & Box.of(file.shape)
         spans = [
             f"{o + a}-{o + b}" for o, a, b in zip(origin, chunk.start, chunk.stop, strict=True)

@@ -1,9 +1,10 @@
-"""NRRD and NIfTI: a header, then one run of voxels that may be compressed."""
+"""NRRD and NIfTI: a header, then one contiguous array that may be compressed."""
 
 import bz2
 import io
 import math
 import re
+import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from teravox import storage, urls
 from teravox.boxes import Box
 from teravox.errors import InputError, damaged_file
 from teravox.formats import text
-from teravox.volumes.files.record import VolumeFile, numeric, three_axes
+from teravox.volumes.files.record import VolumeFile, checked_dtype, spatial_shape
 from teravox.volumes.headers import nifti_geometry, nrrd_geometry
 from teravox.volumes.pyramid import Voxels
 
@@ -24,8 +25,8 @@ GZIP_MAGIC = b"\x1f\x8b"
 _READ_BYTES = 2**23
 _HEADER_BYTES = 2**20
 _GZIP_BEST_RATIO = 1032
-_DAMAGE: tuple[Any, ...] = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
-_UNPACKERS: dict[str, Any] = {"gzip": igzip.open, "bzip2": bz2.open}
+_DECOMPRESSION_ERRORS: tuple[Any, ...] = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
+_DECOMPRESSORS: dict[str, Any] = {"gzip": igzip.open, "bzip2": bz2.open}
 _ENCODINGS = {
     "raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2",
     "ascii": "text", "text": "text", "txt": "text",
@@ -42,7 +43,7 @@ def inspect_nrrd(url: str) -> VolumeFile:
         header = nrrd.read_header(_header_lines(text.decode(start[:offset], url)))
         dtype = nrrd.reader._determine_datatype(header)
         kind = _ENCODINGS[header["encoding"].lower()]
-        shape = three_axes(url, tuple(header["sizes"][::-1]))
+        shape = spatial_shape(url, tuple(header["sizes"][::-1]))
     except InputError:
         raise
     except (nrrd.NRRDError, KeyError, ValueError) as error:
@@ -61,13 +62,13 @@ def inspect_nrrd(url: str) -> VolumeFile:
         skip = max(0, spare) if kind == "raw" else 0
     return VolumeFile(
         **dict(nrrd_geometry(header, shape)),
-        url=url, kind=kind, shape=shape, stored_dtype=numeric(url, dtype),
+        url=url, kind=kind, shape=shape, stored_dtype=checked_dtype(url, dtype),
         files=(data,), offset=offset, skip=skip,
     )  # fmt: skip
 
 
 def _header_lines(header: str) -> list[str]:
-    """As text, since pynrrd drops what is not ASCII from bytes, which turns µm into metres."""
+    """Normalise the header as text: from bytes pynrrd drops non-ASCII, and reads µm as m."""
     magic, *fields = (line.strip() for line in header.splitlines() if line.strip())
     parts = (field.partition(":") for field in fields)
     return [magic.upper()] + [
@@ -77,7 +78,7 @@ def _header_lines(header: str) -> list[str]:
 
 
 def inspect_nifti(url: str, compressed: bool) -> VolumeFile | None:
-    """`None` if the file is not NIfTI."""
+    """Read the header; None if the file is not NIfTI."""
     from nibabel import Nifti1Header, Nifti2Header
 
     with _stream(url, "gzip" if compressed else "raw", 0) as stream:
@@ -88,7 +89,7 @@ def inspect_nifti(url: str, compressed: bool) -> VolumeFile | None:
         header = Nifti2Header(block, check=False)
     else:
         return None
-    shape = three_axes(url, header.get_data_shape()[::-1])
+    shape = spatial_shape(url, header.get_data_shape()[::-1])
     try:
         dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
         geometry = nifti_geometry(header, shape)
@@ -97,7 +98,7 @@ def inspect_nifti(url: str, compressed: bool) -> VolumeFile | None:
     return VolumeFile(
         **dict(geometry),
         url=url, kind="gzip" if compressed else "raw", shape=shape,
-        stored_dtype=numeric(url, dtype), files=(url,),
+        stored_dtype=checked_dtype(url, dtype), files=(url,),
         skip=max(int(header["vox_offset"]), header.single_vox_offset),
         slope=slope or 1.0, intercept=intercept or 0.0,
     )  # fmt: skip
@@ -113,9 +114,7 @@ def check_length(file: VolumeFile) -> None:
         needed, found = voxels, len(storage.read(url, file.offset).replace(b",", b" ").split())
     elif file.kind == "gzip" and found * _GZIP_BEST_RATIO < needed:
         raise damaged_file(url, f"{found:,} compressed bytes cannot hold {needed:,}")
-    elif file.kind == "gzip" and storage.read(url, size - 4) == (needed % 2**32).to_bytes(
-        4, "little"
-    ):
+    elif file.kind == "gzip" and storage.read(url, size - 4) == struct.pack("<I", needed % 2**32):
         return  # gzip ends with the length of its content
     elif file.kind != "raw":
         with _stream(url, file.kind, file.offset) as stream:
@@ -136,9 +135,9 @@ def _stream(url: str, kind: str, offset: int) -> Iterator[Any]:
             return
         source = file if urls.is_local(url) else io.BufferedReader(file, _READ_BYTES)  # type: ignore[type-var]
         try:
-            with _UNPACKERS[kind](source) as stream:
+            with _DECOMPRESSORS[kind](source) as stream:
                 yield stream
-        except _DAMAGE as error:
+        except _DECOMPRESSION_ERRORS as error:
             raise damaged_file(url, str(error)) from None
         except OSError as error:
             if str(error) == "Invalid data stream":  # bz2 has no error of its own
@@ -147,7 +146,7 @@ def _stream(url: str, kind: str, offset: int) -> Iterator[Any]:
 
 
 def read_flat(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
-    """Boxes of whole rows. Those of a compressed file must be in the order of the file."""
+    """Read boxes of whole rows. For a compressed file they must come in the file's order."""
     url, (_, ny, nx), dtype = file.files[0], file.shape, np.dtype(file.stored_dtype)
     if file.kind == "text":
         words = storage.read(url, file.offset).replace(b",", b" ").split()
@@ -164,14 +163,14 @@ def read_flat(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
                     stream.seek(position)
                 elif ahead := position - stream.tell():
                     stream.read(ahead)
-                _fill(stream, plane.reshape(-1).view(np.uint8), url)
+                _read_exactly(stream, plane.reshape(-1).view(np.uint8), url)
             if file.is_sequential and box.stop == file.shape:
                 stream.read(1)  # which reaches the checksum
             yield voxels
             del voxels, plane
 
 
-def _fill(stream: Any, target: Voxels, url: str) -> None:
+def _read_exactly(stream: Any, target: Voxels, url: str) -> None:
     done = 0
     while done < len(target):
         count = stream.readinto(target[done : done + _READ_BYTES].data)

@@ -5,22 +5,22 @@ from typing import Any, Literal
 import numpy as np
 
 from teravox.errors import InputError
-from teravox.volumes.headers import Geometry
+from teravox.volumes.headers import HeaderGeometry
 from teravox.volumes.pyramid import Voxels
 
 # Neuroglancer shows every other type as it is.
-_CARRIED_AS = {"bool": "uint8", "int64": "int32", "float16": "float32", "float64": "float32"}
+_CONVERTED_TO = {"bool": "uint8", "int64": "int32", "float16": "float32", "float64": "float32"}
 
 
-class VolumeFile(Geometry):
+class VolumeFile(HeaderGeometry):
     url: str
     kind: Literal["raw", "gzip", "bzip2", "text", "tiff", "zarr", "zarr3", "precomputed"]
-    """The first four are one run of voxels, as in NRRD, NIfTI and ImageJ's large stacks."""
+    """The first four are one contiguous array, as in NRRD, NIfTI and ImageJ's large stacks."""
     shape: tuple[int, int, int]
     stored_dtype: str
     """With its byte order."""
     files: tuple[str, ...]
-    """What holds the voxels, in order."""
+    """The files that hold the voxels, in order."""
     offset: int = 0
     """Bytes of the file before the voxels, or before their compressed stream."""
     skip: int = 0
@@ -40,14 +40,14 @@ class VolumeFile(Geometry):
     def dtype(self) -> str:
         """The type in which the volume is worked on and published."""
         name = np.dtype(self.stored_dtype).name
-        return _CARRIED_AS.get(name, name)
+        return _CONVERTED_TO.get(name, name)
 
     @property
     def is_sequential(self) -> bool:
         return self.kind in ("gzip", "bzip2", "text")
 
-    def carried(self, stored: Voxels) -> Voxels:
-        """Stored voxels in `dtype`. Integers keep their values; what is not a number becomes 0."""
+    def convert(self, stored: Voxels) -> Voxels:
+        """Convert stored voxels to `dtype`. Integers keep their values; NaN and inf become 0."""
         voxels = stored.astype(self.dtype, copy=False)
         if voxels.dtype.kind == "f":
             for plane in voxels:
@@ -62,8 +62,8 @@ class VolumeFile(Geometry):
         return voxels
 
 
-def three_axes(url: str, shape: tuple[int, ...]) -> tuple[int, int, int]:
-    """A shape without the axes of length one beyond three, which are time or channels."""
+def spatial_shape(url: str, shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """Drop singleton time and channel axes, and refuse a shape that does not leave three."""
     sizes = [int(count) for count in shape]
     while len(sizes) > 3 and 1 in sizes:
         sizes.remove(1)
@@ -75,7 +75,7 @@ def three_axes(url: str, shape: tuple[int, ...]) -> tuple[int, int, int]:
     return sizes[0], sizes[1], sizes[2]
 
 
-def numeric(url: str, dtype: Any) -> str:
+def checked_dtype(url: str, dtype: Any) -> str:
     if dtype is None or np.dtype(dtype).kind not in "biuf" or np.dtype(dtype).itemsize > 8:
         raise InputError(f"{url}: its voxels are {dtype}, not grey values. Save a single channel.")
     return str(np.dtype(dtype).str)

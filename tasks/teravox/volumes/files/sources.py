@@ -1,4 +1,4 @@
-"""Any volume that a user brings, recognised by its content."""
+"""Opening a user's volume in any format, recognised by its content."""
 
 from collections.abc import Iterable, Iterator
 
@@ -16,7 +16,7 @@ _FORMATS = "Give an NRRD, NIfTI or TIFF file, a folder or glob of TIFF slices, Z
 
 
 def inspect_volume(url: str) -> VolumeFile:
-    """Read the headers, and refuse what is missing, cut off or no volume."""
+    """Read the headers, and refuse what is missing, cut off or not a volume."""
     if url.startswith(("http://", "https://")) and (file := chunked.inspect_chunked(url)):
         return file  # a web server lists no folders, so there is no fingerprint to take
     found = storage.glob(url)
@@ -57,13 +57,13 @@ def _inspect_file(url: str) -> VolumeFile:
 
 
 def read_boxes(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
-    """Boxes in `file.dtype`. Only a chunked volume gives parts of rows."""
+    """Read boxes as `file.dtype`. Only chunked formats can read parts of rows."""
     reader = tiffs.read_tiffs if file.kind == "tiff" else flat.read_flat
-    return map(file.carried, (chunked.read_chunked if file.chunk else reader)(file, boxes))
+    return map(file.convert, (chunked.read_chunked if file.chunk else reader)(file, boxes))
 
 
 def read_volume(url: str) -> tuple[Voxels, VolumeFile]:
-    """All of a volume that fits in memory, as (z, y, x), in the units that its header gives."""
+    """Read a whole volume into memory as (z, y, x), with its header's slope and intercept."""
     file = inspect_volume(url)
     (voxels,) = read_boxes(file, [Box.of(file.shape)])
     if voxels.dtype.kind != "f" and (file.slope, file.intercept) != (1, 0):

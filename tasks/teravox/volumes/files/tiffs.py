@@ -15,21 +15,21 @@ from teravox.errors import InputError
 from teravox.formats import series, units
 from teravox.formats.tiff import check_complete, full_pages, input_errors, ome_size_um
 from teravox.parallel import in_threads
-from teravox.volumes.files.record import VolumeFile, numeric
-from teravox.volumes.headers import Geometry, lengths_um
+from teravox.volumes.files.record import VolumeFile, checked_dtype
+from teravox.volumes.headers import HeaderGeometry, lengths_um
 from teravox.volumes.pyramid import Voxels
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 
 
 @dataclass(frozen=True)
-class _Header:
+class _StackHeader:
     pages: int
     plane: tuple[int, ...]
     dtype: str
-    geometry: Geometry
-    run_at: int | None
-    """Where the slices lie end to end behind a single page, as ImageJ writes beyond 4 GB."""
+    geometry: HeaderGeometry
+    contiguous_at: int | None
+    """The offset of slices that follow a single page unlisted, as ImageJ writes beyond 4 GB."""
 
 
 def inspect_tiffs(url: str, files: Sequence[str]) -> VolumeFile:
@@ -39,20 +39,21 @@ def inspect_tiffs(url: str, files: Sequence[str]) -> VolumeFile:
     for file, header in zip(files, headers, strict=True):
         if (header.plane, header.dtype[1:]) != (first.plane, first.dtype[1:]):
             raise InputError(
-                f"{file}: its slices are {_words(header)}, but those of {urls.name(files[0])} are "
-                f"{_words(first)}. Give a glob that matches one stack only."
+                f"{file}: its slices are {_format_of(header)}, but those of {urls.name(files[0])} "
+                f"are {_format_of(first)}. Give a glob that matches one stack only."
             )
-        if header.run_at is not None and len(files) > 1:
+        if header.contiguous_at is not None and len(files) > 1:
             raise InputError(f"{file}: it is a whole stack by itself. Give it alone.")
     pages = tuple(header.pages for header in headers)
     return VolumeFile(
         **dict(first.geometry),
-        url=url, kind="tiff" if first.run_at is None else "raw", shape=(sum(pages), *first.plane),
-        stored_dtype=first.dtype, files=tuple(files), pages=pages, offset=first.run_at or 0,
+        url=url, kind="tiff" if first.contiguous_at is None else "raw",
+        shape=(sum(pages), *first.plane), stored_dtype=first.dtype, files=tuple(files),
+        pages=pages, offset=first.contiguous_at or 0,
     )  # fmt: skip
 
 
-def _words(header: _Header) -> str:
+def _format_of(header: _StackHeader) -> str:
     return f"{header.plane[1]} × {header.plane[0]} {np.dtype(header.dtype).name}"
 
 
@@ -62,7 +63,7 @@ def _open(url: str) -> Iterator[Any]:
         yield tiff
 
 
-def _header(url: str) -> _Header:
+def _header(url: str) -> _StackHeader:
     with _open(url) as tiff:
         first = tiff.pages.first
         imagej = tiff.imagej_metadata or {}
@@ -71,11 +72,11 @@ def _header(url: str) -> _Header:
         check_complete(tiff, pages)
         if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
             raise InputError(f"{url}: its pages differ in size or type. Save one stack alone.")
-        dtype = np.dtype(numeric(url, first.dtype)).newbyteorder(tiff.byteorder).str
+        dtype = np.dtype(checked_dtype(url, first.dtype)).newbyteorder(tiff.byteorder).str
         count = int(imagej.get("images", len(pages)))
         if len(pages) == 1 < count and first.is_contiguous:
-            return _Header(count, first.shape, dtype, _geometry(tiff), first.dataoffsets[0])
-        return _Header(len(pages), first.shape, dtype, _geometry(tiff), None)
+            return _StackHeader(count, first.shape, dtype, _geometry(tiff), first.dataoffsets[0])
+        return _StackHeader(len(pages), first.shape, dtype, _geometry(tiff), None)
 
 
 def _require_one_channel(url: str, tiff: Any) -> None:
@@ -86,16 +87,16 @@ def _require_one_channel(url: str, tiff: Any) -> None:
         raise InputError(f"{url}: it has colours, channels or times. Save one as grey slices.")
 
 
-def _geometry(tiff: Any) -> Geometry:
+def _geometry(tiff: Any) -> HeaderGeometry:
     if tiff.ome_metadata:
         sizes_um = [ome_size_um(tiff.ome_metadata, axis) for axis in "XYZ"]
-        return Geometry(voxel_size_um=lengths_um(sizes_um, 1.0))
+        return HeaderGeometry(voxel_size_um=lengths_um(sizes_um, 1.0))
     imagej = tiff.imagej_metadata or {}
     x, y = tiff.pages.first.resolution
     if not (x and y and "spacing" in imagej):
-        return Geometry()
+        return HeaderGeometry()
     unit = units.micrometres(str(imagej.get("unit")))
-    return Geometry(voxel_size_um=lengths_um((1 / x, 1 / y, imagej["spacing"]), unit))
+    return HeaderGeometry(voxel_size_um=lengths_um((1 / x, 1 / y, imagej["spacing"]), unit))
 
 
 def read_tiffs(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:

@@ -1,7 +1,6 @@
-"""The work volume: what one stage hands to the next, as levels of sharded Zarr 3."""
+"""Work volumes: what one stage passes to the next, as binned levels of sharded Zarr 3."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,27 +10,23 @@ from teravox.boxes import Box
 from teravox.storage.arrays import create_array
 from teravox.volumes.display import display_window
 from teravox.volumes.files.raw_shards import RawShards
-from teravox.volumes.layout import Description, Layout, factors_for, factors_within
-from teravox.volumes.planned import Shape, VoxelGrid, Xyz
-from teravox.volumes.pyramid import Voxels, bin_by, binned_box, binned_shape, cut, unbinned_box
+from teravox.volumes.layout import VolumeMetadata, WorkLayout
+from teravox.volumes.planned import Shape, VoxelGrid
+from teravox.volumes.pyramid import (
+    Voxels,
+    bin_by,
+    binned_box,
+    binned_shape,
+    split_box,
+    unbinned_box,
+)
 
 _STRIP = (64, 256, 512)
 """Stored voxels that are binned at a time."""
 
 
-@dataclass(frozen=True)
-class Coarse:
-    """A binned copy of a whole volume."""
-
-    data: Voxels
-    voxel_size_um: Xyz
-    origin_mm: Xyz
-    """The centre of its first voxel, from that of the full volume's."""
-    factors: Shape
-
-
 class WorkVolume:
-    def __init__(self, url: str, layout: Layout) -> None:
+    def __init__(self, url: str, layout: WorkLayout) -> None:
         self.url = url
         self.layout = layout
         self.grid = layout.grid
@@ -43,8 +38,8 @@ class WorkVolume:
         shape = binned_shape(self.grid.shape, factors)
         return RawShards(url, shape, self.dtype, *self.layout.shard_and_chunk(factors))
 
-    def description(self) -> Description:
-        return storage.read_model(f"{self.url}/volume.json", Description)
+    def description(self) -> VolumeMetadata:
+        return storage.read_model(f"{self.url}/volume.json", VolumeMetadata)
 
     def write(self, box: Box, voxels: Voxels) -> None:
         """Store whole pieces, and their part of every coarser level."""
@@ -56,28 +51,30 @@ class WorkVolume:
             self.level(factors).write(binned_box(box, factors), voxels)
 
     def read(self, box: Box | None = None, factors: Shape = (1, 1, 1)) -> Voxels:
-        """A box of the volume binned by powers of two (z, y, x). The box counts binned voxels."""
+        """Read a box of the volume binned by powers of two (z, y, x), in binned voxels."""
         box = box or Box.of(binned_shape(self.grid.shape, factors))
         out = np.empty(box.shape, self.dtype)
         self.read_into(out, box, factors, [box])
         return out
 
     def read_into(self, out: Voxels, box: Box, factors: Shape, parts: Iterable[Box]) -> None:
-        """Fill only the given parts of an array that stands for `box`."""
-        stored = self._stored(factors)
-        level, rest = self.level(stored), binned_shape(factors, stored)
+        """Fill only the given parts of an array that covers `box`."""
+        stored = self._stored_level(factors)
+        level, remaining = self.level(stored), binned_shape(factors, stored)
         if stored == tuple(factors):
             level.read_into(out, box, parts)
             return
-        for strip in (strip for part in parts for strip in cut(part, binned_shape(_STRIP, rest))):
-            under = unbinned_box(strip, rest) & Box.of(level.shape)
-            finer = np.empty(under.shape, self.dtype)
-            level.read_into(finer, under, [under])
-            out[strip.within(box)] = bin_by(finer, rest, self.layout.labels)
+        for strip in (
+            strip for part in parts for strip in split_box(part, binned_shape(_STRIP, remaining))
+        ):
+            source_box = unbinned_box(strip, remaining) & Box.of(level.shape)
+            finer = np.empty(source_box.shape, self.dtype)
+            level.read_into(finer, source_box, [source_box])
+            out[strip.within(box)] = bin_by(finer, remaining, self.layout.labels)
 
-    def parts_over(self, bounds: NDArray[np.int64], factors: Shape) -> list[Box]:
-        """Boxes that cover all bounds (n, start or stop, zyx), and read no chunk twice."""
-        stored = self._stored(factors)
+    def parts_covering(self, bounds: NDArray[np.int64], factors: Shape) -> list[Box]:
+        """Cover all bounds (n, start or stop, zyx) with boxes that read no chunk twice."""
+        stored = self._stored_level(factors)
         _, chunk = self.layout.shard_and_chunk(stored)
         depth, height, _ = binned_shape(
             (max(chunk[0], 32), *chunk[1:]), binned_shape(factors, stored)
@@ -94,30 +91,17 @@ class WorkVolume:
                     parts.append(Box(tuple(start.tolist()), tuple(stop.tolist())))
         return parts
 
-    def _stored(self, factors: Shape) -> Shape:
-        """The coarsest stored level from which this one can be binned."""
+    def _stored_level(self, factors: Shape) -> Shape:
+        """Find the coarsest stored level from which `factors` can be binned."""
         return [level for level in self._levels if all(np.less_equal(level, factors))][-1]
-
-    def factors_for(self, voxel_size_um: float) -> Shape:
-        return factors_for(self.grid, voxel_size_um)
-
-    def coarse(self, voxel_size_um: float, max_bytes: int) -> Coarse:
-        """The whole volume, no coarser than asked unless it would exceed `max_bytes`."""
-        factors = factors_within(self.grid, voxel_size_um, max_bytes // self.dtype.itemsize)
-        fine_um = np.array(self.grid.voxel_size_um)
-        size_um = fine_um * factors[::-1]
-        origin_mm = (size_um - fine_um) / 2000
-        return Coarse(
-            self.read(None, factors), tuple(size_um.tolist()), tuple(origin_mm.tolist()), factors
-        )
 
 
 def create_volume(
     url: str, grid: VoxelGrid, dtype: DTypeLike, piece: Sequence[int], labels: bool = False
 ) -> WorkVolume:
-    """Describe a volume that tasks will write piece by piece. Calling it again changes nothing."""
+    """Create an empty volume for tasks to write piece by piece. It is idempotent."""
     grid = VoxelGrid(shape=grid.shape, voxel_size_um=grid.voxel_size_um)
-    layout = Layout(grid=grid, dtype=np.dtype(dtype).name, piece=tuple(piece), labels=labels)
+    layout = WorkLayout(grid=grid, dtype=np.dtype(dtype).name, piece=tuple(piece), labels=labels)
     volume = WorkVolume(url, layout)
     for level in map(volume.level, layout.levels()):
         create_array(level.url, level.shape, dtype, level.shard, level.chunk)
@@ -126,15 +110,15 @@ def create_volume(
 
 
 def open_volume(url: str) -> WorkVolume:
-    return WorkVolume(url, storage.read_model(f"{url}/layout.json", Layout))
+    return WorkVolume(url, storage.read_model(f"{url}/layout.json", WorkLayout))
 
 
-def seal_volume(url: str, value_range: tuple[float, float] | None = None) -> Description:
-    """Write the description, once every piece is there."""
+def finalise_volume(url: str, value_range: tuple[float, float] | None = None) -> VolumeMetadata:
+    """Write the metadata, once every piece has been written."""
     volume = open_volume(url)
     middle = Box.of((0, 0, 0), [count // 2 for count in volume.grid.shape]).grown(32)
     overview = volume.read(None, volume.layout.overview_factors())
-    description = Description(
+    description = VolumeMetadata(
         grid=volume.grid,
         dtype=volume.layout.dtype,
         window=display_window(overview, volume.read(middle & Box.of(volume.grid.shape))),

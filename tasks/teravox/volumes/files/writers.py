@@ -21,7 +21,10 @@ _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 
 @dataclass(frozen=True)
 class Heading:
-    """What a file says of its voxels."""
+    """What goes into an output file's header.
+
+    Its `repr` seeds the UUID of an OME-TIFF, so renaming it or a field changes those files.
+    """
 
     grid: VoxelGrid
     dtype: np.dtype[Any]
@@ -33,14 +36,14 @@ class Heading:
     """From that volume's axes to right, anterior and superior, where that is known."""
 
     def rows_mm(self) -> Voxels:
-        """A step along x, y and z, then the origin: in RAS space if the orientation is known."""
+        """Return the steps along x, y and z, then the origin; in RAS space if `to_ras` is known."""
         steps = self.axes * np.array(self.grid.voxel_size_um)[:, None] / 1000
         rows = np.vstack([steps, self.origin_mm])
         return rows if self.to_ras is None else rows @ self.to_ras.T
 
 
 def write_volume(url: str, heading: Heading, slabs: Iterable[Voxels]) -> None:
-    """Slabs (z, y, x) in order, in the format that the name ends in."""
+    """Write slabs (z, y, x) in order, in the format that the suffix names."""
     name = urls.name(url).lower()
     if not name.endswith((".tif", ".tiff", ".nii", ".nii.gz", ".nrrd")):
         raise InputError(f"{url}: end the name in .tif, .nii, .nii.gz or .nrrd.")
@@ -50,7 +53,7 @@ def write_volume(url: str, heading: Heading, slabs: Iterable[Voxels]) -> None:
             return
         is_nrrd = name.endswith(".nrrd")
         file.write(_nrrd_header(heading) if is_nrrd else b"")
-        with _packed(file, not name.endswith(".nii")) as stream:
+        with _maybe_gzip(file, not name.endswith(".nii")) as stream:
             stream.write(b"" if is_nrrd else _nifti_header(heading))
             for slab in slabs:
                 for plane in slab:
@@ -58,7 +61,7 @@ def write_volume(url: str, heading: Heading, slabs: Iterable[Voxels]) -> None:
 
 
 @contextmanager
-def _packed(file: BinaryIO, compress: bool) -> Iterator[Any]:
+def _maybe_gzip(file: BinaryIO, compress: bool) -> Iterator[Any]:
     if not compress:
         yield file
         return
@@ -67,7 +70,7 @@ def _packed(file: BinaryIO, compress: bool) -> Iterator[Any]:
 
 
 def _write_tiff(file: BinaryIO, heading: Heading, slabs: Iterable[Voxels]) -> None:
-    """As ImageJ writes it where that can hold the voxels, and else as OME-TIFF."""
+    """Write an ImageJ TIFF if that can hold the voxels, and otherwise an OME-TIFF."""
     x, y, z = heading.grid.voxel_size_um
     large = heading.grid.voxels * heading.dtype.itemsize > _CLASSIC_TIFF_BYTES
     options: dict[str, Any] = {"imagej": True, "metadata": {"spacing": z, "unit": "um"}}

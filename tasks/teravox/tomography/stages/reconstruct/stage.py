@@ -21,7 +21,7 @@ from teravox.tomography.stages.reconstruct import report
 from teravox.tomography.stages.reconstruct.grey_range import GreyRange, read_range
 from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
 from teravox.volumes import PlannedVolume, VoxelGrid
-from teravox.volumes.files import create_volume, open_volume, seal_volume
+from teravox.volumes.files import create_volume, finalise_volume, open_volume
 
 _ENOUGH_TASKS = 8
 _WITH_COARSER_LEVELS = 8 / 7
@@ -100,7 +100,7 @@ class Reconstruct(Stage):
         )
         table = Table(columns=("Reconstruction", ""), rows=rows)
         pictures = report.write_figures(self.folder, notes, (low, high))
-        sealed = seal_volume(self.volume_url, value_range=(low, high)).result()
+        sealed = finalise_volume(self.volume_url, value_range=(low, high)).result()
         return Summary(
             result={"volume": sealed | {"clipped_share": below + above}},
             sections=(Section(title="Reconstruction", parts=(table, *pictures)),),
