@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.harness import Row, measure
-from teravox_orchestrator.workers.memory import ONE_THREAD
+from teravox_orchestrator.resources import ONE_THREAD
 
 NAMES = sorted(
     path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py")

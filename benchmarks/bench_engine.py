@@ -12,8 +12,8 @@ from teravox_orchestrator.jobs.planner import with_report
 from teravox_orchestrator.queues import Queue, open_queue
 from teravox_orchestrator.runs.control import submit
 from teravox_orchestrator.runs.status import Follower
-from teravox_orchestrator.workers.calls import Answer, Call, perform
 from teravox_orchestrator.workers.loop import Worker
+from teravox_orchestrator.workers.requests import TaskRequest, TaskResult, perform
 
 _SQS_BATCH = 10
 
@@ -30,8 +30,8 @@ class Nothing(Stage):
 
 
 class _Here:
-    def call(self, call: Call, is_wanted: Callable[[], bool]) -> Answer:
-        return perform(call)
+    def call(self, request: TaskRequest, is_wanted: Callable[[], bool]) -> TaskResult:
+        return perform(request)
 
 
 class _Counted:

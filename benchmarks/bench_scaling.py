@@ -19,10 +19,9 @@ from scipy import ndimage
 from benchmarks.harness import Row
 from teravox.simulation.acquisition import Faults, Setup, TilePlacement
 from teravox.simulation.recording import write_scan
-from teravox_orchestrator.jobs.cost import forecast, load_prices
+from teravox_orchestrator import api
 from teravox_orchestrator.jobs.job import load_job
-from teravox_orchestrator.jobs.planner import make_plan
-from teravox_orchestrator.workers.memory import CLOUD_BYTES
+from teravox_orchestrator.resources import CLOUD_BYTES
 
 MEMORY = "2GB"
 PIXEL_UM = 5
@@ -169,7 +168,7 @@ def _per_gigavoxel(job: Job, done: Run, planned_seconds: float, peer_name: str) 
 def _projected() -> Row:
     """The plan's rates are those of the true-size tasks of `stitch`, `reconstruct` and `warp`."""
     job = load_job(Path(__file__).parents[1] / "examples" / "whole-brain.toml")
-    whole = forecast(make_plan(job, CLOUD_BYTES), 500, load_prices())
+    whole = api.estimate(job, CLOUD_BYTES, 500)
     return Row(
         "The paper's whole job, projected",
         whole["core_hours"],

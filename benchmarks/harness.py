@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from teravox_orchestrator.workers.memory import CLOUD_BYTES, peak_bytes, reset_peak
+from teravox_orchestrator.resources import CLOUD_BYTES, peak_bytes, reset_peak
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from teravox_orchestrator.workers.memory import ONE_THREAD
+from teravox_orchestrator.resources import ONE_THREAD
 from tests.support import ceph, services
 
 # Before any client is imported, so that none goes looking for a real cloud.

@@ -8,9 +8,9 @@ import hashlib
 import json
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import Field
+from pydantic import Field, WrapSerializer
 
 from teravox.errors import InputError
 from teravox.frozen import Frozen
@@ -21,6 +21,11 @@ WORKER_BYTES = 400 * 10**6
 
 KINDS: dict[str, type["Stage"]] = {}
 """Every stage class that has been imported, by its `kind`."""
+
+T = TypeVar("T")
+_OMITTED = "\0omitted"
+Unkeyed = Annotated[T, WrapSerializer(lambda v, dump, info: _OMITTED if info.context else dump(v))]
+"""A field, at any depth of a stage, that decides none of its bytes: an estimate or a message."""
 
 
 class Estimate(Frozen):
@@ -42,7 +47,8 @@ class Stage(Frozen):
     """A step of a job. Its fields are all that its output depends on.
 
     Name an earlier stage's output by its `folder`, and add a `storage.fingerprint` of any file of
-    the user's. The key then changes exactly when the stage has to run again.
+    the user's. The key then changes exactly when the stage has to run again. A default is left out
+    of the key, so a new field needs one that keeps the old behaviour, and none may ever change.
     """
 
     kind: ClassVar[str]
@@ -59,7 +65,9 @@ class Stage(Frozen):
     output: str
     """The URL that holds `work/` and `public/`."""
     stored_key: str | None = Field(None, exclude=True, repr=False)
-    """Set on loading a plan, so that a later release with more fields finds the same folder."""
+    """The key under which a stored plan has this stage, whichever release wrote it."""
+    warnings: Unkeyed[tuple[str, ...]] = ()
+    """What planning found about the input, for the report."""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -73,10 +81,12 @@ class Stage(Frozen):
 
     @property
     def key(self) -> str:
-        """A hash of the settings and inputs, which does not depend on where the output lies."""
+        """A hash of what decides the bytes, by stored names, wherever the output lies."""
         if self.stored_key:
             return self.stored_key
-        fields = json.dumps(self.model_dump(mode="json", exclude={"output"}), sort_keys=True)
+        dump = self.model_dump_json(exclude={"output"}, exclude_defaults=True, context=True)
+        keyed = json.loads(dump, object_hook=lambda o: {k: o[k] for k in o if o[k] != _OMITTED})
+        fields = json.dumps(keyed, sort_keys=True)
         fields = fields.replace(json.dumps(f"{self.output}/work/")[:-1], '"work/')
         digest = hashlib.sha256(f"{self.revision}:{fields}".encode()).hexdigest()
         return f"{self.kind}-{digest[:16]}"
@@ -85,6 +95,11 @@ class Stage(Frozen):
     def folder(self) -> str:
         """The URL under which the stage keeps its private output."""
         return f"{self.output}/work/stages/{self.key}"
+
+    @property
+    def summary_url(self) -> str:
+        """Where the engine keeps what `finish` returned."""
+        return f"{self.output}/work/receipts/{self.key}/summary.json"
 
     def public(self, path: str) -> str:
         """The URL of a file or folder in `public/`."""
@@ -101,10 +116,10 @@ class Stage(Frozen):
 
     @abstractmethod
     def estimate(self) -> Estimate:
-        """Foresee the work from the fields alone, without reading anything."""
+        """Estimate the work from the fields alone, without reading anything."""
 
     def begin(self) -> int:
-        """Make ready what the tasks share, in seconds, and count them. Earlier stages are done."""
+        """Prepare what the tasks share, in seconds, and count them. Earlier stages are done."""
         return self.estimate().tasks
 
     @abstractmethod
@@ -112,7 +127,7 @@ class Stage(Frozen):
         """Do one task. It owns whole objects and writes each atomically."""
 
     def finish(self) -> Summary:
-        """Seal the output, in seconds, once all tasks are done: a volume's `info` goes here."""
+        """Complete the output, in seconds, once all tasks are done: a volume's `info` goes here."""
         return Summary()
 
 
@@ -132,6 +147,10 @@ class Draft:
     def task_bytes(self) -> int:
         """What one task may allocate."""
         return self.memory_bytes - WORKER_BYTES
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(text for stage in self.stages for text in stage.warnings)
 
     def add(self, stage: S) -> S:
         if all(stage.key != other.key for other in self.stages):

@@ -20,7 +20,7 @@ class _Proxy(http.server.BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         fault = self.server.roll(_FOR_REQUESTS)
         if fault == "503":
-            return self.answer(503, [("Content-Type", "application/xml")], _SLOW_DOWN)
+            return self.result(503, [("Content-Type", "application/xml")], _SLOW_DOWN)
         if fault == "cut before the request":
             self.close_connection = True
             return None
@@ -28,7 +28,7 @@ class _Proxy(http.server.BaseHTTPRequestHandler):
             status, headers, data = self.send_badly(json.loads(body))
         else:
             status, headers, data = self.forward(body)
-        return self.answer(status, headers, data, cut=bool(fault))
+        return self.result(status, headers, data, cut=bool(fault))
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
 
@@ -57,7 +57,7 @@ class _Proxy(http.server.BaseHTTPRequestHandler):
         ]
         return 200, [], json.dumps({"Successful": taken, "Failed": []}).encode()
 
-    def answer(self, status, headers, data, cut=False):
+    def result(self, status, headers, data, cut=False):
         self.close_connection |= cut
         if cut and not data:
             return

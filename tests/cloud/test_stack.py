@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from teravox_orchestrator.queues import sqs
+from teravox_orchestrator.resources import parse_bytes
 from teravox_orchestrator.workers import retries
-from teravox_orchestrator.workers.memory import parse_bytes
 from tests.cloud.stack import PATH, TEMPLATE, listed, properties, worker_statements
 from tests.support.jobs import COMMAND
 from tests.support.services import need
@@ -31,7 +31,7 @@ def test_the_stack_is_created_and_then_updated_on_a_mock(monkeypatch):
     with mock_aws():
         outputs = deploy("brains", {"MaxWorkers": "7"})
         assert outputs["Queue"] == "sqs://brains"
-        assert sqs.SqsQueue("brains").dead_letters() == 0
+        assert sqs.SqsQueue("brains").count_dead_letters() == 0
         assert deploy("brains", {}) == outputs
 
 
@@ -80,7 +80,7 @@ def test_every_worker_size_is_one_that_fargate_sells_and_holds_its_memory():
 
 
 def test_workers_end_a_bad_job_before_the_queue_buries_its_message():
-    assert properties("Queue")["RedrivePolicy"]["maxReceiveCount"] > 2 * retries.MOST_STARTS
+    assert properties("Queue")["RedrivePolicy"]["maxReceiveCount"] > 2 * retries.MAX_DELIVERIES
 
 
 def test_the_role_allows_exactly_the_queue_calls_that_a_worker_makes():

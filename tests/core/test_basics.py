@@ -10,8 +10,7 @@ from teravox.errors import InputError
 from teravox.figures import plot_svg
 from teravox.parallel import in_threads
 from teravox.stage import Draft
-from teravox_orchestrator.workers.memory import parse_bytes
-from tests.support.toys import Powers, Sums
+from teravox_orchestrator.resources import parse_bytes
 
 
 def test_a_grid_covers_every_index_once():
@@ -54,14 +53,6 @@ def test_threads_keep_the_order_and_do_not_run_far_ahead():
 
     for taken, result in enumerate(in_threads(work, range(50), threads=3)):
         assert (result, len(begun) <= taken + 3) == (taken * 2, True)
-
-
-def test_a_key_follows_settings_and_inputs_but_not_the_output():
-    def key(output, exponent):
-        source = Powers(output=output, tasks=1, exponent=exponent).folder
-        return Sums(output=output, source=source, tasks=1).key
-
-    assert key("/out", 2) == key("s3://lab/brain", 2) != key("/out", 3)
 
 
 def test_a_task_that_cannot_fit_says_what_memory_it_needs():

@@ -7,9 +7,8 @@ import numpy as np
 
 from teravox.registration.stages.fit import TransformStage
 from teravox.warping.files import load_transform
-from teravox_orchestrator.jobs.job import load_job
-from teravox_orchestrator.jobs.planner import make_plan
-from teravox_orchestrator.runs.state import stored_plan
+from teravox_orchestrator import api
+from tests.support.jobs import stored_stages
 
 
 def write_nrrd(path, data, voxel_um):
@@ -34,11 +33,11 @@ def write_job(folder, **tables):
 
 
 def plan(job, memory_bytes=2 * 10**9):
-    return make_plan(load_job(job), memory_bytes)
+    return api.plan(job, memory_bytes)
 
 
 def transform_of(job):
-    stages = stored_plan(str(job.parent / "out"))
+    stages = stored_stages(str(job.parent / "out"))
     return load_transform([s for s in stages if isinstance(s, TransformStage)][-1].transform_url)
 
 

@@ -17,11 +17,10 @@ from teravox.atlas.siibra import overlay_matrix
 from teravox.errors import InputError
 from teravox.formats.text import parse_table
 from teravox.publishing.files import open_precomputed
-from teravox.registration.files.mapping import mapped_table
 from teravox.registration.findings import region_rows
 from teravox.registration.strain import RegionMeasure
+from teravox_orchestrator.commands.results.points import mapped_points
 from teravox_orchestrator.runs.control import clean
-from teravox_orchestrator.runs.state import stored_plan
 from tests.registration.jobs import write_affine, write_elastix, write_job, write_nrrd
 from tests.support.jobs import run_job, teravox
 from tests.support.viewer import go_to, open_view, value_at
@@ -85,7 +84,7 @@ def test_points_go_both_ways_with_their_regions_after_clean(shrunk, phantom):
     there = rows_of(done.stdout)
     assert [float(there[0][axis]) for axis in "xyz"] == pytest.approx(SHRINK * np.array([x, y, z]))
     assert [(row["region"], row["Note"]) for row in there] == [("Thalamus", "'=1+1"), ("", "far")]
-    back = mapped_table(stored_plan(str(folder / "out")), parse_table(done.stdout, "-"), "atlas")
+    back = mapped_points(str(folder / "out"), parse_table(done.stdout, "-"), "atlas")
     assert back[0] == ["x", "y", "z", "region", "acronym", "region_id", "Note"]
     assert back[1] == [f"{x:.6f}", f"{y:.6f}", f"{z:.6f}", "Thalamus", "TH", 22, "=1+1"]
 
@@ -100,7 +99,7 @@ def test_points_go_both_ways_with_their_regions_after_clean(shrunk, phantom):
 )
 def test_a_table_that_is_not_millimetres_is_refused(shrunk, content, cause):
     with pytest.raises(InputError, match=cause):
-        mapped_table(stored_plan(str(shrunk[0] / "out")), parse_table(content, "f"), "atlas")
+        mapped_points(str(shrunk[0] / "out"), parse_table(content, "f"), "atlas")
 
 
 def test_a_region_is_found_from_the_published_files_alone(shrunk, phantom, tmp_path):
@@ -189,7 +188,7 @@ def test_all_670_ids_survive_every_path(caudoputamen, allen):
     assert set(map(str, ids[1:])) <= set(listed) == set(tabled)
     points = np.column_stack(np.unravel_index(firsts, allen.annotation.shape)[::-1]) * 0.1 * SHRINK
     table = parse_table("\n".join(",".join(map(str, point)) for point in points), "points")
-    rows = mapped_table(stored_plan(str(folder / "out")), table, "atlas")
+    rows = mapped_points(str(folder / "out"), table, "atlas")
     assert [row[5] for row in rows[1:]] == ids.tolist()
     assert (public / "registered/transform.json").exists()
     assert "siibra" in result["links"]

@@ -15,8 +15,7 @@ from teravox.sections.descriptors import format_series
 from teravox.sections.files.images import read_mask, read_preview
 from teravox.sections.files.points import write_point_layer
 from teravox.sections.maps import decode_flat
-from teravox_orchestrator.jobs.job import load_job
-from teravox_orchestrator.jobs.planner import runnable_plan
+from teravox_orchestrator import api
 from tests.sections.support import MOUSE_25, coronal, series_of, write_blocks, write_job
 from tests.support.jobs import digests, run_job, teravox
 
@@ -46,7 +45,7 @@ def table(path):
 
 def refusal(job_file):
     with pytest.raises(InputError) as refused:
-        runnable_plan(load_job(job_file), "2GB", 0)
+        api.plan(job_file, "2GB")
     return str(refused.value)
 
 

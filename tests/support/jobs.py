@@ -8,13 +8,12 @@ import tempfile
 from pathlib import Path
 
 from teravox import storage
-from teravox_orchestrator.jobs.job import load_job
-from teravox_orchestrator.jobs.planner import runnable_plan
+from teravox_orchestrator import api
 from teravox_orchestrator.queues import open_queue
 from teravox_orchestrator.runs.control import is_up_to_date, submit
-from teravox_orchestrator.runs.state import Ledger
-from teravox_orchestrator.workers.calls import Answer, perform, read_plan
+from teravox_orchestrator.runs.state import RunState
 from teravox_orchestrator.workers.loop import Worker
+from teravox_orchestrator.workers.requests import TaskResult, perform, read_plan
 
 COMMAND = [sys.executable, "-m", "teravox_orchestrator"]
 
@@ -22,12 +21,15 @@ COMMAND = [sys.executable, "-m", "teravox_orchestrator"]
 class InProcess:
     """Runs stage code here. An error reaches the test, unless its task may fail alone."""
 
-    def call(self, call, is_wanted):
+    def call(self, request, is_wanted):
         try:
-            return perform(call)
+            return perform(request)
         except Exception as error:
-            if call.method == "run" and read_plan(call.plan).stages[call.stage].fails_alone:
-                return Answer(error=str(error), refused=True)
+            if (
+                request.method == "run"
+                and read_plan(request.plan).stages[request.stage].fails_alone
+            ):
+                return TaskResult(error=str(error), refused=True)
             raise _Raised from error
 
 
@@ -40,16 +42,18 @@ def run_plan(plan, log=lambda entry: None):
         return
     with tempfile.TemporaryDirectory() as folder:
         queue = open_queue(f"fq://{folder}")
-        run = submit(plan, queue, lasting=False)
-        worker = Worker(queue, InProcess(), log, nap_seconds=0)
-        while Ledger(plan.output).ending(run.token) is None:
+        run = submit(plan, queue, persistent=False)
+        worker = Worker(queue, InProcess(), log, idle_seconds=0)
+        while RunState(plan.output).final_state(run.token) is None:
             lease = queue.receive(600, 40)
             assert lease, "the run lost its step"
             try:
                 worker.handle(lease)
             except _Raised as raised:
                 raise raised.__cause__ from None
-            assert not queue.dead_letters(), [p.read_text() for p in Path(folder).glob("dead/*")]
+            assert not queue.count_dead_letters(), [
+                p.read_text() for p in Path(folder).glob("dead/*")
+            ]
 
 
 def run_job(job, memory="2GB", log=lambda entry: None):
@@ -57,9 +61,14 @@ def run_job(job, memory="2GB", log=lambda entry: None):
 
     `log` is given the worker's entries, which say what ran.
     """
-    plan = runnable_plan(load_job(job), memory, 0)
+    plan = api.plan(job, memory)
     run_plan(plan, log)
     return json.loads(storage.read(f"{plan.output}/result.json"))
+
+
+def stored_stages(output):
+    plan = RunState(str(output)).last_plan()
+    return [plan.stage(number) for number in range(len(plan.stages))]
 
 
 def run_stages(stages):
@@ -69,7 +78,8 @@ def run_stages(stages):
         stage = type(planned).model_validate_json(planned.model_dump_json())
         for index in range(stage.begin()):
             stage.run(index)
-        summaries.append(stage.finish())
+        summary = stage.finish()
+        summaries.append(summary.model_copy(update={"warnings": stage.warnings + summary.warnings}))
     return summaries
 
 
@@ -77,6 +87,13 @@ def teravox(*arguments, **options):
     """The real command, to its end, with its output captured as text."""
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def stages_run(folder):
+    """The stage of each task that `teravox run` has done for the job in a folder."""
+    log = folder / "out" / "work" / "log.jsonl"
+    lines = log.read_text().split("\n")[:-1] if log.exists() else []
+    return [entry["stage"] for entry in map(json.loads, lines) if entry["event"] == "task"]
 
 
 def digests(folder):

@@ -17,6 +17,7 @@ from teravox.scans.files import TileReader
 from teravox.tomography.preview import parse_numbers
 from teravox_orchestrator.commands.jobs import preview
 from teravox_orchestrator.runs.status import Follower
+from teravox_orchestrator.workers import local
 from tests.support.jobs import run_job, run_plan
 from tests.tomography.exact import (
     back_projection,
@@ -77,11 +78,11 @@ def test_a_cone_beam_scan_ends_in_a_ball_of_its_true_value(tmp_path, crop):
 def job(tmp_path, monkeypatch):
     """Two rods in 300 rows, whose previews run in this process."""
 
-    def run_here(plan, workers):
+    def run_here(plan, workers, progress):
         run_plan(plan)
         return Follower(plan.output).status()
 
-    monkeypatch.setattr(preview, "run_here", run_here)
+    monkeypatch.setattr(local, "run_here", run_here)
     angles = half_turn(90)
     rods = sum(disc_sinogram(64, angles, r, at, 30.0) for r, at in ((8, (6, 3)), (4, (-9, -6))))
     keys = "pixel_size_um = 1\nenergy_kev = 20\ndistance_mm = 5\ncentre_px = 30\n"

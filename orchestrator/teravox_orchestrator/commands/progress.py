@@ -1,10 +1,13 @@
 """A run's status on a terminal, or as plain lines in a log."""
 
 import itertools
+import shlex
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import typer
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
@@ -12,10 +15,10 @@ from rich.table import Table
 from rich.text import Text
 
 from teravox import urls
-from teravox_orchestrator.runs.status import Follower, StageStatus, Status
+from teravox_orchestrator.runs.status import Progress, StageStatus, Status
 
 _LOG_SECONDS = 30
-_MOST_ROWS = 24
+_MAX_ROWS = 24
 
 
 def format_seconds(seconds: float) -> str:
@@ -36,8 +39,8 @@ def _line(stage: StageStatus) -> str:
 def render(status: Status) -> RenderableType:
     table = Table.grid(padding=(0, 2))
     finished = sum(stage.state == "done" for stage in status.stages)
-    first = max(0, min(finished - _MOST_ROWS // 2, len(status.stages) - _MOST_ROWS))
-    for stage in itertools.islice(status.stages, first, first + _MOST_ROWS):
+    first = max(0, min(finished - _MAX_ROWS // 2, len(status.stages) - _MAX_ROWS))
+    for stage in itertools.islice(status.stages, first, first + _MAX_ROWS):
         style = {"waiting": "dim", "running": "bold", "done": ""}[stage.state]
         table.add_row(
             Text(stage.name, style),
@@ -52,19 +55,13 @@ def render(status: Status) -> RenderableType:
     return Group(table, Text(", ".join(filter(None, times))))
 
 
-def follow(output: str, pause: Callable[[], None]) -> Status:
-    """Show progress on standard error until the run ends."""
-    follower, console = Follower(output), Console(stderr=True)
-    if console.is_terminal:
-        with Live(console=console, auto_refresh=False) as live:
-            while True:
-                live.update(render(status := follower.status()), refresh=True)
-                if status.state != "running":
-                    return status
-                pause()
-    reported, last_line_at = 0, time.monotonic()
-    while True:
-        status = follower.status()
+@contextmanager
+def shown_progress() -> Iterator[Progress]:
+    """Give a callback that shows a status on standard error: live bars, or lines for a log."""
+    console, reported, last_line_at = Console(stderr=True), 0, time.monotonic()
+
+    def log(status: Status) -> None:
+        nonlocal reported, last_line_at
         for stage in status.stages[reported:]:
             if stage.state == "done":
                 reported += 1
@@ -72,13 +69,23 @@ def follow(output: str, pause: Callable[[], None]) -> Status:
                 break
             console.out(_line(stage), highlight=False)
             last_line_at = time.monotonic()
-        if status.state != "running":
-            return status
-        pause()
+
+    if console.is_terminal:
+        with Live(console=console, auto_refresh=False) as live:
+            yield lambda status: live.update(render(status), refresh=True)
+    else:
+        yield log
+
+
+def exit_with_outcome(status: Status, job: str) -> None:
+    """Print the outcome, and exit with its status unless that is 0."""
+    print_outcome(status, job)
+    if status.exit_status:
+        raise typer.Exit(status.exit_status)
 
 
 def print_outcome(status: Status, job: str) -> None:
-    """Links go to standard output, and all that went wrong to standard error."""
+    """Print links to standard output, and all that went wrong to standard error."""
     errors = Console(stderr=True)
     for warning in status.warnings:
         errors.out(f"Warning: {warning}", style="yellow", highlight=False)
@@ -88,11 +95,12 @@ def print_outcome(status: Status, job: str) -> None:
         return
     print_links(status.links)
     if urls.is_local(status.output):
-        print(f"\nThe result is in {status.output}. To open these links: teravox view {job}")
+        command = f"teravox view {shlex.quote(job)}"
+        print(f"\nThe result is in {status.output}. To open these links: {command}")
 
 
 def print_links(links: dict[str, str], whole: bool = False) -> None:
-    """A state with an atlas's colours fills a screen, so a terminal gets a short link to it."""
+    """Print links. A state with an atlas's colours fills a screen, so a terminal gets it short."""
     for name, link in links.items():
         if "#!" in link and sys.stdout.isatty() and not whole:
             link = f"{links['report']}?open={name}"

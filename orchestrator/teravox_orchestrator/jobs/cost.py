@@ -12,7 +12,7 @@ from teravox.settings import Settings
 from teravox_orchestrator.jobs.job import read_toml
 from teravox_orchestrator.jobs.plan import Plan, PlannedStage
 
-# What the engine itself asks for each task: run, ending, receipts, attempts; send, lease, delete.
+# The engine's requests for each task: run, final state, receipts, attempts; send, lease, delete.
 _READS, _WRITES, _QUEUE_REQUESTS = 5, 2, 2.1
 _STEP_SECONDS = 0.5
 _GB = 1e9
@@ -32,7 +32,7 @@ class Prices(Settings):
 
 
 def load_prices(path: str | None = None) -> Prices:
-    """The built-in table, with whatever the user's file sets."""
+    """Read the built-in table, overlaid with the user's file."""
     table = read_toml(str(Path(__file__).with_name("prices.toml")))
     if path:
         table |= {key.lower(): value for key, value in read_toml(urls.absolute(path)).items()}
@@ -46,9 +46,9 @@ def load_prices(path: str | None = None) -> Prices:
         ) from None
 
 
-def forecast(plan: Plan, workers: int, prices: Prices) -> dict[str, Any]:
+def estimate_cost(plan: Plan, workers: int, prices: Prices) -> dict[str, Any]:
     is_remote = not urls.is_local(plan.output)
-    stages = [_stage_forecast(stage, workers, prices, is_remote) for stage in plan.stages]
+    stages = [_stage_cost(stage, workers, prices, is_remote) for stage in plan.stages]
 
     def total(name: str) -> Any:
         return sum(stage[name] for stage in stages)
@@ -88,10 +88,10 @@ def forecast(plan: Plan, workers: int, prices: Prices) -> dict[str, Any]:
     }
 
 
-def _stage_forecast(
+def _stage_cost(
     stage: PlannedStage, workers: int, prices: Prices, is_remote: bool
 ) -> dict[str, Any]:
-    """A task computes on one core while its bytes move, so it lasts as long as the slower."""
+    """Time a stage. A task computes while its bytes move, so it lasts as long as the slower."""
     estimate = stage.estimate
     cpu_seconds = estimate.cpu_seconds * prices.slowness
     moved_mb = (estimate.read_bytes + estimate.written_bytes) / 1e6 if is_remote else 0

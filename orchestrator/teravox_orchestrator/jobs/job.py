@@ -3,10 +3,11 @@
 import difflib
 import os
 import tomllib
+from collections.abc import Mapping
 from typing import Any, Self, get_args
 
 from pydantic import BaseModel, ValidationError, model_validator
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, to_jsonable_python
 
 from teravox import storage, urls
 from teravox.atlas.settings import AtlasSettings
@@ -71,16 +72,44 @@ class Job(Settings):
 
 
 def load_job(path: str | os.PathLike[str]) -> Job:
+    """Read and check a job file, without opening its input.
+
+    Args:
+        path: The file or its folder, on a disk or in a bucket.
+
+    Raises:
+        InputError: Naming each key that is wrong, and its cure.
+    """
     url = _job_file(path)
+    return _validated(read_toml(url), urls.parent(url), f"{url}: ")
+
+
+def build_job(tables: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> Job:
+    """Check a job that is given as data, as `load_job` checks a file.
+
+    Args:
+        tables: The keys and tables of a job file, as nested dictionaries. A path may be a `Path`.
+        folder: Where relative paths start.
+    """
+    return _validated(to_jsonable_python(tables, fallback=_plain), urls.absolute(folder), "")
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _validated(tables: dict[str, Any], folder: str, prefix: str) -> Job:
     try:
-        return Job.model_validate(read_toml(url), context={"folder": urls.parent(url)})
+        return Job.model_validate(tables, context={"folder": folder})
     except ValidationError as error:
-        lines = dict.fromkeys(f"{url}: {_explain(problem)}" for problem in error.errors())
+        lines = dict.fromkeys(prefix + _explain(problem) for problem in error.errors())
         raise InputError("\n".join(lines)) from None
 
 
-def output_of(job: str) -> str:
-    """Where a job keeps its results. The output folder itself will do, for other machines."""
+def output_of(job: Job | str | os.PathLike[str]) -> str:
+    """Find where a job keeps its results, from the job, its file or that place itself."""
+    if isinstance(job, Job):
+        return job.output
     url = urls.absolute(job)
     if storage.exists(f"{url}/work/run.json"):
         return url

@@ -2,9 +2,15 @@
 
 import hashlib
 import importlib
+import importlib.metadata
+import json
 import os
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, Literal
+
+from pydantic import ValidationError
 
 from teravox.errors import InputError
 from teravox.frozen import Frozen
@@ -35,15 +41,22 @@ class PlannedStage(Frozen):
 
 
 class Plan(Frozen):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
+    teravox_version: str = "0.1.0"
+    """The release that wrote the plan. The first one did not say."""
     output: str
     memory_bytes: int
     stages: tuple[PlannedStage, ...]
 
     @classmethod
     def of(cls, draft: Draft) -> "Plan":
-        stages = tuple(map(PlannedStage.of, draft.stages))
-        return cls(output=draft.output, memory_bytes=draft.memory_bytes, stages=stages)
+        return cls(
+            format_version=2,
+            teravox_version=importlib.metadata.version("teravox"),
+            output=draft.output,
+            memory_bytes=draft.memory_bytes,
+            stages=tuple(map(PlannedStage.of, draft.stages)),
+        )
 
     @property
     def url(self) -> str:
@@ -51,32 +64,69 @@ class Plan(Frozen):
         digest = hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:16]
         return f"{self.output}/work/plans/{digest}.json"
 
+    def moved_to(self, output: str) -> "Plan":
+        """Rewrite the plan for an output folder that was moved or copied."""
+        if output == self.output:
+            return self
+        old, new = (json.dumps(f"{url}/", ensure_ascii=False)[:-1] for url in (self.output, output))
+        moved = Plan.model_validate_json(self.model_dump_json().replace(old, new))
+        return moved.model_copy(update={"output": output})
+
+    def with_keys_of(self, earlier: Iterable["Plan"]) -> "Plan":
+        """Give each stage the key under which the first of these plans has the same stage.
+
+        Another release may have hashed it differently, and its work must not be lost to that.
+        """
+        today: dict[str, str] = {}
+        for planned in (one for plan in earlier for one in plan.moved_to(self.output).stages):
+            known = KINDS.get(planned.kind)
+            if planned.key not in today and known and known.revision == planned.revision:
+                fields = json.loads(_rekeyed(json.dumps(planned.fields), today))
+                with suppress(ValidationError):
+                    today[planned.key] = known.model_validate(fields | {"output": self.output}).key
+        stored = {new: old for old, new in reversed(today.items())}
+        return Plan.model_validate_json(_rekeyed(self.model_dump_json(), stored))
+
     def stage(self, number: int) -> Stage:
-        """The stage itself, with its code."""
+        """Load a stage to run it, which takes the very revision that was planned."""
         planned = self.stages[number]
-        return _class_of(planned).model_validate(
+        known = _class_of(planned.kind)
+        if known is None or known.revision != planned.revision:
+            raise InputError(
+                f"Teravox {self.teravox_version} planned {planned.kind} at revision "
+                f"{planned.revision}, which this Teravox cannot run. Submit the job with the "
+                "version that the workers run."
+            )
+        return known.model_validate(
             planned.fields | {"output": self.output, "stored_key": planned.key}
         )
+
+    def find(self, family: type) -> list[PlannedStage]:
+        """List the stages of an imported class to read what they made, at any earlier revision."""
+        found = [one for one in self.stages if issubclass(KINDS.get(one.kind, Stage), family)]
+        if any(one.revision > KINDS[one.kind].revision for one in found):
+            raise InputError(
+                f"{self.output} was made by Teravox {self.teravox_version}. Upgrade to read it."
+            )
+        return found
 
     def authors(self, path: str) -> list[PlannedStage]:
         return [stage for stage in self.stages if path in stage.publishes]
 
 
-def _class_of(planned: PlannedStage) -> type[Stage]:
-    """A plan only chooses among installed stages; it can never name other code."""
+def _rekeyed(text: str, keys: dict[str, str]) -> str:
+    return re.sub(r"\b[a-z_.]+-[0-9a-f]{16}\b", lambda key: keys.get(key[0], key[0]), text)
+
+
+def _class_of(kind: str) -> type[Stage] | None:
+    """Find an installed stage. A plan can never name other code."""
     for module in os.environ.get("TERAVOX_STAGE_MODULES", "").replace(",", " ").split():
         importlib.import_module(module)
-    if planned.kind not in KINDS and (field := re.match(r"([a-z]+)\.", planned.kind)):
+    if kind not in KINDS and (field := re.match(r"([a-z]+)\.", kind)):
         module = f"teravox.{field[1]}.stages"
         try:
             importlib.import_module(module)
         except ModuleNotFoundError as error:
             if not module.startswith(error.name or "?"):
                 raise
-    known = KINDS.get(planned.kind)
-    if known is None or known.revision != planned.revision:
-        raise InputError(
-            f"This Teravox has no stage {planned.kind} at revision {planned.revision}. "
-            "Submit the job with the version that the workers run."
-        )
-    return known
+    return KINDS.get(kind)

@@ -6,26 +6,14 @@ from teravox.reporting.stages import Finish, Part, public_address
 from teravox.stage import WORKER_BYTES, Draft
 from teravox_orchestrator.jobs.job import Job
 from teravox_orchestrator.jobs.plan import Plan
-from teravox_orchestrator.runs.receipts import Receipts
-from teravox_orchestrator.runs.state import Ledger
-from teravox_orchestrator.workers.memory import format_bytes, parse_bytes
+from teravox_orchestrator.resources import format_bytes
 
-_LEAST_BYTES = WORKER_BYTES + 100 * 10**6
+_MIN_BYTES = WORKER_BYTES + 100 * 10**6
 
 
-def chosen_memory(output: str, option: str | None, default_bytes: int) -> int:
-    """`--memory`, else what the last run had: another size would cut the work anew."""
-    if option is not None:
-        return parse_bytes(option)
-    ledger = Ledger(output)
-    run = ledger.current()
-    return ledger.plan(run).memory_bytes if run else default_bytes
-
-
-def make_plan(job: Job, memory_bytes: int) -> Plan:
-    if memory_bytes < _LEAST_BYTES:
-        raise InputError(f"--memory must be at least {format_bytes(_LEAST_BYTES)}.")
-    draft = Draft(job.output, memory_bytes)
+def make_plan(job: Job, draft: Draft) -> Plan:
+    if draft.memory_bytes < _MIN_BYTES:
+        raise InputError(f"--memory must be at least {format_bytes(_MIN_BYTES)}.")
     # Imported by need, since some fields take seconds to load.
     if job.scan or job.volume:
         _plan_volume_job(draft, job)
@@ -45,12 +33,9 @@ def make_plan(job: Job, memory_bytes: int) -> Plan:
 
 
 def with_report(draft: Draft, base_url: str | None = None) -> Draft:
-    parts = tuple(
-        Part(folder=stage.folder, summary=Receipts(draft.output, stage.key).summary_url)
-        for stage in draft.stages
-    )
+    parts = tuple(Part(folder=one.folder, summary=one.summary_url) for one in draft.stages)
     address = public_address(draft.output, base_url)
-    draft.add(Finish(output=draft.output, parts=parts, address=address))
+    draft.add(Finish(output=draft.output, parts=parts, address=address, warnings=draft.warnings))
     return draft
 
 
@@ -76,12 +61,3 @@ def _plan_volume_job(draft: Draft, job: Job) -> None:
         plan_atlas_space(draft, volume, job.atlas, job.transform, job.registration, job.publish)
     elif job.transform.model_fields_set or job.publish.volumes == ("registered",):
         raise InputError("Nothing says how to warp the volume. Add [atlas] or [transform] elastix.")
-
-
-def runnable_plan(job: Job, memory: str | None, default_bytes: int) -> Plan:
-    if job.scan and job.scan.outline:
-        raise InputError(
-            "[scan.outline] describes a scan for teravox plan, and holds no frames. "
-            "Replace it with files = […] to run the job."
-        )
-    return make_plan(job, chosen_memory(job.output, memory, default_bytes))

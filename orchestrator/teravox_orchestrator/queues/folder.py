@@ -60,16 +60,16 @@ class FolderQueue:
                 handle = fields.pop("id")
                 if Path(self._files.movement_path, str(uuid.UUID(handle))).exists():
                     return Lease(json.dumps(fields), handle)
-                self._set_aside_strays()
+                self._dead_letter_foreign_files()
         except (ValueError, TypeError, KeyError, AttributeError):
-            self._set_aside_strays()
+            self._dead_letter_foreign_files()
         # A file that is not JSON raises nothing: the library leases it for ever, in silence.
         if time.monotonic() > self._next_sweep:
-            self._set_aside_strays()
+            self._dead_letter_foreign_files()
         return None
 
-    def _set_aside_strays(self) -> None:
-        """The library stops at any file that is not one of its own."""
+    def _dead_letter_foreign_files(self) -> None:
+        """Move away the files at which the library would stop."""
         self._next_sweep = time.monotonic() + _SWEEP_SECONDS
         self._dead.mkdir(exist_ok=True)
         for path in self._queue.iterdir():
@@ -86,12 +86,12 @@ class FolderQueue:
     def delete(self, lease: Lease) -> None:
         self._files.delete(lease.handle)
 
-    def set_aside(self, lease: Lease, reason: str) -> None:
+    def dead_letter(self, lease: Lease, reason: str) -> None:
         letter = {"reason": reason, "body": lease.body}
         storage.write_json(f"{self._dead}/{lease.handle}.json", letter)
         self.delete(lease)
 
-    def dead_letters(self) -> int:
+    def count_dead_letters(self) -> int:
         return len(storage.list_folder(str(self._dead)))
 
     def backlog(self) -> Backlog:
@@ -111,7 +111,7 @@ class FolderQueue:
 
 
 def _whole(seconds: int) -> int:
-    """The library rounds the clock down, which would cut up to a second off every lease."""
+    """Add the second that the library cuts off a lease by rounding the clock down."""
     return seconds + 1 if seconds else 0
 
 

@@ -26,7 +26,7 @@ class Task(_Message):
     index: NonNegativeInt
 
 
-class Watch(Frozen):
+class StageProgress(Frozen):
     """What the steps have seen of a stage whose tasks are out."""
 
     sent_at: float
@@ -37,14 +37,14 @@ class Watch(Frozen):
 
 
 class Step(_Message):
-    """Moves a run on: begins a stage, looks at its receipts, or finishes it."""
+    """Moves a run on: begins a stage, polls its receipts, or finishes it."""
 
     type: Literal["step"] = "step"
     serial: NonNegativeInt = 0
     token: Token = Field(default_factory=new_token)
-    watch: Watch | None = None
+    watch: StageProgress | None = None
 
-    def successor(self, stage: int, watch: Watch | None = None) -> "Step":
+    def successor(self, stage: int, watch: StageProgress | None = None) -> "Step":
         return Step(plan=self.plan, run=self.run, stage=stage, serial=self.serial + 1, watch=watch)
 
 
@@ -53,5 +53,5 @@ _ADAPTER: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discrimina
 
 
 def parse_message(body: str) -> Message:
-    """Raises `ValueError` for anything else."""
+    """Parse a task or a step, and raise `ValueError` for anything else."""
     return _ADAPTER.validate_json(body)

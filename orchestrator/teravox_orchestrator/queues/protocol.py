@@ -38,14 +38,14 @@ class Queue(Protocol):
 
     def delete(self, lease: Lease) -> None: ...
 
-    def set_aside(self, lease: Lease, reason: str) -> None:
+    def dead_letter(self, lease: Lease, reason: str) -> None:
         """Move a message to the dead letters."""
 
-    def dead_letters(self) -> int: ...
+    def count_dead_letters(self) -> int: ...
 
     def backlog(self) -> Backlog: ...
 
     def holds_tasks(self) -> bool:
-        """Asked while holding a step: whether any task may be waiting or under way."""
+        """Say, while holding a step, whether any task may be waiting or under way."""
 
     def purge(self) -> None: ...

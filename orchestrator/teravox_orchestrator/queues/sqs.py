@@ -100,23 +100,23 @@ class SqsQueue:
                 for number, body in unsent.items()
             ]
             # The call succeeds even when entries fail.
-            answer = self._call("send_message_batch", QueueUrl=self._address, Entries=entries)
-            for sent in answer.get("Successful", []):
+            result = self._call("send_message_batch", QueueUrl=self._address, Entries=entries)
+            for sent in result.get("Successful", []):
                 del unsent[sent["Id"]]
             if unsent:
-                raise _PartlySent(f"{self.url} did not take a message: {answer.get('Failed')}")
+                raise _PartlySent(f"{self.url} did not take a message: {result.get('Failed')}")
 
         with_backoff(send_the_rest, lambda error: isinstance(error, _PartlySent))
 
     def receive(self, lease_seconds: int, wait_seconds: float) -> Lease | None:
-        answer = self._call(
+        result = self._call(
             "receive_message",
             QueueUrl=self._address,
             MaxNumberOfMessages=1,
             VisibilityTimeout=lease_seconds,
             WaitTimeSeconds=min(math.ceil(wait_seconds), _LONGEST_POLL_SECONDS),
         )
-        leases = (Lease(one["Body"], one["ReceiptHandle"]) for one in answer.get("Messages", []))
+        leases = (Lease(one["Body"], one["ReceiptHandle"]) for one in result.get("Messages", []))
         return next(leases, None)
 
     def renew(self, lease: Lease, seconds: int) -> None:
@@ -141,8 +141,8 @@ class SqsQueue:
             return self._find(f"{self._name}-dead")
         return None
 
-    def set_aside(self, lease: Lease, reason: str) -> None:
-        """With no dead-letter queue, the worker's log keeps the only copy."""
+    def dead_letter(self, lease: Lease, reason: str) -> None:
+        """Move a message to the dead letters. With no such queue, only the log keeps it."""
         if self._dead_address:
             why = {"reason": {"DataType": "String", "StringValue": ascii(reason)[1:-1][:1000]}}
             self._call(
@@ -157,7 +157,7 @@ class SqsQueue:
         found = self._attributes(address, _COUNTS)
         return [int(found.get(name, 0)) for name in _COUNTS]
 
-    def dead_letters(self) -> int:
+    def count_dead_letters(self) -> int:
         return sum(self._counts(self._dead_address)) if self._dead_address else 0
 
     def backlog(self) -> Backlog:

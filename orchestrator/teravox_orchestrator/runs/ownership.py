@@ -11,7 +11,7 @@ from teravox.frozen import Frozen
 from teravox.storage.local import sweep
 from teravox_orchestrator.jobs.plan import Plan, PlannedStage
 from teravox_orchestrator.runs.receipts import Receipts
-from teravox_orchestrator.runs.state import read_if_there
+from teravox_orchestrator.runs.state import read_optional
 
 _DESCRIPTIONS = ("info", "zarr.json", ".zattrs")
 """Deleted first, so that a reader finds no volume rather than part of one."""
@@ -32,7 +32,7 @@ def _keys(plan: Plan, path: str) -> tuple[str, ...]:
 
 def is_intact(plan: Plan, path: str) -> bool:
     """Whether what lies at `path` is this plan's, and nobody has deleted it."""
-    record = read_if_there(_record_url(plan.output, path), _Record)
+    record = read_optional(_record_url(plan.output, path), _Record)
     if record is None or record.authors != _keys(plan, path):
         return False
     return not record.filled or storage.exists(f"{plan.output}/public/{path}")
@@ -50,7 +50,7 @@ def claim(plan: Plan, stage: PlannedStage) -> None:
         if not stage.incremental:
             _empty(plan.output, path)
         for author in authors:
-            Receipts(plan.output, author.key).forget()
+            Receipts(plan.output, author.key).delete()
         storage.write_model(_record_url(plan.output, path), _Record(authors=_keys(plan, path)))
 
 

@@ -12,20 +12,20 @@ from collections.abc import Iterator
 from teravox import storage, urls
 from teravox.frozen import Frozen
 from teravox.summary import Summary
-from teravox_orchestrator.runs.state import read_if_there
+from teravox_orchestrator.runs.state import read_optional
 
 PAGE = 1000
 """What S3 lists in one request."""
 
 
-class Begun(Frozen):
+class StageStart(Frozen):
     tasks: int
     at: float
     done_before: int
     """By earlier runs, which must not count towards the pace of this one."""
 
 
-class Receipt(Frozen):
+class TaskReceipt(Frozen):
     seconds: float = 0.0
     cpu_seconds: float = 0.0
     peak_bytes: int = 0
@@ -43,26 +43,28 @@ class Receipts:
         self.folder = f"{output}/work/receipts/{key}"
         self.summary_url = f"{self.folder}/summary.json"
 
-    def begun(self) -> Begun | None:
-        return read_if_there(f"{self.folder}/begun.json", Begun)
+    def begun(self) -> StageStart | None:
+        return read_optional(f"{self.folder}/begun.json", StageStart)
 
     def begin(self, tasks: int) -> list[int]:
         """Open the stage, and return the tasks that are left."""
+        if (before := self.begun()) and before.tasks != tasks:
+            self.delete()  # The work is cut another way, so an index means something else.
         missing = list(self.all_missing(tasks))
-        begun = Begun(tasks=tasks, at=time.time(), done_before=tasks - len(missing))
+        begun = StageStart(tasks=tasks, at=time.time(), done_before=tasks - len(missing))
         storage.write_model(f"{self.folder}/begun.json", begun)
         return missing
 
-    def receipt(self, index: int) -> Receipt | None:
-        return read_if_there(self._url(index), Receipt)
+    def receipt(self, index: int) -> TaskReceipt | None:
+        return read_optional(self._url(index), TaskReceipt)
 
-    def sign(self, index: int, receipt: Receipt) -> None:
+    def mark_done(self, index: int, receipt: TaskReceipt) -> None:
         storage.write_model(self._url(index), receipt)
 
     def missing(self, tasks: int, page: int) -> list[int]:
-        signed = {urls.name(entry.url) for entry in storage.list_folder(f"{self.folder}/{page}")}
+        done = {urls.name(entry.url) for entry in storage.list_folder(f"{self.folder}/{page}")}
         indices = range(page * PAGE, min(tasks, (page + 1) * PAGE))
-        return [index for index in indices if str(index) not in signed]
+        return [index for index in indices if str(index) not in done]
 
     def all_missing(self, tasks: int, first_page: int = 0) -> Iterator[int]:
         for page in range(first_page, -(-tasks // PAGE)):
@@ -71,7 +73,7 @@ class Receipts:
     def fail(self, index: int, cause: str) -> None:
         """Let the stage go on without a task, until the next run."""
         storage.write_model(f"{self.folder}/failures/{index}", Failure(cause=cause))
-        self.sign(index, Receipt())
+        self.mark_done(index, TaskReceipt())
 
     def failures(self) -> dict[int, str]:
         found = [entry.url for entry in storage.list_folder(f"{self.folder}/failures")]
@@ -82,12 +84,12 @@ class Receipts:
             storage.remove_file(url)
 
     def summary(self) -> Summary | None:
-        return read_if_there(self.summary_url, Summary)
+        return read_optional(self.summary_url, Summary)
 
-    def seal(self, summary: Summary) -> None:
+    def mark_complete(self, summary: Summary) -> None:
         storage.write_model(self.summary_url, summary)
 
-    def forget(self) -> None:
+    def delete(self) -> None:
         storage.remove_file(self.summary_url)
         storage.remove(self.folder)
 

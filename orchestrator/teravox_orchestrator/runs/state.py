@@ -6,8 +6,9 @@ work/runs/<token>/                 how that run ended, its latest step, attempts
 work/receipts/<stage key>/         see `receipts.py`
 """
 
-import json
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Literal, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -15,14 +16,16 @@ from pydantic import BaseModel, ValidationError
 from teravox import storage
 from teravox.errors import InputError
 from teravox.frozen import Frozen
-from teravox.stage import Stage
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.queues.messages import Step, Token
+
+CANCEL_POLL_SECONDS = 5
+"""How often a busy worker checks whether its run was cancelled or replaced."""
 
 M = TypeVar("M", bound=BaseModel)
 
 
-class Run(Frozen):
+class RunRecord(Frozen):
     format_version: Literal[1] = 1
     token: Token
     plan: str
@@ -32,7 +35,7 @@ class Run(Frozen):
     started_at: float
 
 
-class Ending(Frozen):
+class FinalState(Frozen):
     state: Literal["done", "failed", "cancelled"]
     cause: str = ""
     refused: bool = False
@@ -51,7 +54,7 @@ class _LatestStep(Frozen):
     token: str
 
 
-def read_if_there(url: str, model: type[M]) -> M | None:
+def read_optional(url: str, model: type[M]) -> M | None:
     try:
         return storage.read_model(url, model)
     except FileNotFoundError:
@@ -63,32 +66,42 @@ def read_if_there(url: str, model: type[M]) -> M | None:
         ) from None
 
 
-class Ledger:
+class RunState:
     def __init__(self, output: str) -> None:
         self.output = output
         self.work = f"{output}/work"
 
-    def current(self) -> Run | None:
-        return read_if_there(f"{self.work}/run.json", Run)
+    def current(self) -> RunRecord | None:
+        return read_optional(f"{self.work}/run.json", RunRecord)
 
-    def required(self) -> Run:
+    def required(self) -> RunRecord:
         run = self.current()
         if run is None:
             raise InputError(f"{self.output} holds no run. Start one with teravox run or enqueue.")
         return run
 
-    def start(self, run: Run) -> None:
+    def start(self, run: RunRecord) -> None:
         storage.write_model(f"{self.work}/run.json", run)
 
-    def plan(self, run: Run) -> Plan:
+    def plan(self, run: RunRecord) -> Plan:
         url = f"{self.work}/plans/{run.plan}"
-        plan = read_if_there(url, Plan)
+        plan = read_optional(url, Plan)
         if plan is None:
             raise InputError(f"{url} is missing. Run the job again.")
-        return plan if plan.output == self.output else _moved(plan, self.output)
+        return plan.moved_to(self.output)
 
-    def ending(self, token: str) -> Ending | None:
-        return read_if_there(f"{self.work}/runs/{token}/ending.json", Ending)
+    def last_plan(self) -> Plan:
+        return self.plan(self.required())
+
+    def stored_plans(self) -> Iterator[Plan]:
+        """Read every plan that this release can, the current one first."""
+        run, found = self.current(), storage.list_folder(f"{self.work}/plans")
+        for entry in sorted(found, key=lambda one: not (run and one.url.endswith(run.plan))):
+            with suppress(ValidationError, IsADirectoryError):
+                yield storage.read_model(entry.url, Plan)
+
+    def final_state(self, token: str) -> FinalState | None:
+        return read_optional(f"{self.work}/runs/{token}/ending.json", FinalState)
 
     def end(
         self,
@@ -97,45 +110,32 @@ class Ledger:
         cause: str = "",
         refused: bool = False,
     ) -> None:
-        if self.ending(token) is None:
-            ending = Ending(state=state, cause=cause, refused=refused, at=time.time())
-            storage.write_model(f"{self.work}/runs/{token}/ending.json", ending)
+        if self.final_state(token) is None:
+            final = FinalState(state=state, cause=cause, refused=refused, at=time.time())
+            storage.write_model(f"{self.work}/runs/{token}/ending.json", final)
 
     def is_active(self, token: str) -> bool:
         run = self.current()
-        return run is not None and run.token == token and self.ending(token) is None
+        return run is not None and run.token == token and self.final_state(token) is None
 
     def still_wants(self, plan_url: str) -> bool:
-        """Work under way goes on across a `retry`, but not a cancellation or another plan."""
+        """Say whether work under way may go on: across a `retry`, but not under another plan."""
         run = self.current()
-        return run is not None and plan_url.endswith(run.plan) and self.ending(run.token) is None
+        return (
+            run is not None and plan_url.endswith(run.plan) and self.final_state(run.token) is None
+        )
 
     def attempts(self, token: str, name: str) -> Attempts:
-        return read_if_there(f"{self.work}/runs/{token}/attempts/{name}", Attempts) or Attempts()
+        return read_optional(f"{self.work}/runs/{token}/attempts/{name}", Attempts) or Attempts()
 
-    def note_attempts(self, token: str, name: str, attempts: Attempts) -> None:
+    def write_attempts(self, token: str, name: str, attempts: Attempts) -> None:
         storage.write_model(f"{self.work}/runs/{token}/attempts/{name}", attempts)
 
     def admit(self, step: Step) -> bool:
-        """False for a step that another has overtaken, so a duplicate cannot fork the chain."""
+        """Record a step, unless another has overtaken it: a duplicate must not fork the chain."""
         url = f"{self.work}/runs/{step.run}/step.json"
-        latest = read_if_there(url, _LatestStep)
+        latest = read_optional(url, _LatestStep)
         if latest and latest.token != step.token and latest.serial >= step.serial:
             return False
         storage.write_model(url, _LatestStep(serial=step.serial, token=step.token))
         return True
-
-
-def _moved(plan: Plan, output: str) -> Plan:
-    def quoted(url: str) -> str:
-        return json.dumps(url, ensure_ascii=False)[:-1]
-
-    text = plan.model_dump_json().replace(f"{quoted(plan.output)}/", f"{quoted(output)}/")
-    return Plan.model_validate_json(text).model_copy(update={"output": output})
-
-
-def stored_plan(output: str) -> list[Stage]:
-    """The stages of the last run into `output`."""
-    ledger = Ledger(output)
-    plan = ledger.plan(ledger.required())
-    return [plan.stage(number) for number in range(len(plan.stages))]

@@ -1,13 +1,14 @@
 """How far a run is, read from its receipts."""
 
 import time
+from collections.abc import Callable
 from typing import Any, Literal
 
 from teravox import storage
 from teravox.frozen import Frozen
 from teravox_orchestrator.jobs.plan import PlannedStage
 from teravox_orchestrator.runs.receipts import Receipts
-from teravox_orchestrator.runs.state import Ledger
+from teravox_orchestrator.runs.state import RunState
 
 
 class StageStatus(Frozen):
@@ -20,6 +21,8 @@ class StageStatus(Frozen):
 
 
 class Status(Frozen):
+    """How far a run is, as `teravox status --json` prints it. Times are in seconds."""
+
     state: Literal["running", "done", "failed", "cancelled"]
     output: str
     queue: str | None
@@ -36,51 +39,63 @@ class Status(Frozen):
         return 2 if self.refused else int(self.state in ("failed", "cancelled"))
 
 
+Progress = Callable[[Status], object]
+
+
 class Follower:
     """Reads the status again and again, without listing what it has already seen done."""
 
     def __init__(self, output: str) -> None:
-        self._ledger = Ledger(output)
+        self._state = RunState(output)
         self._token = ""
 
+    def follow(self, pause: Callable[[], object], progress: Progress | None) -> Status:
+        """Report the status until the run has ended, or `pause` says that nothing works on it."""
+        while True:
+            status = self.status()
+            if progress:
+                progress(status)
+            if status.state != "running" or pause():
+                return status
+
     def status(self) -> Status:
-        run = self._ledger.required()
+        run = self._state.required()
         if run.token != self._token:
-            self._token, self._plan = run.token, self._ledger.plan(run)
+            self._token, self._plan = run.token, self._state.plan(run)
             self._done: dict[str, StageStatus] = {}
-        ending = self._ledger.ending(run.token)
+        final = self._state.final_state(run.token)
         stages: list[StageStatus] = []
         for planned in self._plan.stages:
-            if ending and ending.state == "done":
+            if final and final.state == "done":
                 stages.append(self._as_done(planned))
             elif stages and stages[-1].state != "done":
                 stages.append(_waiting(planned))
             else:
                 stages.append(self._read(planned, run.started_at))
-        result = self._result() if ending and stages[-1].state == "done" else {}
+        result = self._result() if final and stages[-1].state == "done" else {}
         return Status(
-            state=ending.state if ending else "running",
-            output=self._ledger.output,
+            state=final.state if final else "running",
+            output=self._state.output,
             queue=run.queue,
-            cause=ending.cause if ending else "",
-            refused=bool(ending and ending.refused),
+            cause=final.cause if final else "",
+            refused=bool(final and final.refused),
             stages=tuple(stages),
-            seconds=round((ending.at if ending else time.time()) - run.started_at, 1),
-            seconds_left=None if ending else self._seconds_left(stages),
+            seconds=round((final.at if final else time.time()) - run.started_at, 1),
+            seconds_left=None if final else self._seconds_left(stages),
             links=result.get("links", {}),
             warnings=tuple(result.get("warnings", ())),
         )
 
     def _as_done(self, planned: PlannedStage) -> StageStatus:
         if planned.key not in self._done:
-            begun = Receipts(self._ledger.output, planned.key).begun()
+            begun = Receipts(self._state.output, planned.key).begun()
             tasks = begun.tasks if begun else planned.estimate.tasks
             done = StageStatus(name=planned.title, state="done", tasks=tasks, done=tasks)
             self._done[planned.key] = done
         return self._done[planned.key]
 
     def _read(self, planned: PlannedStage, started_at: float) -> StageStatus:
-        receipts = Receipts(self._ledger.output, planned.key)
+        receipts = Receipts(self._state.output, planned.key)
         if planned.key in self._done or storage.exists(receipts.summary_url):
             return self._as_done(planned)
         begun = receipts.begun()
@@ -98,7 +113,7 @@ class Follower:
         )
 
     def _seconds_left(self, stages: list[StageStatus]) -> float | None:
-        """Later stages are taken to keep the pace, against their estimates, of the present one."""
+        """Extrapolate the present stage's pace, against its estimate, to the later ones."""
         for number, stage in enumerate(stages):
             if stage.seconds_left is None or stage.done == stage.tasks:
                 continue
@@ -111,7 +126,7 @@ class Follower:
 
     def _result(self) -> dict[str, Any]:
         try:
-            return dict(storage.read_json(f"{self._ledger.output}/result.json"))
+            return dict(storage.read_json(f"{self._state.output}/result.json"))
         except FileNotFoundError:
             return {}
 

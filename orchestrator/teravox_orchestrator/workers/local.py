@@ -14,17 +14,17 @@ from typing import Any
 
 from teravox import urls
 from teravox.errors import InputError
-from teravox_orchestrator.commands.progress import follow
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.queues import Queue, open_queue
+from teravox_orchestrator.resources import core_count, usable_bytes
 from teravox_orchestrator.runs.control import is_up_to_date, submit
-from teravox_orchestrator.runs.status import Follower, Status
+from teravox_orchestrator.runs.state import RunState
+from teravox_orchestrator.runs.status import Follower, Progress, Status
 from teravox_orchestrator.workers.loop import Worker
-from teravox_orchestrator.workers.memory import core_count, usable_bytes
 from teravox_orchestrator.workers.task_process import TaskProcess
 
 
-def run_here(plan: Plan, workers: int | None = None) -> Status:
+def run_here(plan: Plan, workers: int | None, progress: Progress | None) -> Status:
     """Work the plan until it ends. With more cores than memory allows workers, they share."""
     if is_up_to_date(plan):
         return Follower(plan.output).status()
@@ -51,16 +51,16 @@ def run_here(plan: Plan, workers: int | None = None) -> Status:
                 ended.result()
 
         try:
-            submit(plan, queue, lasting=False)
+            submit(plan, queue, persistent=False)
             running = [pool.submit(work) for _ in range(count)]
-            return follow(plan.output, pause)
+            return Follower(plan.output).follow(pause, progress)
         finally:
             stop.set()
 
 
 @contextmanager
 def _own_queue(output: str) -> Iterator[tuple[Queue, str]]:
-    """An empty queue and a log. Receipts say what is left, so no old lease is waited for."""
+    """Open an empty queue and a log. Receipts say what is left, so no old lease is awaited."""
     work = f"{output}/work" if urls.is_local(output) else tempfile.mkdtemp(prefix="teravox-")
     try:
         os.makedirs(work, exist_ok=True)
@@ -87,10 +87,12 @@ def _take(lock: int) -> bool:
 
 
 def is_abandoned(output: str) -> bool:
-    """Whether `teravox run` began on this output and is no longer there."""
+    """Say whether `teravox run` began on this output and is no longer there."""
+    state = RunState(output)
     try:
         with open(f"{output}/work/lock") as lock:
-            return _take(lock.fileno())
+            run = state.required()
+            return run.queue is None and _take(lock.fileno()) and state.is_active(run.token)
     except OSError:
         return False
 

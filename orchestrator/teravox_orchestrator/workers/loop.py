@@ -13,19 +13,19 @@ from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.queues import Lease, Queue
 from teravox_orchestrator.queues.messages import Message, Task, parse_message
 from teravox_orchestrator.runs.receipts import Receipts
-from teravox_orchestrator.workers.calls import Call, Runner, read_plan
 from teravox_orchestrator.workers.protection import ScaleInProtection
-from teravox_orchestrator.workers.retries import GaveUp, Log, Trial, TryLater
+from teravox_orchestrator.workers.requests import Runner, TaskRequest, read_plan
+from teravox_orchestrator.workers.retries import Log, Requeue, Retrier, TaskFailed
 from teravox_orchestrator.workers.scheduler import take_step
 
 LEASE_SECONDS = 120
-_MOST_TROUBLES = 12
-_MOST_DISK_ERRORS = 3
+_MAX_IO_ERRORS = 12
+_MAX_DISK_ERRORS = 3
 """In a row. The worker then exits, before it uses up the starts of any task."""
-_REST_SECONDS = 3
+_DISK_FULL_PAUSE_SECONDS = 3
 
 
-class _Unusable(Exception):
+class InvalidMessage(Exception):
     """The message must run nothing."""
 
 
@@ -41,47 +41,47 @@ class Worker:
     """Set it to hand back the task in hand and return."""
     poll_seconds: float = 5
     """A long poll cannot be cut short, so this is how soon an idle worker stops."""
-    nap_seconds: float = 0.1
-    """Between looks at a stage whose last tasks others hold."""
+    idle_seconds: float = 0.1
+    """Between polls of a stage whose last tasks others hold."""
     protection: ScaleInProtection = field(default_factory=ScaleInProtection)
-    _idle_looks: int = 0
+    _idle_polls: int = 0
     _disk_errors: list[str] = field(default_factory=list)
 
     def work(self, exit_when_idle: bool = False) -> None:
-        """Idle means that the queue is empty: a message that others hold may yet come back."""
-        troubles = 0
+        """Work until stopped, or until no message is left, counting those that others hold."""
+        io_errors = 0
         while not self.stop.is_set():
-            if len(self._disk_errors) >= _MOST_DISK_ERRORS:
+            if len(self._disk_errors) >= _MAX_DISK_ERRORS:
                 raise OSError(f"{self._disk_errors[-1]}. Free some disk space, and start again.")
             try:
                 wait_seconds = min(self.poll_seconds, 1) if exit_when_idle else self.poll_seconds
                 lease = self.queue.receive(self.lease_seconds, wait_seconds)
                 if lease is not None:
                     self.handle(lease)
-                if lease is None or self._idle_looks > 1:
+                if lease is None or self._idle_polls > 1:
                     self._try(self.protection.release)
                 if lease is None and exit_when_idle and self.queue.backlog().total == 0:
                     return
-                troubles = 0
+                io_errors = 0
             except OSError as error:
-                troubles += 1
-                if troubles >= _MOST_TROUBLES:
+                io_errors += 1
+                if io_errors >= _MAX_IO_ERRORS:
                     raise
                 self.log({"event": "trouble", "error": str(error)})
-                self.stop.wait(0.2 * troubles)
+                self.stop.wait(0.2 * io_errors)
 
     def handle(self, lease: Lease) -> None:
         try:
             with self._renewing(lease):
-                self._obey(*self._checked(lease.body))
-        except TryLater as later:
+                self._dispatch(*self._checked(lease.body))
+        except Requeue as later:
             self.queue.renew(lease, later.seconds)
             if later.disk_error:
                 self._disk_errors.append(later.disk_error)
-                self.stop.wait(_REST_SECONDS)  # so that another worker takes it
-        except (_Unusable, InputError, PermissionError) as error:
+                self.stop.wait(_DISK_FULL_PAUSE_SECONDS)  # so that another worker takes it
+        except (InvalidMessage, InputError, PermissionError) as error:
             self.log({"event": "set aside", "reason": str(error), "body": lease.body[:1000]})
-            self.queue.set_aside(lease, str(error))
+            self.queue.dead_letter(lease, str(error))
         except OSError:
             with suppress(OSError):
                 self.queue.renew(lease, 1)
@@ -93,47 +93,49 @@ class Worker:
         try:
             message = parse_message(body)
         except ValidationError as error:
-            raise _Unusable(f"not a Teravox message: {error.errors()[0]['msg']}") from None
+            raise InvalidMessage(f"not a Teravox message: {error.errors()[0]['msg']}") from None
         if "\0" in message.plan or message.plan != urls.absolute(message.plan):
-            raise _Unusable(f"{message.plan} is not a plain, absolute location")
+            raise InvalidMessage(f"{message.plan} is not a plain, absolute location")
         if urls.scheme(message.plan).startswith("http") or (
             self.allowed and not any(urls.is_within(message.plan, one) for one in self.allowed)
         ):
-            raise _Unusable(f"{message.plan} lies outside the locations this worker may use")
+            raise InvalidMessage(f"{message.plan} lies outside the locations this worker may use")
         try:
             plan = read_plan(message.plan)
         except (FileNotFoundError, IsADirectoryError, ValidationError):
-            raise _Unusable(f"{message.plan} is missing, or is no plan of this version") from None
+            raise InvalidMessage(
+                f"{message.plan} is missing, or is no plan of this version"
+            ) from None
         if urls.parent(message.plan) != f"{plan.output}/work/plans":
-            raise _Unusable(f"{message.plan} would write to another place, {plan.output}")
+            raise InvalidMessage(f"{message.plan} would write to another place, {plan.output}")
         is_last_step = not isinstance(message, Task) and message.watch is None
         if message.stage >= len(plan.stages) + is_last_step:
-            raise _Unusable(f"{message.plan} has no stage {message.stage}")
+            raise InvalidMessage(f"{message.plan} has no stage {message.stage}")
         return message, plan
 
-    def _obey(self, message: Message, plan: Plan) -> None:
+    def _dispatch(self, message: Message, plan: Plan) -> None:
         if self.stop.is_set():
-            raise TryLater(0)
-        trial = Trial(plan, message.run, self.runner, self.stop.is_set, self.log)
-        if not trial.ledger.is_active(message.run):
+            raise Requeue(0)
+        retrier = Retrier(plan, message.run, self.runner, self.stop.is_set, self.log)
+        if not retrier.state.is_active(message.run):
             return
         try:
             if isinstance(message, Task):
-                self._idle_looks = 0
+                self._idle_polls = 0
                 self._try(self.protection.hold)
-                _do_task(message, trial)
+                _do_task(message, retrier)
                 self._disk_errors.clear()
-            elif take_step(message, trial, self.queue):
-                self._idle_looks = 0
+            elif take_step(message, retrier, self.queue):
+                self._idle_polls = 0
             else:
-                self.stop.wait(self.nap_seconds * min(self._idle_looks, 3))
-                self._idle_looks += 1
-        except GaveUp as failure:
+                self.stop.wait(self.idle_seconds * min(self._idle_polls, 3))
+                self._idle_polls += 1
+        except TaskFailed as failure:
             self.log({"event": "failed", "output": plan.output, "error": failure.cause})
-            trial.ledger.end(message.run, "failed", failure.cause.strip(), failure.refused)
+            retrier.state.end(message.run, "failed", failure.cause.strip(), failure.refused)
 
     def _try(self, precaution: Callable[[], None]) -> None:
-        """If it fails, at worst a task runs twice."""
+        """Take a precaution whose failure at worst runs a task twice."""
         try:
             precaution()
         except OSError as error:
@@ -157,18 +159,18 @@ class Worker:
             thread.join()
 
 
-def _do_task(task: Task, trial: Trial) -> None:
-    stage = trial.plan.stages[task.stage]
-    receipts = Receipts(trial.plan.output, stage.key)
+def _do_task(task: Task, retrier: Retrier) -> None:
+    stage = retrier.plan.stages[task.stage]
+    receipts = Receipts(retrier.plan.output, stage.key)
     begun = receipts.begun()
     if begun is None or task.index >= begun.tasks:
-        raise _Unusable(f"{stage.title} has no task {task.index} to do")
+        raise InvalidMessage(f"{stage.title} has no task {task.index} to do")
     if receipts.receipt(task.index) is not None:
         return
-    call = Call(plan=task.plan, stage=task.stage, method="run", index=task.index)
+    request = TaskRequest(plan=task.plan, stage=task.stage, method="run", index=task.index)
     try:
-        receipts.sign(task.index, trial.attempt(call).receipt)
-    except GaveUp as failure:
+        receipts.mark_done(task.index, retrier.attempt(request).receipt)
+    except TaskFailed as failure:
         if not stage.fails_alone:
             raise
         receipts.fail(task.index, failure.cause)

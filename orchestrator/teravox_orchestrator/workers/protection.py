@@ -37,6 +37,6 @@ class ScaleInProtection:
         )
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with direct.open(request, timeout=5) as response:
-            answer = json.load(response)
-        if "protection" not in answer:
-            raise OSError(f"ECS did not change this worker's protection: {answer}")
+            result = json.load(response)
+        if "protection" not in result:
+            raise OSError(f"ECS did not change this worker's protection: {result}")

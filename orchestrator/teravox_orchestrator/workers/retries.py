@@ -1,4 +1,4 @@
-"""Trying a call: count it, and decide between another go and the end of the job."""
+"""Count the attempts at a request, and decide between another one and the end of the job."""
 
 import time
 from collections.abc import Callable
@@ -7,19 +7,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from teravox_orchestrator.jobs.plan import Plan
-from teravox_orchestrator.runs.state import Ledger
-from teravox_orchestrator.workers.calls import Answer, Call, Runner
+from teravox_orchestrator.runs.state import CANCEL_POLL_SECONDS, RunState
+from teravox_orchestrator.workers.requests import Runner, TaskRequest, TaskResult
 
-MOST_ERRORS = 4
-MOST_STARTS = 8
+MAX_ERRORS = 4
+MAX_DELIVERIES = 8
 """A start that reports nothing is a lost worker: bad luck a few times, then the task's fault."""
-HEED_SECONDS = 5
-"""How often a busy worker looks whether its run was cancelled or replaced."""
 
 Log = Callable[[dict[str, Any]], None]
 
 
-class TryLater(Exception):
+class Requeue(Exception):
     """The message goes back on the queue."""
 
     def __init__(self, seconds: int, disk_error: str = "") -> None:
@@ -27,71 +25,73 @@ class TryLater(Exception):
         self.disk_error = disk_error
 
 
-class GaveUp(Exception):
+class TaskFailed(Exception):
     def __init__(self, cause: str, refused: bool = False) -> None:
         self.cause = cause
         self.refused = refused
 
 
 @dataclass
-class Trial:
-    """Calls of stage code for one message of one run."""
+class Retrier:
+    """Makes the requests of one message of one run."""
 
     plan: Plan
     run: str
     runner: Runner
     is_stopping: Callable[[], bool]
     log: Log
-    _heeded_at: float = field(default_factory=time.monotonic)
+    _polled_at: float = field(default_factory=time.monotonic)
 
     @property
-    def ledger(self) -> Ledger:
-        return Ledger(self.plan.output)
+    def state(self) -> RunState:
+        return RunState(self.plan.output)
 
-    def attempt(self, call: Call) -> Answer:
-        stage = self.plan.stages[call.stage]
-        part = str(call.index) if call.method == "run" else call.method
-        name = f"{call.stage}/{part}"
-        where = f"{stage.title}, task {part}" if call.method == "run" else stage.title
-        before = self.ledger.attempts(self.run, name)
-        if before.starts >= MOST_STARTS:
+    def attempt(self, request: TaskRequest) -> TaskResult:
+        stage = self.plan.stages[request.stage]
+        part = str(request.index) if request.method == "run" else request.method
+        name = f"{request.stage}/{part}"
+        where = f"{stage.title}, task {part}" if request.method == "run" else stage.title
+        before = self.state.attempts(self.run, name)
+        if before.starts >= MAX_DELIVERIES:
             lost = f"its worker was lost {before.starts - before.errors} times"
-            raise GaveUp(f"{where}: {lost}, most likely for lack of memory. {before.last_error}")
+            raise TaskFailed(
+                f"{where}: {lost}, most likely for lack of memory. {before.last_error}"
+            )
         now = before.model_copy(update={"starts": before.starts + 1})
-        self.ledger.note_attempts(self.run, name, now)
+        self.state.write_attempts(self.run, name, now)
 
-        answer = self.runner.call(call, lambda: self._is_wanted(call.plan))
+        result = self.runner.call(request, lambda: self._is_wanted(request.plan))
         facts = {"output": self.plan.output, "stage": stage.title, "task": part}
-        if answer is None:
+        if result is None:
             self.log({"event": "interrupted", **facts})
             with suppress(OSError):  # handing the task back matters more
-                self.ledger.note_attempts(self.run, name, before)
-            raise TryLater(0)
-        if not answer.error:
-            if call.method == "run":
-                self.log({"event": "task", **facts, **answer.receipt.model_dump()})
-            return answer
-        self.log({"event": "error", **facts, "error": answer.error, "trace": answer.trace})
-        errors = now.errors + (not answer.is_disk_full)  # that is this worker's fault
-        now = now.model_copy(update={"errors": errors, "last_error": answer.error})
-        self.ledger.note_attempts(self.run, name, now)
-        if answer.is_disk_full:
-            if now.starts >= MOST_STARTS:
-                raise GaveUp(f"{where}: {answer.error}. Free some disk space, then retry.")
-            raise TryLater(0, answer.error)
-        if answer.refused:
-            raise GaveUp(answer.error, refused=True)
-        if now.errors >= MOST_ERRORS:
-            raise GaveUp(f"{where} failed {now.errors} times: {answer.error}")
-        raise TryLater(2 ** (now.errors - 1) - 1)
+                self.state.write_attempts(self.run, name, before)
+            raise Requeue(0)
+        if not result.error:
+            if request.method == "run":
+                self.log({"event": "task", **facts, **result.receipt.model_dump()})
+            return result
+        self.log({"event": "error", **facts, "error": result.error, "trace": result.trace})
+        errors = now.errors + (not result.is_disk_full)  # that is this worker's fault
+        now = now.model_copy(update={"errors": errors, "last_error": result.error})
+        self.state.write_attempts(self.run, name, now)
+        if result.is_disk_full:
+            if now.starts >= MAX_DELIVERIES:
+                raise TaskFailed(f"{where}: {result.error}. Free some disk space, then retry.")
+            raise Requeue(0, result.error)
+        if result.refused:
+            raise TaskFailed(result.error, refused=True)
+        if now.errors >= MAX_ERRORS:
+            raise TaskFailed(f"{where} failed {now.errors} times: {result.error}")
+        raise Requeue(2 ** (now.errors - 1) - 1)
 
     def _is_wanted(self, plan_url: str) -> bool:
         if self.is_stopping():
             return False
-        if time.monotonic() - self._heeded_at < HEED_SECONDS:
+        if time.monotonic() - self._polled_at < CANCEL_POLL_SECONDS:
             return True
-        self._heeded_at = time.monotonic()
+        self._polled_at = time.monotonic()
         try:
-            return self.ledger.still_wants(plan_url)
+            return self.state.still_wants(plan_url)
         except OSError:
             return True

@@ -10,11 +10,11 @@ from teravox_orchestrator.queues import Queue
 
 _PASSED_ON = ("AWS_", "STORAGE_EMULATOR_HOST", "TERAVOX_ALLOW")
 _LABEL = "teravox.queue"
-_MOST_CRASHES = 3
+_MAX_CRASHES = 3
 
 
 def container_engine() -> Any:
-    """Docker, or Podman's socket, as `DOCKER_HOST` says."""
+    """Connect to Docker, or Podman's socket, as `DOCKER_HOST` says."""
     try:
         import docker
     except ImportError:
@@ -49,7 +49,7 @@ class Fleet:
         running = 0
         for container in self._containers():
             if container.status in ("exited", "dead", "stopped"):
-                self._bury(container)
+                self._reap(container)
             else:
                 running += 1
         wanted = min(self.most, self.queue.backlog().total)
@@ -58,7 +58,7 @@ class Fleet:
         return max(running, wanted)
 
     def stop(self) -> None:
-        """Workers hand their tasks back."""
+        """Stop the workers, which hand their tasks back."""
         for container in self._containers():
             container.stop(timeout=20)
             container.remove()
@@ -71,12 +71,12 @@ class Fleet:
         ours = {"label": f"{_LABEL}={self._mark}"}
         return list(self.engine.containers.list(all=True, filters=ours, ignore_removed=True))
 
-    def _bury(self, container: Any) -> None:
+    def _reap(self, container: Any) -> None:
         failed = container.attrs["State"]["ExitCode"] in (1, 2)  # and not stopped from outside
         said = container.logs(tail=5).decode(errors="replace") if failed else ""
         container.remove()
         self._crashes = self._crashes + 1 if failed else 0
-        if self._crashes >= _MOST_CRASHES:
+        if self._crashes >= _MAX_CRASHES:
             raise OSError(f"Workers keep failing to start. The last one said:\n{said}")
 
     def _start(self) -> None:

@@ -8,47 +8,49 @@ import time
 from collections.abc import Iterable
 
 from teravox_orchestrator.queues import Queue
-from teravox_orchestrator.queues.messages import Step, Task, Watch
+from teravox_orchestrator.queues.messages import StageProgress, Step, Task
 from teravox_orchestrator.runs import ownership
 from teravox_orchestrator.runs.receipts import PAGE, Receipts
-from teravox_orchestrator.workers.calls import Call
-from teravox_orchestrator.workers.retries import Trial
+from teravox_orchestrator.workers.requests import TaskRequest
+from teravox_orchestrator.workers.retries import Retrier
 
 STALL_SECONDS = 10
 """With no new receipt for this long and no task on the queue, messages were lost."""
 _LONGEST_WAIT_SECONDS = 30
 
 
-def take_step(step: Step, trial: Trial, queue: Queue) -> bool:
+def take_step(step: Step, retrier: Retrier, queue: Queue) -> bool:
     """Do what is due and send the successor. False if there was nothing to do but wait."""
-    if not trial.ledger.admit(step):
+    if not retrier.state.admit(step):
         return False
     if step.watch is None:
-        _begin_next(step, trial, queue)
+        _begin_next(step, retrier, queue)
         return True
-    return _look(step, step.watch, trial, queue)
+    return _poll(step, step.watch, retrier, queue)
 
 
-def _begin_next(step: Step, trial: Trial, queue: Queue) -> None:
-    plan = trial.plan
+def _begin_next(step: Step, retrier: Retrier, queue: Queue) -> None:
+    plan = retrier.plan
     for number, stage in enumerate(plan.stages[step.stage :], step.stage):
         ownership.claim(plan, stage)
         receipts = Receipts(plan.output, stage.key)
         if receipts.summary() is not None:
             continue
-        tasks = trial.attempt(Call(plan=step.plan, stage=number, method="begin")).tasks
+        tasks = retrier.attempt(TaskRequest(plan=step.plan, stage=number, method="begin")).tasks
         _send_tasks(step, number, receipts.begin(tasks), queue)
-        queue.send([step.successor(number, Watch(sent_at=time.time(), changed_at=time.time()))])
+        queue.send(
+            [step.successor(number, StageProgress(sent_at=time.time(), changed_at=time.time()))]
+        )
         return
     ownership.withdraw_orphans(plan)
     alone = [Receipts(plan.output, stage.key) for stage in plan.stages if stage.fails_alone]
     causes = [cause for receipts in alone for cause in receipts.failures().values()]
-    trial.ledger.end(step.run, "failed" if causes else "done", "\n".join(causes))
+    retrier.state.end(step.run, "failed" if causes else "done", "\n".join(causes))
 
 
-def _look(step: Step, watch: Watch, trial: Trial, queue: Queue) -> bool:
-    stage = trial.plan.stages[step.stage]
-    receipts = Receipts(trial.plan.output, stage.key)
+def _poll(step: Step, watch: StageProgress, retrier: Retrier, queue: Queue) -> bool:
+    stage = retrier.plan.stages[step.stage]
+    receipts = Receipts(retrier.plan.output, stage.key)
     begun = receipts.begun()
     if begun is None:
         queue.send([step.successor(step.stage)])
@@ -59,9 +61,9 @@ def _look(step: Step, watch: Watch, trial: Trial, queue: Queue) -> bool:
         missing = receipts.missing(begun.tasks, page)
     if not missing:
         if receipts.summary() is None:
-            answer = trial.attempt(Call(plan=step.plan, stage=step.stage, method="finish"))
-            ownership.tidy(trial.plan, stage)
-            receipts.seal(answer.summary)
+            result = retrier.attempt(TaskRequest(plan=step.plan, stage=step.stage, method="finish"))
+            ownership.tidy(retrier.plan, stage)
+            receipts.mark_complete(result.summary)
         queue.send([step.successor(step.stage + 1)])
         return True
 
@@ -74,7 +76,7 @@ def _look(step: Step, watch: Watch, trial: Trial, queue: Queue) -> bool:
         changed_at = now
     # Looking less often as a stage goes on makes it at most a thirtieth longer.
     wait_seconds = min(_LONGEST_WAIT_SECONDS, max(int(stalled), int(now - watch.sent_at) // 30))
-    watch = Watch(sent_at=watch.sent_at, changed_at=changed_at, page=page, seen=seen)
+    watch = StageProgress(sent_at=watch.sent_at, changed_at=changed_at, page=page, seen=seen)
     queue.send([step.successor(step.stage, watch)], wait_seconds)
     return False
 

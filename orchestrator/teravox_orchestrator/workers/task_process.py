@@ -22,11 +22,11 @@ from multiprocessing.connection import Connection
 import psutil
 
 from teravox.stage import WORKER_BYTES
-from teravox_orchestrator.workers.calls import Answer, Call, perform
-from teravox_orchestrator.workers.memory import ONE_THREAD
+from teravox_orchestrator.resources import ONE_THREAD
+from teravox_orchestrator.workers.requests import TaskRequest, TaskResult, perform
 
 _PR_SET_PDEATHSIG = 1
-_MOST_KEPT_BYTES = WORKER_BYTES - 40 * 10**6
+_MAX_KEPT_BYTES = WORKER_BYTES - 40 * 10**6
 """From one stage to the next, which leaves room for what that one imports."""
 
 
@@ -45,8 +45,8 @@ class _Child:
             )
         self.pipe = Connection(ours.detach())
 
-    def is_bloated(self) -> bool:
-        return bool(psutil.Process(self.process.pid).memory_info().rss > _MOST_KEPT_BYTES)
+    def holds_too_much(self) -> bool:
+        return bool(psutil.Process(self.process.pid).memory_info().rss > _MAX_KEPT_BYTES)
 
     def end(self) -> int:
         self.process.kill()
@@ -62,26 +62,26 @@ class TaskProcess:
         self._child: _Child | None = None
         self._stage: tuple[str, int] | None = None
 
-    def call(self, call: Call, is_wanted: Callable[[], bool]) -> Answer | None:
-        child = self._child_for((call.plan, call.stage))
+    def call(self, request: TaskRequest, is_wanted: Callable[[], bool]) -> TaskResult | None:
+        child = self._child_for((request.plan, request.stage))
         try:
-            child.pipe.send_bytes(call.model_dump_json().encode())
+            child.pipe.send_bytes(request.model_dump_json().encode())
             while not child.pipe.poll(0.1):
                 if not is_wanted():
                     self.close()
                     return None
-            return Answer.model_validate_json(child.pipe.recv_bytes())
+            return TaskResult.model_validate_json(child.pipe.recv_bytes())
         except (EOFError, OSError):
             with suppress(subprocess.TimeoutExpired):
                 child.process.wait(5)
             self._child = None
-            return Answer(error=_obituary(child.end()))
+            return TaskResult(error=_exit_reason(child.end()))
 
     def _child_for(self, stage: tuple[str, int]) -> _Child:
         # What one stage imported (ITK holds a gigabyte) must not count against the next.
         if self._child and (
             self._child.process.poll() is not None
-            or (stage != self._stage and self._child.is_bloated())
+            or (stage != self._stage and self._child.holds_too_much())
         ):
             self.close()
         self._child = self._child or _Child(self._threads)
@@ -94,7 +94,7 @@ class TaskProcess:
             self._child = None
 
 
-def _obituary(status: int) -> str:
+def _exit_reason(status: int) -> str:
     if status == -signal.SIGKILL:
         return (
             "its process was killed, most likely for lack of memory. Submit with a lower --memory"
@@ -105,7 +105,7 @@ def _obituary(status: int) -> str:
 
 
 def _die_with(parent: int) -> None:
-    """An orphan would go on writing while the job is resumed with other settings."""
+    """Exit with the parent, or this would go on writing while the job runs with other settings."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
@@ -131,13 +131,13 @@ def _serve(pipe: Connection, parent: int) -> None:
     _die_with(parent)
     with suppress(EOFError, ConnectionError):
         while True:
-            call = Call.model_validate_json(pipe.recv_bytes())
+            request = TaskRequest.model_validate_json(pipe.recv_bytes())
             try:
-                answer = perform(call)
+                result = perform(request)
             except Exception as error:
-                answer = Answer.of_error(error)
+                result = TaskResult.of_error(error)
             _return_memory()
-            pipe.send_bytes(answer.model_dump_json().encode())
+            pipe.send_bytes(result.model_dump_json().encode())
 
 
 if __name__ == "__main__":

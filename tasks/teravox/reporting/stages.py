@@ -62,6 +62,7 @@ class Finish(Stage):
 
     parts: tuple[Part, ...]
     address: str | None
+    warnings: tuple[str, ...] = ()
 
     @property
     def publishes(self) -> tuple[str, ...]:
@@ -71,7 +72,9 @@ class Finish(Stage):
         return Estimate(cpu_seconds=1, written_bytes=6 * 10**6, reads=len(self.parts), writes=30)
 
     def run(self, index: int) -> None:
-        summary = report.merged([self._summary_of(part) for part in self.parts])
+        summary = report.merged(
+            [Summary(warnings=self.warnings), *map(self._summary_of, self.parts)]
+        )
         if summary.views:
             for name, path in viewer.client_files().items():
                 storage.copy(str(path), self.public(f"{viewer.CLIENT}/{name}"))

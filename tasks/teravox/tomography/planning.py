@@ -201,5 +201,5 @@ def _geometry_stage(
         centre_px=settings.centre_px,
         tilt_deg=settings.tilt_deg,
         rotation_sense=settings.rotation_sense,
-        notes=tuple(notes),
+        warnings=tuple(notes),
     )

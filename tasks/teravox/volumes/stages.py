@@ -28,7 +28,6 @@ class ImportVolume(Stage):
     file: VolumeFile
     voxel_size_um: Xyz
     piece: Shape
-    warnings: tuple[str, ...] = ()
 
     @property
     def title(self) -> str:
@@ -81,4 +80,4 @@ class ImportVolume(Stage):
         if np.dtype(file.dtype).kind != "f":
             value_range = (file.intercept, file.intercept + 65535 * file.slope)
         description = finalise_volume(self.folder, value_range)
-        return Summary(result={"volume": description.result()}, warnings=self.warnings)
+        return Summary(result={"volume": description.result()})

@@ -16,7 +16,7 @@ from teravox.frozen import Frozen
 from teravox.parallel import read_ahead
 from teravox.publishing.files import BlockSource, ChunkReader
 from teravox.publishing.stages.pyramids import ShardStage
-from teravox.stage import Estimate
+from teravox.stage import Estimate, Unkeyed
 from teravox.summary import Summary
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import open_volume
@@ -58,9 +58,9 @@ class WarpVolume(ShardStage):
     fixed: VoxelGrid
     transform_url: str
     interpolation: Interpolation
-    window_bytes: int
+    window_bytes: Unkeyed[int]
     keep_url: str | None = None
-    keep_share: float = 1.0
+    keep_share: Unkeyed[float] = 1.0
     margin_um: float = 0.0
 
     @property

@@ -8,7 +8,7 @@ from teravox import storage, urls
 from teravox.errors import InputError
 from teravox_orchestrator.commands.options import QueueUrl
 from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.workers.memory import CLOUD_BYTES, core_count, parse_bytes, usable_bytes
+from teravox_orchestrator.resources import CLOUD_BYTES, core_count, parse_bytes, usable_bytes
 from teravox_orchestrator.workers.scaling import Fleet, container_engine
 
 _LOOK_SECONDS = 2

@@ -10,7 +10,7 @@ from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.storage.uploads import Upload
-from teravox_orchestrator.workers.memory import format_bytes
+from teravox_orchestrator.resources import format_bytes
 
 _FILES_AT_ONCE = 4
 

@@ -5,21 +5,12 @@ import typer
 from rich.console import Console
 from rich.table import Column, Table
 
-from teravox import urls
+from teravox_orchestrator import api
 from teravox_orchestrator.commands.options import AsJson, JobFile, Memory
 from teravox_orchestrator.commands.progress import format_seconds
-from teravox_orchestrator.jobs.cost import forecast, load_prices
-from teravox_orchestrator.jobs.job import load_job
-from teravox_orchestrator.jobs.planner import chosen_memory, make_plan
-from teravox_orchestrator.workers.memory import (
-    CLOUD_BYTES,
-    core_count,
+from teravox_orchestrator.resources import (
     format_bytes,
-    laptop_share_bytes,
-    parse_bytes,
 )
-
-_FLEET = 500
 
 
 def command(
@@ -27,21 +18,13 @@ def command(
     as_json: AsJson = False,
     memory: Memory = None,
     workers: Annotated[
-        int | None, typer.Option(min=1, help=f"By default the cores here, or {_FLEET} for a fleet.")
+        int | None,
+        typer.Option(min=1, help=f"By default the cores here, or {api.FLEET_WORKERS} for a fleet."),
     ] = None,
     prices: Annotated[str | None, typer.Option(help="A TOML file of your own prices.")] = None,
 ) -> None:
-    """Check a job and its input, and foresee its tasks, memory, time and cost. Writes nothing."""
-    loaded, table = load_job(job), load_prices(prices)
-    is_outline = bool(loaded.scan and loaded.scan.outline)
-    is_fleet = is_outline or not urls.is_local(loaded.output)
-    default_bytes = CLOUD_BYTES if is_fleet else laptop_share_bytes()
-    if is_outline:  # its bucket need not exist yet
-        memory_bytes = parse_bytes(memory) if memory else default_bytes
-    else:
-        memory_bytes = chosen_memory(loaded.output, memory, default_bytes)
-    plan = make_plan(loaded, memory_bytes)
-    figures = forecast(plan, workers or (_FLEET if is_fleet else core_count()), table)
+    """Check a job and its input, and estimate its tasks, memory, time and cost. Writes nothing."""
+    figures = api.estimate(job, memory, workers, prices)
     if as_json:
         print(json.dumps(figures, indent=1))
     else:

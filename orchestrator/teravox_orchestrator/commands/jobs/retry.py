@@ -1,15 +1,10 @@
-import shlex
 from typing import Annotated
 
 import typer
 
+from teravox_orchestrator import api
 from teravox_orchestrator.commands.options import JobOrOutput
-from teravox_orchestrator.commands.progress import print_outcome
-from teravox_orchestrator.jobs.job import output_of
-from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.runs.control import is_up_to_date, submit
-from teravox_orchestrator.runs.state import Ledger
-from teravox_orchestrator.workers.local import run_here
+from teravox_orchestrator.commands.progress import exit_with_outcome, shown_progress
 
 
 def command(
@@ -17,15 +12,12 @@ def command(
     queue: Annotated[str | None, typer.Option(help="By default, the run's own.")] = None,
 ) -> None:
     """Take up a failed, cancelled or stalled run again, with the same plan."""
-    ledger = Ledger(output_of(job))
-    run = ledger.required()
-    plan = ledger.plan(run)
-    if is_up_to_date(plan):
+    before = api.status(job)
+    with shown_progress() as progress:
+        status = api.retry(job, queue, progress)
+    if status == before and status.state == "done":
         print("The job is done; there is nothing to retry.")
-    elif address := queue or run.queue:
-        submit(plan, open_queue(address))
-        print(f"Submitted what is left to {address}.")
+    elif status.queue:
+        print(f"Submitted what is left to {status.queue}.")
     else:
-        status = run_here(plan)
-        print_outcome(status, shlex.quote(job))
-        raise typer.Exit(status.exit_status)
+        exit_with_outcome(status, job)

@@ -1,15 +1,15 @@
-import shlex
-import time
 from typing import Annotated
 
 import typer
 from rich.console import Console
 
-from teravox import urls
+from teravox_orchestrator import api
 from teravox_orchestrator.commands.options import AsJson, JobOrOutput
-from teravox_orchestrator.commands.progress import follow, print_outcome, render
-from teravox_orchestrator.jobs.job import output_of
-from teravox_orchestrator.runs.status import Follower
+from teravox_orchestrator.commands.progress import (
+    print_outcome,
+    render,
+    shown_progress,
+)
 from teravox_orchestrator.workers.local import is_abandoned
 
 
@@ -21,18 +21,18 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Show how far a run is, and why it failed."""
-    output = output_of(job)
-    status = Follower(output).status()
-    abandoned = status.state == "running" and status.queue is None and is_abandoned(output)
-    if watch and not abandoned:
-        status = follow(output, lambda: time.sleep(0.5 if urls.is_local(output) else 3))
+    status = api.status(job)
+    if watch:
+        with shown_progress() as progress:
+            status = api.follow(job, progress)
     elif not as_json:
         Console().print(render(status))
+    abandoned = is_abandoned(status.output)
     if as_json:
         print(status.model_dump_json(indent=1))
     elif abandoned:
         print("Nothing is working on it. teravox run goes on from here.")
     else:
-        print_outcome(status, shlex.quote(job))
+        print_outcome(status, job)
     if watch:
         raise typer.Exit(status.exit_status or int(abandoned))

@@ -9,7 +9,7 @@ from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.volumes.settings import checked_orientation
 from teravox_orchestrator.jobs.job import output_of
-from teravox_orchestrator.workers.memory import format_bytes
+from teravox_orchestrator.resources import format_bytes
 
 if TYPE_CHECKING:
     from teravox.publishing.files.cutouts import Cutout, Level

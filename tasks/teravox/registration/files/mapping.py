@@ -1,7 +1,6 @@
 """Tables of points, carried between a job's sample and its atlas."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
@@ -10,9 +9,6 @@ from teravox.atlas.files.published import ids_at, read_region_index
 from teravox.errors import InputError
 from teravox.formats import text
 from teravox.registration.files.point_files import table_columns, table_points
-from teravox.registration.stages.fit import TransformStage
-from teravox.registration.stages.labels import PublishAnnotation
-from teravox.stage import Stage
 from teravox.warping.files import load_transform
 
 Row = list[str | int]
@@ -22,24 +18,23 @@ _TOLERANCE_MM = 1e-4
 
 
 def mapped_table(
-    stages: Sequence[Stage], table: text.TextTable, to: Literal["atlas", "sample"]
+    table: text.TextTable,
+    to_atlas: bool,
+    transform_url: str,
+    atlas_voxel_um: Sequence[float],
+    public_url: str | None,
 ) -> list[Row]:
-    """x, y and z in the other space, the region if any are known, then the other columns."""
-    found = [stage for stage in stages if isinstance(stage, TransformStage)]
-    if not found:
-        raise InputError(
-            "This job has no transform. Add [atlas] or [transform] elastix, and run it."
-        )
+    """Give x, y and z in the other space, the region if `public_url` has any, then the rest."""
     try:
-        transform = load_transform(found[-1].transform_url)
+        transform = load_transform(transform_url)
     except FileNotFoundError:
         raise InputError(
             "The job has not registered its volume yet. Finish it: teravox run."
         ) from None
     given = _millimetres(table)
-    mapped = transform(given) if to == "sample" else transform.inverse_points(given)
-    in_atlas = given if to == "sample" else mapped.copy()
-    if to == "atlas":
+    mapped = transform.inverse_points(given) if to_atlas else transform(given)
+    in_atlas = mapped.copy() if to_atlas else given
+    if to_atlas:
         # Beside a fold, or at the edge of an elastix B-spline, some points have no origin.
         mapped[np.linalg.norm(transform(mapped) - given, axis=1) > _TOLERANCE_MM] = np.nan
     columns: list[Row] = [
@@ -47,9 +42,9 @@ def mapped_table(
         for axis, values in zip("xyz", mapped.T, strict=True)
     ]
     replaced = set(table_columns(table)[0])
-    if any(isinstance(stage, PublishAnnotation) for stage in stages):
-        from_corner_um = in_atlas * 1000 + np.array(found[-1].fixed.voxel_size_um) / 2
-        columns += _regions(f"{found[-1].output}/public", from_corner_um)
+    if public_url:
+        from_corner_um = in_atlas * 1000 + np.array(atlas_voxel_um) / 2
+        columns += _regions(public_url, from_corner_um)
         replaced |= {at for name in _REGION_COLUMNS if (at := table.find(name)) is not None}
     for column, title in enumerate(table.header):
         if column not in replaced:

@@ -15,7 +15,7 @@ from teravox.sections.records import FOLDER, AtlasRecord, along_axes_um
 from teravox.sections.series import Section
 from teravox.sections.stages.anchoring import read_anchored
 from teravox.sections.stages.preparing import SectionImage, StoredAtlas
-from teravox.stage import Estimate, Stage
+from teravox.stage import Estimate, Stage, Unkeyed
 from teravox.summary import Layer, Link, Summary, Table, View
 from teravox.summary import Section as ReportSection
 
@@ -35,7 +35,7 @@ class LocateObjects(Stage):
     count: int
     tables: dict[str, tuple[int, ...]]
     """The numbers of the sections that each file of points has any on."""
-    table_bytes: int
+    table_bytes: Unkeyed[int]
     masks: tuple[SectionImage, ...]
     mask_colour: tuple[int, int, int] | None
     fingerprint: str
@@ -90,7 +90,7 @@ class CountObjects(Stage):
     atlas: str
     located: str
     count: int
-    expected_points: int
+    expected_points: Unkeyed[int]
     view: str
     """The one that shows the points: `registered`, or else the stage's own."""
 

@@ -24,7 +24,6 @@ class MapSections(Stage):
     """Of each section's maps; None for the atlas's own."""
     previews: str | None = None
     previewed: tuple[int, ...] = ()
-    warnings: tuple[str, ...] = ()
 
     @property
     def publishes(self) -> tuple[str, ...]:
@@ -83,7 +82,7 @@ class MapSections(Stage):
         summary, figures = anchoring_summary(series, record.target, self.cutting)
         for name, data in figures.items():
             storage.write(f"{self.folder}/{name}", data)
-        return summary.model_copy(update={"warnings": self.warnings + summary.warnings})
+        return summary
 
 
 def _without_folders(series: Series) -> Series:

@@ -4,10 +4,11 @@ from collections import Counter
 from typing import ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
 from teravox import storage
 from teravox.errors import InputError
-from teravox.stage import Estimate, Stage
+from teravox.stage import Estimate, Stage, Unkeyed
 from teravox.summary import Section, Summary, Table
 from teravox.tomography.alignment.geometry import AlignmentFit, in_degrees, solve, with_centre
 from teravox.tomography.alignment.layout import MosaicGeometry, Motors
@@ -37,7 +38,7 @@ class SolveGeometry(Stage):
     centre_px: float | None
     tilt_deg: float | None
     rotation_sense: Literal["normal", "reversed"]
-    notes: tuple[str, ...] = ()
+    warnings: Unkeyed[tuple[str, ...]] = Field((), alias="notes")
     """What was assumed in planning."""
 
     def estimate(self) -> Estimate:
@@ -101,7 +102,7 @@ class SolveGeometry(Stage):
         return Summary(
             result={"geometry": result},
             sections=(Section(title="Geometry", parts=parts),),
-            warnings=(*self.notes, *self._warnings(solution)),
+            warnings=tuple(self._warnings(solution)),
         )
 
     def _about_centre(self, solution: AlignmentFit, centre_px: float, name: str) -> str:

@@ -70,6 +70,7 @@ class PreviewPage(Stage):
     slices: tuple[int, int]
     summaries: tuple[str, ...]
     """The URLs of what the earlier stages found."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def page_url(self) -> str:
@@ -84,6 +85,6 @@ class PreviewPage(Stage):
         centres = {s.result.get("geometry", {}).get("centre_px") for s in summaries} - {None}
         about = f"Slices {self.slices[0]} to {self.slices[1] - 1}"
         about += f", with the axis at column {centres.pop():g}." if len(centres) == 1 else "."
-        warnings = list(dict.fromkeys(w for summary in summaries for w in summary.warnings))
+        warnings = list(dict.fromkeys(sum((one.warnings for one in summaries), self.warnings)))
         variants = [(lines, storage.read_npz(url)) for lines, url in self.variants]
         storage.write(self.page_url, preview.page(variants, about, warnings).encode())

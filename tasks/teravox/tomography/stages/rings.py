@@ -8,7 +8,7 @@ import numpy as np
 
 from teravox import rates
 from teravox.arrays import Float32
-from teravox.stage import Estimate
+from teravox.stage import Estimate, Unkeyed
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.files.planes import read_planes, write_planes
 from teravox.tomography.preprocessing import rings
@@ -22,7 +22,7 @@ class RingCorrection(RowRangeStage):
 
     kind: ClassVar[str] = "tomography.rings"
 
-    load: Workload
+    load: Unkeyed[Workload]
     means: str
     method: Literal["detector", "mean-projection"]
     sigma_px: float | None

@@ -9,7 +9,7 @@ from teravox.arrays import Float32
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.scans.files import TileReader
-from teravox.stage import Estimate
+from teravox.stage import Estimate, Unkeyed
 from teravox.summary import Section, Summary, Table
 from teravox.tomography.alignment.angles import Turn
 from teravox.tomography.files.frames import FlatField, Transmissions, prefetch_pool
@@ -116,7 +116,7 @@ class RingStatistics(RowRangeStage):
 
     kind: ClassVar[str] = "tomography.ring_statistics"
 
-    load: Workload
+    load: Unkeyed[Workload]
     survey: str
 
     def estimate(self) -> Estimate:

@@ -8,7 +8,7 @@ from teravox import storage
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
-from teravox.stage import Estimate
+from teravox.stage import Estimate, Unkeyed
 from teravox.summary import Summary
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
@@ -31,7 +31,7 @@ class Blocks(Frozen):
     bands: int
     views: int
     """The most in one block."""
-    estimate: Estimate
+    estimate: Unkeyed[Estimate]
 
 
 class Stitch(RowRangeStage):

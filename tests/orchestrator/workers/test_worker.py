@@ -38,7 +38,7 @@ def runner(monkeypatch):
 def work(queue, runner=None, **options):
     log = []
     worker = Worker(
-        queue, runner or InProcess(), log.append, poll_seconds=0, nap_seconds=0.02, **options
+        queue, runner or InProcess(), log.append, poll_seconds=0, idle_seconds=0.02, **options
     )
     worker.work(exit_when_idle=True)
     return log
@@ -68,7 +68,7 @@ def test_bad_jobs_end_with_their_cause_and_do_not_block_a_good_one(tmp_path, que
     assert "the detector is on fire" in ended["raise"].cause
     assert "memory" in ended["crash"].cause
     assert ended["refuse"].cause == "slide 1 is cut off"
-    assert [starts(tmp_path / name, 1) for name in plans] == [retries.MOST_ERRORS] * 2 + [1, 1]
+    assert [starts(tmp_path / name, 1) for name in plans] == [retries.MAX_ERRORS] * 2 + [1, 1]
 
 
 def test_a_passing_error_is_tried_again_and_each_task_is_logged(
@@ -86,7 +86,9 @@ class PowerCut(BaseException):
     pass
 
 
-@pytest.mark.parametrize(("losses", "state"), [(retries.MOST_STARTS - 1, "done"), (99, "failed")])
+@pytest.mark.parametrize(
+    ("losses", "state"), [(retries.MAX_DELIVERIES - 1, "done"), (99, "failed")]
+)
 def test_lost_workers_end_a_job_only_if_one_task_keeps_losing_them(
     tmp_path, folder_queue, losses, state
 ):
@@ -151,7 +153,7 @@ def test_retry_restores_a_purged_queue(tmp_path, queue):
 
 
 def test_a_stage_longer_than_a_page_of_receipts_is_seen_whole(tmp_path, folder_queue, monkeypatch):
-    for module in ("receipts", "steps"):
+    for module in ("runs.receipts", "workers.scheduler"):
         monkeypatch.setattr(f"teravox_orchestrator.{module}.PAGE", 5)
     submit(plan := toy_plan(tmp_path / "out", tasks=23, exponent=1), folder_queue)
     work(folder_queue)
@@ -184,7 +186,7 @@ def test_unusable_messages_are_set_aside_and_run_nothing(tmp_path, queue, script
     queue.send(Task.model_construct(**one) for one in bad)
     log = work(queue, allowed=(str(tmp_path / "ours"),))
     assert [entry["event"] for entry in log] == ["set aside"] * len(bad)
-    assert (queue.dead_letters(), list(script.iterdir())) == (len(bad), [])
+    assert (queue.count_dead_letters(), list(script.iterdir())) == (len(bad), [])
 
 
 def test_a_plan_cannot_name_code_that_is_no_stage(tmp_path, folder_queue, runner):
@@ -192,7 +194,7 @@ def test_a_plan_cannot_name_code_that_is_no_stage(tmp_path, folder_queue, runner
     stage = plan.stages[0].model_copy(update={"kind": "os.system"})
     submit(plan := plan.model_copy(update={"stages": (stage,)}), folder_queue)
     work(folder_queue, runner)
-    assert "has no stage os.system" in status_of(plan).cause
+    assert "os.system at revision 1, which this Teravox cannot run" in status_of(plan).cause
 
 
 def test_a_task_outlasts_its_lease_and_stops_when_the_job_is_cancelled(tmp_path, queue, script):
@@ -211,17 +213,17 @@ def test_a_task_outlasts_its_lease_and_stops_when_the_job_is_cancelled(tmp_path,
     assert (status_of(plan).state, starts(script, 0)) == ("cancelled", 1)
 
 
-@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
-def test_no_task_outlives_its_worker_and_sigterm_hands_it_back(tmp_path, queue, script, ending):
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_no_task_outlives_its_worker_and_sigterm_hands_it_back(tmp_path, queue, script, stop):
     (script / "0").write_text("wait")
     submit(toy_plan(tmp_path / "out", tasks=1, script=str(script)), queue)
     with started("worker", "--queue", queue.url, log=tmp_path / "log") as worker:
         wait_for(lambda: starts(script, 0))
         task = psutil.Process(int((script / "0.starts").read_text()))
-        worker.send_signal(ending)
+        worker.send_signal(stop)
         worker.wait(60)
     wait_for(lambda: not task.is_running() or task.status() == psutil.STATUS_ZOMBIE)
-    if ending == signal.SIGTERM:
+    if stop == signal.SIGTERM:
         events = [json.loads(line)["event"] for line in (tmp_path / "log").read_text().splitlines()]
         assert (worker.returncode, events) == (0, ["started", "interrupted", "stopped"])
         assert queue.backlog().held == 0
@@ -243,7 +245,7 @@ def test_a_worker_on_ecs_is_protected_only_while_it_has_tasks(tmp_path, folder_q
         threading.Thread(target=agent.serve_forever, daemon=True).start()
         monkeypatch.setenv("ECS_AGENT_URI", f"http://127.0.0.1:{agent.server_port}")
         submit(toy_plan(tmp_path / "out"), folder_queue)
-        worker = Worker(folder_queue, InProcess(), print, poll_seconds=0, nap_seconds=0)
+        worker = Worker(folder_queue, InProcess(), print, poll_seconds=0, idle_seconds=0)
         monkeypatch.setattr(worker.runner, "call", _checking(worker.runner.call, told))
         worker.work(exit_when_idle=True)
         agent.shutdown()

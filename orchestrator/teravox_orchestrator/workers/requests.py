@@ -1,4 +1,4 @@
-"""A call of a stage's code, and its answer: what passes between a worker and its task process."""
+"""What passes between a worker and its task process: a request to a stage, and its result."""
 
 import errno
 import functools
@@ -15,21 +15,21 @@ from teravox.stage import Stage
 from teravox.storage.store import traffic
 from teravox.summary import Summary
 from teravox_orchestrator.jobs.plan import Plan
-from teravox_orchestrator.runs.receipts import Receipt
-from teravox_orchestrator.workers.memory import peak_bytes, reset_peak
+from teravox_orchestrator.resources import peak_bytes, reset_peak
+from teravox_orchestrator.runs.receipts import TaskReceipt
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-class Call(Frozen):
+class TaskRequest(Frozen):
     plan: str
     stage: int
     method: Literal["begin", "run", "finish"]
     index: int = 0
 
 
-class Answer(Frozen):
-    receipt: Receipt = Receipt()
+class TaskResult(Frozen):
+    receipt: TaskReceipt = TaskReceipt()
     tasks: int = 0
     summary: Summary = Summary()
     error: str = ""
@@ -38,7 +38,7 @@ class Answer(Frozen):
     is_disk_full: bool = False
 
     @classmethod
-    def of_error(cls, error: Exception) -> "Answer":
+    def of_error(cls, error: Exception) -> "TaskResult":
         if isinstance(error, InputError):
             return cls(error=str(error), refused=True)
         trace = "".join(traceback.format_exception(error))
@@ -48,8 +48,8 @@ class Answer(Frozen):
 
 
 class Runner(Protocol):
-    def call(self, call: Call, is_wanted: Callable[[], bool]) -> Answer | None:
-        """None if the call was given up because it was no longer wanted."""
+    def call(self, request: TaskRequest, is_wanted: Callable[[], bool]) -> TaskResult | None:
+        """Perform a request. Return None if it was dropped because it is no longer wanted."""
 
 
 @functools.lru_cache(maxsize=16)
@@ -62,20 +62,20 @@ def _stage(plan_url: str, number: int) -> Stage:
     return read_plan(plan_url).stage(number)
 
 
-def perform(call: Call) -> Answer:
-    """Make the call in this process, and measure it."""
-    stage = _stage(call.plan, call.stage)
-    if call.method == "begin":
-        return Answer(tasks=stage.begin())
-    if call.method == "finish":
-        return Answer(summary=stage.finish())
+def perform(request: TaskRequest) -> TaskResult:
+    """Perform a request in this process, and measure it."""
+    stage = _stage(request.plan, request.stage)
+    if request.method == "begin":
+        return TaskResult(tasks=stage.begin())
+    if request.method == "finish":
+        return TaskResult(summary=stage.finish())
     reset_peak()
     before, start, cpu_start = traffic.totals(), time.monotonic(), time.process_time()
-    stage.run(call.index)
-    receipt = Receipt(
+    stage.run(request.index)
+    receipt = TaskReceipt(
         seconds=round(time.monotonic() - start, 3),
         cpu_seconds=round(time.process_time() - cpu_start, 3),
         peak_bytes=peak_bytes(),
         **{name: total - before[name] for name, total in traffic.totals().items()},
     )
-    return Answer(receipt=receipt)
+    return TaskResult(receipt=receipt)

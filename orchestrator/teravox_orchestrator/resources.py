@@ -28,9 +28,11 @@ ONE_THREAD = dict.fromkeys(
 """Libraries keep to one thread, since the order of a threaded sum would change the bytes."""
 
 
-def parse_bytes(text: str) -> int:
-    """`4GB`, `4 g`, `1.5GiB` or `800MB`."""
-    found = re.fullmatch(r"(\d+(?:[.,]\d+)?)\s*([mgt])(i?)b?", text.strip().lower())
+def parse_bytes(text: str | int) -> int:
+    """Parse `4GB`, `4 g`, `1.5GiB` or `800MB`."""
+    if isinstance(text, int):
+        return text
+    found = re.fullmatch(r"(\d+(?:[.,]\d+)?)\s*([mgt])(i?)b?", str(text).strip().lower())
     if not found:
         raise InputError(f"--memory {text}: give a number and a unit, such as 4GB or 800MB.")
     unit = (1024 if found[3] else 1000) ** ("mgt".index(found[2]) + 2)
@@ -46,7 +48,7 @@ def format_bytes(count: float) -> str:
 
 
 def core_count() -> int:
-    """The cores that this process may use, under Slurm or a container's quota too."""
+    """Count the cores that this process may use, under Slurm or a container's quota too."""
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     with suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
@@ -55,7 +57,7 @@ def core_count() -> int:
 
 
 def usable_bytes() -> int:
-    """Three quarters of the memory of the machine or container."""
+    """Return three quarters of the memory of the machine or container."""
     total: int = psutil.virtual_memory().total
     with suppress(OSError, ValueError):
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -63,7 +65,7 @@ def usable_bytes() -> int:
 
 
 def laptop_share_bytes() -> int:
-    """A core's share in whole gigabytes, so that the plan does not depend on `--workers`."""
+    """Return a core's share in whole GB, so that the plan does not depend on `--workers`."""
     usable = usable_bytes()
     share = max(usable // core_count(), min(usable, 2 * 10**9))
     return min(CLOUD_BYTES, max(1, share // 10**9) * 10**9)
@@ -75,7 +77,7 @@ def reset_peak() -> None:
 
 
 def peak_bytes() -> int:
-    """The most that this process has held since `reset_peak` (on Linux; elsewhere, ever)."""
+    """Read this process's peak since `reset_peak` (on Linux; elsewhere, since it began)."""
     with suppress(OSError):
         if found := re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text()):
             return int(found[1]) * 1024

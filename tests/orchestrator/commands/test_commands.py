@@ -11,7 +11,7 @@ import urllib.request
 import pytest
 
 from containers.warm_up import write_job
-from tests.support.jobs import COMMAND, digests, teravox
+from tests.support.jobs import COMMAND, digests, stages_run, teravox
 from tests.support.toys import wait_for
 
 
@@ -28,12 +28,6 @@ def finished(tmp_path_factory):
 def job(finished, tmp_path):
     shutil.copytree(finished, tmp_path / "copy", ignore=shutil.ignore_patterns("out"))
     return tmp_path / "copy" / "job.toml"
-
-
-def stages_run(folder):
-    log = folder / "out" / "work" / "log.jsonl"
-    lines = log.read_text().split("\n")[:-1] if log.exists() else []
-    return [entry["stage"] for entry in map(json.loads, lines) if entry["event"] == "task"]
 
 
 def test_a_run_killed_again_and_again_resumes_to_the_same_bytes(finished, job):

@@ -9,9 +9,10 @@ import pytest
 from teravox.errors import InputError
 from teravox_orchestrator.queues import open_queue
 from teravox_orchestrator.runs.control import clean, submit
-from teravox_orchestrator.runs.state import Ledger, stored_plan
+from teravox_orchestrator.runs.receipts import Receipts, TaskReceipt
+from teravox_orchestrator.runs.state import RunState
 from teravox_orchestrator.runs.status import Follower
-from tests.support.jobs import digests, run_plan
+from tests.support.jobs import digests, run_plan, stored_stages
 from tests.support.toys import Independent, toy_plan
 
 
@@ -81,6 +82,13 @@ def test_a_task_that_fails_alone_lets_the_rest_be_published_and_is_tried_next_ti
     assert (Follower(plan.output).status().state, total(tmp_path / "out")) == ("done", 14)
 
 
+def test_receipts_of_a_stage_that_was_cut_another_way_do_not_count(tmp_path):
+    receipts = Receipts(str(tmp_path), "key")
+    receipts.begin(3)
+    receipts.mark_done(1, TaskReceipt())
+    assert (receipts.begin(3), receipts.begin(2)) == ([0, 2], [0, 1])
+
+
 def test_clean_takes_intermediates_and_leaves_the_result_done(tmp_path):
     ran(toy_plan(tmp_path))
     public = digests(tmp_path / "public")
@@ -101,7 +109,7 @@ def test_clean_refuses_a_run_that_is_under_way(tmp_path, fq_url):
 def test_an_output_that_was_moved_keeps_its_work(tmp_path):
     ran(toy_plan(tmp_path / "hére"))
     (tmp_path / "hére").rename(tmp_path / "there")
-    powers, sums, _ = stored_plan(str(tmp_path / "there"))
+    powers, sums, _ = stored_stages(str(tmp_path / "there"))
     assert sums.source == powers.folder
     assert ran(toy_plan(tmp_path / "there", offset=1)) == {"sums": 4, "finish": 1}
 
@@ -111,4 +119,4 @@ def test_a_run_of_a_later_format_is_refused(tmp_path):
     run = tmp_path / "work" / "run.json"
     run.write_text(json.dumps(json.loads(run.read_text()) | {"format_version": 2}))
     with pytest.raises(InputError, match="later Teravox"):
-        Ledger(str(tmp_path)).current()
+        RunState(str(tmp_path)).current()

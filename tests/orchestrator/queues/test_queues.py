@@ -77,8 +77,8 @@ def test_the_steps_of_waiting_jobs_are_not_taken_for_tasks(queue):
 
 def test_a_message_set_aside_is_kept_and_never_returns(queue):
     queue.send(tasks(1))
-    queue.set_aside(queue.receive(1, 0), "it smells of Schädel\0")
-    assert (queue.backlog().total, queue.dead_letters()) == (0, 1)
+    queue.dead_letter(queue.receive(1, 0), "it smells of Schädel\0")
+    assert (queue.backlog().total, queue.count_dead_letters()) == (0, 1)
 
 
 def test_a_purge_empties_the_queue(queue):
@@ -102,7 +102,7 @@ def test_a_stray_file_does_not_block_the_folder(fq_url, tmp_path, name, content)
     queue = open_queue(fq_url)
     (tmp_path / "queue" / "queue" / name).write_text(content)
     assert queue.receive(60, 0) is None
-    assert (queue.backlog().total, queue.dead_letters()) == (0, 1)
+    assert (queue.backlog().total, queue.count_dead_letters()) == (0, 1)
 
 
 @pytest.mark.service
@@ -111,8 +111,8 @@ def test_entries_that_sqs_fails_in_a_batch_are_sent_again(sqs_url):
     send_batch = queue._client.send_message_batch
 
     def drop_some(Entries, **rest):
-        answer = send_batch(Entries=Entries[:4], **rest)
-        return answer | {"Failed": [{"Id": one["Id"], "SenderFault": False} for one in Entries[4:]]}
+        result = send_batch(Entries=Entries[:4], **rest)
+        return result | {"Failed": [{"Id": one["Id"], "SenderFault": False} for one in Entries[4:]]}
 
     queue._client.send_message_batch = drop_some
     queue.send(tasks(12))

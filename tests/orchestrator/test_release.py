@@ -1,0 +1,68 @@
+"""Runs that the first release stored, in the hands of this one."""
+
+import json
+import shutil
+import signal
+
+import pytest
+
+from containers.warm_up import write_job
+from teravox_orchestrator import api
+from tests.support.jobs import digests, stages_run, teravox
+from tests.support.release import released_command
+from tests.support.toys import wait_for
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """A mosaic's job, beside `half` and `whole`: its output while stitching and when done."""
+    release = released_command(tmp_path_factory.mktemp("release"))
+    job = write_job(tmp_path_factory.mktemp("mosaic"))
+    with release("run", job, "--memory", "2GB", "--workers", 1) as run:
+        wait_for(lambda: "stitch" in stages_run(job.parent) or run.poll() is not None, 600)
+        run.send_signal(signal.SIGKILL)
+    shutil.copytree(job.with_name("out"), job.with_name("half"))
+    assert release("run", job, "--workers", 1).wait() == 0
+    job.with_name("out").rename(job.with_name("whole"))
+    return job
+
+
+def restore(job, name):
+    shutil.rmtree(job.with_name("out"), ignore_errors=True)
+    shutil.copytree(job.with_name(name), job.with_name("out"))
+    return len(stages_run(job.parent))
+
+
+def shards(output):
+    return {name: one for name, one in digests(output / "public").items() if ".shard" in name}
+
+
+@pytest.mark.parametrize("command", ["run", "retry"])
+def test_a_half_done_run_resumes_to_the_same_shards(stored, command):
+    before = restore(stored, "half")
+    done = teravox(command, stored)
+    assert done.returncode == 0, done.stderr
+    assert stages_run(stored.parent)[before] == "stitch"
+    assert shards(stored.with_name("out")) == shards(stored.with_name("whole")) != {}
+
+
+def test_a_finished_run_is_not_done_again(stored):
+    before = restore(stored, "whole")
+    assert api.run(stored).state == "done"
+    assert set(stages_run(stored.parent)[before:]) <= {"finish"}
+
+
+def test_points_need_no_stage_but_the_transform_and_take_it_at_any_earlier_revision(stored):
+    restore(stored, "whole")
+    (file,) = stored.parent.glob("out/work/plans/*.json")
+    plan = json.loads(file.read_text())
+
+    def points(revision):
+        for stage in plan["stages"]:
+            stage["revision"] = revision
+            stage["fields"]["retired"] = True
+        file.write_text(json.dumps(plan))
+        return teravox("points", stored, "-", "--to", "sample", input="x,y,z\n0.1,0.1,0.1\n")
+
+    assert points(0).stdout.splitlines()[1] == "0.102000,0.103000,0.101000"
+    assert "made by Teravox 0.1.0. Upgrade" in points(99).stderr
