@@ -17,7 +17,7 @@ from teravox.tomography import reconstruct
 from teravox.tomography.files import projections as store
 from teravox.tomography.reconstruction import filtering
 from teravox.tomography.reconstruction.cone import Fdk, Orbit
-from teravox.tomography.reconstruction.gridding import Gridder, SliceGeometry
+from teravox.tomography.reconstruction.gridding import FieldOfView, Gridder
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 from teravox.tomography.stages.reconstruct.stage import plan_reconstruction
 
@@ -50,7 +50,7 @@ def specimen(columns: int, angles: np.ndarray) -> np.ndarray:
 
 def one_slice(sinogram: np.ndarray, angles: np.ndarray, goal: float) -> Iterable[Row]:
     field, work = (
-        SliceGeometry.whole(sinogram.shape[1]),
+        FieldOfView.whole(sinogram.shape[1]),
         f"Slice of {sinogram.shape[1]} × {len(angles)}",
     )
     image = np.empty((field.columns,) * 2, np.float32)
@@ -115,7 +115,7 @@ def plain_nufft(
 
 def relative_error(image: np.ndarray, sinogram: np.ndarray, angles: np.ndarray) -> float:
     """At 4,000 pixels, against the same padded views summed in double precision."""
-    field = SliceGeometry.whole(sinogram.shape[1])
+    field = FieldOfView.whole(sinogram.shape[1])
     y, x = np.random.default_rng(0).integers(field.columns, size=(2, 4000))
     ramp, padded = filtering.ramp(field.length, "ramp"), np.empty((1, field.length), "f4")
     exact, middle = np.zeros(len(x)), (field.columns - 1) / 2
@@ -132,7 +132,7 @@ def relative_error(image: np.ndarray, sinogram: np.ndarray, angles: np.ndarray) 
     return float(np.linalg.norm(image[y, x] - exact) / np.linalg.norm(exact))
 
 
-def bare_ffts(field: SliceGeometry, views: int) -> float:
+def bare_ffts(field: FieldOfView, views: int) -> float:
     """Our own transforms of the views, the grid's half plane and the rows, with no data moved."""
     seconds = 0.0
     for length, count in (

@@ -13,7 +13,7 @@ _GOLDEN_STEPS_RAD = np.pi * np.array([5**0.5 - 1, 3 - 5**0.5, (5**0.5 - 1) / 2, 
 
 
 def likely_unit(recorded: Float64, stated: Unit | None = None) -> Unit:
-    """A scan turns by far more than 7°, and by under seven turns unless by golden angles."""
+    """Infer the unit: a scan spans far more than 7°, and under seven turns unless golden-angle."""
     finite = recorded[np.isfinite(recorded)]
     span = float(np.ptp(finite)) if finite.size else 0.0
     if span < 7:
@@ -28,7 +28,7 @@ def likely_unit(recorded: Float64, stated: Unit | None = None) -> Unit:
 
 
 def entries_of_frames(recorded: Float64, count: int) -> Indices | None:
-    """Which entries of a list belong to `count` frames; None if that is not clear.
+    """Find the entries of a list that belong to `count` frames; None if that is ambiguous.
 
     A longer list is clear if the rest is padding (the motor stood still for flats and darks, or
     room was left unused), or is the one angle at which the last exposure ended.
@@ -47,13 +47,13 @@ def entries_of_frames(recorded: Float64, count: int) -> Indices | None:
 
 
 def as_ranges(indices: Indices) -> tuple[tuple[int, int], ...]:
-    """Rising indices as [start, stop) pairs."""
+    """Compress rising indices into [start, stop) pairs."""
     runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
     return tuple((int(run[0]), int(run[-1]) + 1) for run in runs)
 
 
 def coverage_deg(angles_deg: Float64) -> tuple[float, float]:
-    """The part of the circle that the views stand for, and the gap between distinct ones."""
+    """Measure the arc that the views cover, and the median step between distinct ones."""
     around = np.sort(angles_deg % 360)
     gaps = np.sort(np.diff(around, append=around[0] + 360))
     inner, widest = gaps[:-1], float(gaps[-1])
@@ -65,7 +65,7 @@ def coverage_deg(angles_deg: Float64) -> tuple[float, float]:
 
 
 def in_radians(angles: Angles, recorded: Float64 | None) -> Float64:
-    """One per projection, free of jumps by a full turn. `recorded` is the source's whole list."""
+    """Return one unwrapped angle per projection. `recorded` is the source's whole list."""
     picked = np.concatenate([np.arange(start, stop) for start, stop in angles.picked])
     if isinstance(angles.source, tuple):
         first_deg, step_deg = angles.source

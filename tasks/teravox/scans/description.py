@@ -29,7 +29,7 @@ class FrameRun(Frozen):
         return range(self.start, self.stop, self.step)
 
     def locate(self, number: int) -> tuple[str, int]:
-        """The file of one of `numbers`, and the frame's index in it."""
+        """Return the file of one of `numbers`, and the frame's index in it."""
         if self.numbering is None:
             return self.file, number
         digits, suffix = self.numbering

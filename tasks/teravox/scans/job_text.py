@@ -92,7 +92,7 @@ def _keys(table: str, given: Mapping[str, Any], recorded: Mapping[str, Any]) -> 
 
 
 def _line(key: str, value: Any, remark: str) -> str:
-    """JSON's strings, numbers and lists are also TOML's, but for one control character."""
+    """Format a setting. JSON's values are also TOML's, but for one control character."""
     is_long = isinstance(value, list) and len(json.dumps(value)) > 80
     spelt = json.dumps(value, ensure_ascii=False, indent=4 if is_long else None)
     setting = f"{key} = {spelt}".replace("\x7f", "\\u007f")

@@ -20,7 +20,7 @@ class PaperSettings:
 
     @classmethod
     def parse(cls, content: str, name: str) -> "PaperSettings | None":
-        """None if the text is something else."""
+        """Parse a param.txt; None if the text is something else."""
         values = {key.lower(): value.strip('"') for key, value in _LINE.findall(content)}
         return cls(name, values) if {"rawdatapath", "infofile"} <= values.keys() else None
 
@@ -44,7 +44,7 @@ class PaperSettings:
         return range(int(found[1]), int(found[2] or found[1]) + 1)
 
     def tables(self) -> Tables:
-        """All of the job that does not depend on the data."""
+        """Convert the settings that do not depend on the data."""
         tables: Tables = {"scan": {}, "rings": {"method": "mean-projection"}}
         for key, ours in (("photonenergy", "energy_kev"), ("detdist", "distance_mm")):
             if value := self.numbers(key):
@@ -65,7 +65,7 @@ class PaperSettings:
         return tables
 
     def datasets(self) -> dict[str, str]:
-        """Only paths that would not be found anyway: the fly scan's number varies among tiles."""
+        """Return the paths that detection would miss. The fly scan's number varies among tiles."""
         usual = {"frames": ("h5imagepath", "orca_image"), "angles": ("h5anglepath", "tomo1Rz1")}
         return {
             ours: self.values[key]
@@ -75,7 +75,7 @@ class PaperSettings:
         }
 
     def crop(self, width_px: int) -> dict[str, list[int]]:
-        """Theirs are the margins to cut, ours the span to keep."""
+        """Convert their margins to cut into our spans to keep."""
         margins = [int(margin) for margin in self.numbers("outputcrop", 4) or [0] * 4]
         return {
             key: [first, width_px - last]
@@ -85,7 +85,7 @@ class PaperSettings:
 
 
 def tile_folders(table: text.TextTable, heights: range | None) -> list[str]:
-    """The names that an info.csv lists, by height and then by ring."""
+    """List the folders of an info.csv, by height and then by annulus."""
     folders, suffixes = (table.texts(table.column(title)) for title in ("scandir", "suffix"))
     steps, annuli = (table.numbers(table.column(title)) for title in ("heightstep", "ring"))
     names = [

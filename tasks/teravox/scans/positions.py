@@ -32,7 +32,7 @@ def positions_of(
 def _lengths_mm(
     table: TextTable, titles: tuple[str, ...], pixel_size_um: float | None
 ) -> list[float] | None:
-    """A column's title may end in a unit, such as `x_um` or `X [px]`. Without one, it is mm."""
+    """Read a column whose title may end in a unit, as in `x_um` or `X [px]`. The default is mm."""
     headings = [re.sub(r"[\W_]+", " ", title.casefold()).strip() for title in table.header]
     for title in titles:
         for column, heading in enumerate(headings):
@@ -62,7 +62,7 @@ def _rows_of(table: TextTable, paths: list[str]) -> list[int]:
 
 
 def _row_of(table: TextTable, names: list[str], path: str) -> int:
-    """By the tile's own name, with or without suffix or folders, or else by its folder's."""
+    """Find a tile's row by its name, with or without suffix or folders, or else by its folder's."""
     whole = "/" + path.casefold()
     for own in (whole, naming.stem(whole), whole.rpartition("/")[0]):
         rows = [
@@ -80,5 +80,5 @@ def _row_of(table: TextTable, names: list[str], path: str) -> int:
 
 
 def _last(name: str) -> str:
-    """Without the folders of the machine on which the table was made."""
+    """Strip the folders of the machine on which the table was made."""
     return "/" + name.rpartition("/")[2]

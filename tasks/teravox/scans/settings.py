@@ -52,7 +52,7 @@ class OutlineSettings(Settings):
     """Columns and rows of the detector."""
     rotation_deg: float = Field(360, ge=180, le=720)
     axis_offsets_mm: tuple[float, ...] = Field((0.0,), min_length=1, max_length=64)
-    """One per ring: where the axis lies, from the middle of the detector."""
+    """One per annulus: where the axis lies, from the middle of the detector."""
     heights: int = Field(1, ge=1, le=1000)
     height_step_mm: PositiveFloat | None = None
     flats: PositiveInt = 50

@@ -33,7 +33,7 @@ class Fft(NamedTuple):
 
 
 def fast_length(least: float, multiple: int = 2) -> int:
-    """The first length from `least` on that `plan_fft` takes, given a multiple that it takes."""
+    """Find the first length from `least` on that is a `multiple` times factors of 2, 3 and 5."""
     count = max(1, int(np.ceil(least / multiple)))
     while np.prod(_factors(count)) != count:
         count += 1
@@ -82,8 +82,8 @@ def plan_fft(length: int, shift: float = 0.0) -> Fft:
 
 
 @kernel(forceinline=True)
-def times_complex(vector: Any, factors: Float32, at: int) -> Any:
-    """A complex vector times the complex number at a position."""
+def cmul(vector: Any, factors: Float32, at: int) -> Any:
+    """Multiply a complex vector by the complex number at a position."""
     return vector * peek(factors, at) + times_i(vector) * peek(factors, at + 1)
 
 
@@ -102,21 +102,21 @@ def _dft2(line: Float32, first: int, second: int, middle: Any, apart: Any) -> No
 @kernel(forceinline=True)
 def _butterfly(radix: int, line: Float32, at: int, step: int, twiddles: Float32, t: int) -> None:
     a = load(line, at)
-    b = times_complex(load(line, at + step), twiddles, t)
+    b = cmul(load(line, at + step), twiddles, t)
     if radix == 2:
         _dft2(line, at, at + step, a, b)
         return
-    c = times_complex(load(line, at + 2 * step), twiddles, t + 2)
+    c = cmul(load(line, at + 2 * step), twiddles, t + 2)
     if radix == 3:
         store(line, at, a + (b + c))
         _dft2(line, at + step, at + 2 * step, a - (b + c) * 0.5, times_i(b - c) * _SIN_60)
         return
-    d = times_complex(load(line, at + 3 * step), twiddles, t + 4)
+    d = cmul(load(line, at + 3 * step), twiddles, t + 4)
     if radix == 4:
         _dft2(line, at, at + 2 * step, a + c, b + d)
         _dft2(line, at + step, at + 3 * step, a - c, times_i(b - d))
         return
-    e = times_complex(load(line, at + 4 * step), twiddles, t + 6)
+    e = cmul(load(line, at + 4 * step), twiddles, t + 6)
     if radix == 5:
         outer, inner, wide, narrow = b + e, c + d, times_i(b - e), times_i(c - d)
         store(line, at, a + outer + inner)
@@ -125,9 +125,9 @@ def _butterfly(radix: int, line: Float32, at: int, step: int, twiddles: Float32,
         middle = a + outer * _COS_144 + inner * _COS_72
         _dft2(line, at + 2 * step, at + 3 * step, middle, wide * _SIN_144 - narrow * _SIN_72)
         return
-    f = times_complex(load(line, at + 5 * step), twiddles, t + 8)
-    g = times_complex(load(line, at + 6 * step), twiddles, t + 10)
-    h = times_complex(load(line, at + 7 * step), twiddles, t + 12)
+    f = cmul(load(line, at + 5 * step), twiddles, t + 8)
+    g = cmul(load(line, at + 6 * step), twiddles, t + 10)
+    h = cmul(load(line, at + 7 * step), twiddles, t + 12)
     even, odd = _dft4(a, c, e, g), _dft4(b, d, f, h)
     _dft2(line, at, at + 4 * step, even[0], odd[0])
     _dft2(line, at + step, at + 5 * step, even[1], (times_i(odd[1]) + odd[1]) * _SIN_45)

@@ -31,7 +31,7 @@ _instruction: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 def aligned(*shape: int) -> Float32:
-    """An empty array that starts on a cache line."""
+    """Allocate an uninitialised array that starts on a cache line."""
     count = int(np.prod(shape))
     room = np.empty(count + LANES, np.float32)
     start = -room.ctypes.data % 64 // 4
@@ -123,7 +123,7 @@ def prefetch(_: Any, array: Any, at: Any, level: Any) -> Any:
 
 @_instruction
 def peek(_: Any, array: Any, at: Any) -> Any:
-    """One float, without the test for a negative index."""
+    """Load one float, without the test for a negative index."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         source = _address(context, builder, array, values[0], values[1], 1)
@@ -134,7 +134,7 @@ def peek(_: Any, array: Any, at: Any) -> Any:
 
 @_instruction
 def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, stride: Any) -> Any:
-    """Turn 16 real vectors, `step` apart from `at`, into 16 that lie `stride` apart from `to`."""
+    """Transpose 16 real vectors, `step` apart from `at`, into 16 `stride` apart from `to`."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         def addresses(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
@@ -156,7 +156,7 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, str
 
 
 def _with_negated(picks: Sequence[int]) -> Callable[..., Any]:
-    """An instruction that picks floats from a complex vector followed by its negative."""
+    """Define an instruction that picks floats from a complex vector followed by its negative."""
 
     def pick(_: Any, vector: Any) -> Any:
         def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
@@ -173,7 +173,7 @@ conjugate = _with_negated([*range(LANES), *range(3 * LANES, 4 * LANES)])
 
 @_instruction
 def pair(_: Any, real: Any, imaginary: Any) -> Any:
-    """The complex vector of two real ones."""
+    """Join two real vectors into a complex one."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         return _shuffle(builder, values[0], values[1], range(COMPLEX))

@@ -34,7 +34,7 @@ class _Code:
         return self.builder.load(self.builder.bitcast(address, of.as_pointer()), align=1, typ=of)
 
     def pairs(self, addresses: list[Any]) -> tuple[Any, Any]:
-        """The voxel at each address and its right-hand neighbour, fetched by one load."""
+        """Fetch the voxel at each address and its right-hand neighbour, by one load."""
         builder, pair = self.builder, ir.IntType(2 * self.dtype.bitwidth)
         both = ir.Constant(_lanes(pair), None)
         for lane, address in enumerate(addresses):

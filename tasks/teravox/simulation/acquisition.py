@@ -20,7 +20,7 @@ class Setup:
     annulus_overlap_px: float = 24
     height_overlap_px: float = 14
     axis_px: float | None = None
-    """The axis's column in the inner ring; further rings go on from that ring's far side.
+    """The axis's column in the inner annulus; the others go on from its far side.
 
     By default the middle for a half turn, and half an overlap from the left for a full one.
     """
@@ -33,7 +33,7 @@ class Setup:
     delta_beta: float = 100.0
 
     def angles(self) -> Float64:
-        """In degrees."""
+        """Return the angles in degrees."""
         if self.angles_deg is not None:
             return np.array(self.angles_deg)
         return np.arange(self.frames) * self.rotation_deg / self.frames
@@ -47,7 +47,7 @@ class Setup:
 
     @property
     def radius_px(self) -> float:
-        """How far from the axis the outer ring reaches."""
+        """How far from the axis the outer annulus reaches."""
         axis_px = self.axis_of_annulus_px(self.annuli - 1)
         return max(axis_px, self.columns - 1 - axis_px)
 
@@ -72,7 +72,7 @@ class Faults:
     photons: float | None = None
     """Per pixel of an open frame. None: no noise."""
     gain_error: float = 0.0
-    """The deviation of a fixed factor per detector pixel that the flats miss: it makes rings."""
+    """The sigma of a fixed gain per pixel that the flats miss, which makes ring artefacts."""
     zingers: float = 0.0
     """The share of pixels that are saturated in any one frame."""
     drift: float = 0.0
@@ -96,7 +96,7 @@ class TilePlacement:
 
 
 def place_tiles(setup: Setup, faults: Faults) -> list[TilePlacement]:
-    """Height by height from the top, each from the inner ring outwards."""
+    """Place the tiles height by height from the top, each from the inner annulus outwards."""
     rng = np.random.default_rng([faults.seed, 0])
     slips_px = rng.uniform(-1, 1, (setup.heights, setup.annuli, 2)) * faults.slip_px
     slips_px[0, 0, 1] = 0

@@ -27,7 +27,7 @@ class _Place:
     """From the midline."""
 
     def depth(self, centre: Triple, radii: Triple) -> Field:
-        """Below an ellipsoid's surface: nearly the true distance, and negative outside."""
+        """Approximate the signed distance to an ellipsoid's surface, positive inside."""
         axes = zip((self.back, self.down, self.side), centre, radii, strict=True)
         scaled = [((axis - middle) / radius) ** 2 + 1e-9 for axis, middle, radius in axes]
         reach = np.sqrt(sum(scaled))
@@ -43,13 +43,13 @@ class _Canvas:
         np.copyto(self.labels, NUMBERS[acronym] if acronym else 0, where=where)
 
     def layers(self, depth: Field, where: Mask, tops: dict[str, float]) -> None:
-        """Each from its top downwards, until the next covers it."""
+        """Paint each layer from its top downwards, until the next covers it."""
         for acronym, top in tops.items():
             self.paint(acronym, where & (depth > top))
 
 
 def labels(voxel_size_um: float) -> NDArray[np.uint8]:
-    """Region numbers as (z, y, x), in the orientation PIR."""
+    """Draw the region numbers as (z, y, x), in the orientation PIR."""
     counts = [round(extent / voxel_size_um) for extent in EXTENT_UM]
     back, down, side = (
         ((np.arange(count) - (count - 1) / 2) * voxel_size_um / HALF_WIDTH_UM).astype(np.float32)
@@ -70,7 +70,7 @@ def _hindbrain(canvas: _Canvas, at: _Place) -> None:
 
 
 def _cerebellum(canvas: _Canvas, at: _Place) -> None:
-    """Fissures fan out from the white core, and the layers follow them."""
+    """Draw fissures that fan out from the white matter, and the layers that follow them."""
     bent = replace(at, down=at.down - 0.38 * at.side**2, back=at.back + 0.10 * at.side**2)
     surface = bent.depth((0.90, -0.20, 0), (0.33, 0.37, 0.80))
     back, down = bent.back - 0.90, bent.down + 0.10
@@ -89,7 +89,7 @@ def _olfactory_bulbs(canvas: _Canvas, at: _Place) -> None:
 
 
 def _hemispheres(at: _Place) -> Field:
-    """Blunt behind, and narrowing to the front."""
+    """Compute the depth in hemispheres that are blunt behind and narrow to the front."""
     along = (at.back + 0.10) / 0.78
     taper = 1 / (1 - 0.30 * np.clip(0.25 - along, 0, None) ** 2 / 1.2)
     blunt = np.sign(along) * abs(along) ** 1.5 * 0.78
@@ -134,7 +134,7 @@ def _front(canvas: _Canvas, at: _Place, deep: Mask) -> None:
 
 
 def _hippocampus(canvas: _Canvas, at: _Place, deep: Mask) -> None:
-    """Two interlocking sheets of cells in a body that arches over the thalamus."""
+    """Draw two interlocking sheets of cells in a body that arches over the thalamus."""
     growth = np.clip(1 + 1.1 * (at.back - 0.12), 0.5, 1.5)
     across = (at.side - 0.37 * growth) / (0.34 * growth)
     upright = (at.down + 0.285 - 0.95 * np.maximum(at.side - 0.26, 0) ** 2 * 1.5) / 0.135

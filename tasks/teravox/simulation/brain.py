@@ -32,11 +32,11 @@ class Mount:
         return np.array([(count - 1) / 2 for count in (self.width, self.width, self.rows)])
 
     def to_atlas_um(self, points: Float64) -> Float64:
-        """Where (…, xyz) voxel positions truly lie, from the middle of the atlas."""
+        """Map (…, xyz) voxel positions to their true offsets from the middle of the atlas."""
         return np.asarray(sum(self._share_um(points[..., axis], axis) for axis in range(3)))
 
     def _share_um(self, positions: Float64, axis: int) -> Float64:
-        """The map is a sum of one curve per axis, so three short tables hold all of it."""
+        """Evaluate one axis's term of the map, which is a sum of one curve per axis."""
         upright = np.array([[0, 0, 1], [0, 1, 0], [-1, 0, 0]])
         turned = Rotation.from_euler("xyz", [3, -2, 5], degrees=True).as_matrix()
         linear = upright @ turned @ np.diag([1.0, 1.05, 1.04])
@@ -46,7 +46,7 @@ class Mount:
         return np.asarray(offsets_um * linear[:, axis] + bends_um * waves - [9, 0, 0])
 
     def tables(self, shape: tuple[int, ...]) -> list[Float32]:
-        """For x, y and z, the share of each position in a (z, y, x) index of the drawn atlas."""
+        """Tabulate each x, y and z position's term in a (z, y, x) index of the drawn atlas."""
         shares = [
             self._share_um(np.arange(count, dtype=np.float64), axis)[:, ::-1] / _DRAWN_UM
             for axis, count in enumerate((self.width, self.width, self.rows))
@@ -56,7 +56,7 @@ class Mount:
 
 
 def brain(mount: Mount, seed: int = 0) -> Float32:
-    """Attenuation in 1/mm, as (y, x, z): projecting runs fastest with z last."""
+    """Generate attenuation in 1/mm, as (y, x, z): projecting runs fastest with z last."""
     rng = np.random.default_rng(seed)
     labels = anatomy.labels(_DRAWN_UM)
     volume = np.zeros((mount.width, mount.width, mount.rows), np.float32)
@@ -86,7 +86,10 @@ def brain(mount: Mount, seed: int = 0) -> Float32:
 
 
 def _vessels(tips: Float64, mount: Mount, rng: np.random.Generator) -> tuple[Float64, Float64]:
-    """Trees that dive from the surface, wind, fork and thin out: points and radii in µm."""
+    """Grow trees that dive from the surface, wind, fork and taper.
+
+    Return points and radii in µm.
+    """
     step_um = 2.0
     headings = mount.middle - tips
     radii_um = rng.uniform(4.5, 8.5, len(tips))
@@ -110,7 +113,7 @@ def _vessels(tips: Float64, mount: Mount, rng: np.random.Generator) -> tuple[Flo
 
 @kernel(fastmath=True)
 def _sample(source: Float32, by_x: Float32, by_y: Float32, by_z: Float32, volume: Float32) -> None:
-    """Trilinear, at the sum of the three tables."""
+    """Interpolate trilinearly at the sum of the three tables."""
     depth, height, width = source.shape
     for y in range(len(by_y)):
         for x in range(len(by_x)):
@@ -133,7 +136,7 @@ def _sample(source: Float32, by_x: Float32, by_y: Float32, by_z: Float32, volume
 def _draw_balls(
     volume: Float32, centres: Float64, radii: Float64, per_mm: float, hollow: bool
 ) -> None:
-    """Soft balls in tissue only: they add `per_mm` or, if `hollow`, hold just that."""
+    """Draw soft-edged balls in tissue only: they add `per_mm` or, if `hollow`, hold just that."""
     for ball in range(len(centres)):
         cx, cy, cz, radius = centres[ball, 0], centres[ball, 1], centres[ball, 2], radii[ball]
         for y in range(max(0, int(cy - radius)), min(volume.shape[0], int(cy + radius) + 2)):

@@ -27,8 +27,8 @@ FAULTS = Faults(slip_px=3, photons=4e5, gain_error=0.001, zingers=2e-6, drift=0.
 MOUNT = brain.Mount(width=448, rows=520, voxel_size_um=SETUP.pixel_size_um)
 
 _JOB = f"""\
-# A simulated brain 1 mm wide, scanned in {SETUP.annuli} rings and {SETUP.heights} heights.
-# The motors have slipped by up to {FAULTS.slip_px:g} pixels, and the detector draws rings.
+# A simulated brain 1 mm wide, scanned in {SETUP.annuli} annuli and {SETUP.heights} heights.
+# The motors have slipped by up to {FAULTS.slip_px:g} pixels, and the detector has gain errors.
 output = "out"
 
 [scan]

@@ -30,7 +30,7 @@ class Detector:
         return np.rint(self._dark + noise).astype(np.uint16)
 
     def flats(self, time: float) -> NDArray[np.uint16]:
-        """`time` runs from 0 before the tile to 1 after it."""
+        """Record a set of flats. `time` runs from 0 before the tile to 1 after it."""
         return self._counted(self._beam(np.full(self._setup.flats, time)))
 
     def projections(self, transmission: Float32, times: Float64) -> NDArray[np.uint16]:
@@ -40,7 +40,7 @@ class Detector:
         return self._counted(light)
 
     def _beam(self, times: Float64) -> Float32:
-        """Horizontal stripes, as a multilayer monochromator leaves them."""
+        """Simulate the horizontal stripes of a multilayer monochromator."""
         shifts_px = self._faults.wobble_px * self._rng.uniform(-1, 1, len(times))
         rows = np.arange(self._setup.rows) - shifts_px[:, None]
         waves = np.sin(2 * np.pi * rows[..., None] / [13.0, 23.0, 47.0] + self._stripe_phases)

@@ -40,7 +40,7 @@ class Ellipsoids:
         ).reshape(-1, 9)
 
     def volume(self, width: int, z_px: ArrayLike) -> Float32:
-        """The true (z, y, x) attenuation in 1/mm at voxel centres, with the axis in the middle."""
+        """Sample the true (z, y, x) attenuation in 1/mm, with the axis in the middle."""
         z = np.atleast_1d(np.asarray(z_px, np.float64))
         across = np.arange(width) - (width - 1) / 2
         volume = np.zeros((z.size, width, width), np.float32)
@@ -56,13 +56,9 @@ class Ellipsoids:
         return volume
 
     def transmission(
-        self,
-        setup: Setup,
-        tile: TilePlacement,
-        angles_deg: Float64,
-        tilt_deg: float = 0,
+        self, setup: Setup, tile: TilePlacement, angles_deg: Float64, tilt_deg: float = 0
     ) -> Float32:
-        """What an ideal detector sees, as (angle, row, column)."""
+        """Compute what an ideal detector sees, as (angle, row, column)."""
         halo = fresnel.halo_px(setup)
         sums = np.zeros(
             (len(angles_deg), setup.rows + 2 * halo, setup.columns + 2 * halo), np.float32
@@ -109,7 +105,7 @@ def _project(
 def body_of_cells(
     setup: Setup, cell_radius_px: float = 5.0, per_mm: float | None = None, seed: int = 0
 ) -> Ellipsoids:
-    """A smooth round body that fills the scan, full of soft cells of both signs.
+    """Build a smooth round body that fills the scan, full of soft cells of both signs.
 
     It is smooth enough for its pixels. By default the body takes a third of the beam.
     """

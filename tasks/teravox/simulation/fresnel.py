@@ -10,17 +10,17 @@ _HC_KEV_UM = 1.239841984e-3
 
 
 def fresnel_number(setup: Setup) -> float:
-    """Of one pixel."""
+    """Compute pixel² / (λz)."""
     return setup.pixel_size_um**2 / (_HC_KEV_UM / setup.energy_kev * setup.distance_mm * 1e3)
 
 
 def halo_px(setup: Setup) -> int:
-    """How far light strays sideways, with room for the tails of the propagator."""
+    """Bound the sideways spread of diffracted light, with room for the propagator's tails."""
     return 0 if setup.distance_mm == 0 else 12 + int(1 / fresnel_number(setup))
 
 
 def intensity(line_integrals: Float32, setup: Setup) -> Float32:
-    """On the detector, for (…, row, column) of ∫μ dt. The outer `halo_px` wrap round."""
+    """Propagate (…, row, column) of ∫μ dt to the detector. The outer `halo_px` wrap round."""
     if setup.distance_mm == 0:
         return np.exp(-line_integrals)
     phase = line_integrals * np.float32(-setup.delta_beta / 2)

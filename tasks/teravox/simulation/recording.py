@@ -22,7 +22,7 @@ class Specimen(Protocol):
     def transmission(
         self, setup: Setup, tile: TilePlacement, angles_deg: Float64, tilt_deg: float
     ) -> Float32:
-        """What an ideal detector sees, as (angle, row, column)."""
+        """Compute what an ideal detector sees, as (angle, row, column)."""
 
 
 @dataclass(frozen=True)

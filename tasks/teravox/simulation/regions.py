@@ -75,7 +75,7 @@ def contrast(
 
 
 def ontology() -> dict[str, Any]:
-    """In the form of the Allen Institute's structure graphs."""
+    """Build the tree of regions as an Allen Institute structure graph."""
 
     def branch(region: SimulatedRegion) -> dict[str, Any]:
         return {

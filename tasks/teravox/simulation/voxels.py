@@ -22,7 +22,7 @@ class Radiographs:
     """
 
     def __init__(self, volume: Float32, setup: Setup, threads: int = 1) -> None:
-        """`volume` is (y, x, z) in 1/mm, with the axis in the middle of y and x."""
+        """Project `volume`, (y, x, z) in 1/mm, about the middle of y and x."""
         self._step_deg = setup.rotation_deg / setup.frames
         angles_rad = np.radians(np.arange(round(180 / self._step_deg)) * self._step_deg)
         _, width, rows = volume.shape
@@ -41,13 +41,9 @@ class Radiographs:
         list(in_threads(propagate, range(len(angles_rad)), threads))
 
     def transmission(
-        self,
-        setup: Setup,
-        tile: TilePlacement,
-        angles_deg: Float64,
-        tilt_deg: float = 0,
+        self, setup: Setup, tile: TilePlacement, angles_deg: Float64, tilt_deg: float = 0
     ) -> Float32:
-        """What an ideal detector sees, as (angle, row, column)."""
+        """Compute what an ideal detector sees, as (angle, row, column)."""
         if tilt_deg:
             raise ValueError("only ellipsoids can be scanned with a tilted axis")
         count, rows, width = self._views.shape
@@ -62,7 +58,7 @@ class Radiographs:
 
 
 def _resampling(first_px: float, count: int, length: int) -> tuple[slice, Float32]:
-    """A window of the source, and the Lanczos matrix that takes `count` pixels from it."""
+    """Return a window of the source, and the Lanczos matrix that takes `count` pixels from it."""
     window = np.arange(math.floor(first_px) - 4, math.floor(first_px) + count + 5)
     offsets = first_px + np.arange(count)[:, None] - window
     weights = np.sinc(offsets) * np.sinc(offsets / 4) * (abs(offsets) < 4)
@@ -72,7 +68,7 @@ def _resampling(first_px: float, count: int, length: int) -> tuple[slice, Float3
 
 
 def ray_sums(volume: Float32, angles_rad: Float64) -> Float32:
-    """(angle, z, column) of a (y, x, z) volume, per voxel length."""
+    """Project a (y, x, z) volume to (angle, z, column), per voxel length."""
     width, _, rows = volume.shape
     sums = np.zeros((len(angles_rad), width, rows), np.float32)
     cos, sin = np.cos(angles_rad), np.sin(angles_rad)
@@ -91,13 +87,9 @@ def ray_sums(volume: Float32, angles_rad: Float64) -> Float32:
 
 @kernel(fastmath=True)
 def _add_lines(
-    lines: Float32,
-    spans: Indices,
-    views: Indices,
-    normals: Float64,
-    sums: Float32,
+    lines: Float32, spans: Indices, views: Indices, normals: Float64, sums: Float32
 ) -> None:
-    """Each ray takes from each line of voxels the two between which it passes."""
+    """Add to each ray, from each line of voxels, the two between which it passes."""
     width, rows = lines.shape[1], lines.shape[2]
     middle = (width - 1) / 2
     for first in range(0, len(views), _VIEWS_TOGETHER):

@@ -1,4 +1,4 @@
-"""From raw frames to attenuation: flats, geometry, stitching, rings, phase and reconstruction."""
+"""From raw frames to attenuation: preprocessing, alignment, stitching, phase, reconstruction."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from teravox.arrays import common
 from teravox.errors import InputError
 from teravox.scans.description import Scan, Tile
 from teravox.scans.files import TileReader, describe_scan
@@ -9,7 +10,6 @@ from teravox.scans.settings import ScanSettings
 from teravox.stage import Draft, Stage
 from teravox.tomography.alignment.angles import Turn, half_turn_views
 from teravox.tomography.alignment.layout import MosaicGeometry
-from teravox.tomography.arrays import common
 from teravox.tomography.files.projections import PlannedProjections
 from teravox.tomography.phase.optics import Optics
 from teravox.tomography.phase.retrieval import halo_px
@@ -34,7 +34,7 @@ from teravox.tomography.stages.survey import RingStatistics, TileSurvey
 from teravox.volumes import PlannedVolume
 
 _HALO_STEP_PX = 32
-"""A stripe's halo is rounded up to this, so that a sweep of the phase filter shares one survey."""
+"""A row range's halo is rounded up to this, so that a sweep of phase filters shares one survey."""
 _LEAST_VIEWS = 4
 _LEAST_COLUMNS = 8
 
@@ -60,7 +60,7 @@ def plan_projections(
     phase: PhaseSettings,
     reconstruction: ReconstructionSettings,
 ) -> PlannedProjections:
-    """With `crop_z_px`, all that follows the geometry reads only those rows and their halo."""
+    """Add the stages up to stitching. After the geometry, they read only `crop_z_px` and a halo."""
 
     found, binning, output = describe_scan(scan), reconstruction.binning, draft.output
     tiles = tuple(tile for own in (found.tiles, *found.further_tiles) for tile in own)
@@ -152,7 +152,7 @@ def _range_of(turn: Turn) -> str:
 def _whole_projections(
     expected: MosaicGeometry, optics: Optics, binning: int
 ) -> PlannedProjections:
-    """Their size and optics, with no crop."""
+    """Describe the uncropped projections' size and optics."""
     rows, columns = expected.canvas().shape
     if rows < binning or columns // binning < _LEAST_COLUMNS:
         raise InputError(
@@ -171,7 +171,7 @@ def _whole_projections(
 
 
 def _rows_to_keep(whole: PlannedProjections, crop_z_px: Span | None) -> Span | None:
-    """Not cut to the planned rows, as the projection may turn out taller than the motors say."""
+    """Choose the crop's rows, unclipped: the projection may be taller than the motors say."""
     if crop_z_px is None:
         return None
     if crop_z_px[0] >= whole.rows:

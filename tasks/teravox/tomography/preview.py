@@ -24,7 +24,7 @@ _CAPTIONS = {
     "whole": "The middle slice",
     "axis": "At the axis, voxel for voxel",
     "aside": "Half way to the edge, voxel for voxel",
-    "depth": "Down the stripe, through the axis",
+    "depth": "Down the slab, through the axis",
 }
 _STYLE = """
 body { font: 15px/1.4 system-ui, sans-serif; margin: 1.5rem; color: #1f2328; }
@@ -40,7 +40,7 @@ pre { background: #f6f8fa; padding: 0.6rem; user-select: all; white-space: pre-w
 
 
 def parse_numbers(text: str, option: str) -> list[float]:
-    """`50,100,200`, or `first:last:step` with both ends included."""
+    """Parse `50,100,200`, or `first:last:step` with both ends included."""
     try:
         numbers = [float(word) for word in text.replace(":", ",").split(",")]
         if ":" in text:
@@ -64,7 +64,7 @@ def combinations(sweeps: Mapping[str, Sequence[Any]]) -> list[Change]:
 
 
 def job_lines(change: Change) -> str:
-    """The change as TOML."""
+    """Format the change as TOML."""
     tables: dict[str, str] = {}
     for name, value in change.items():
         table, key = name.split(".")
@@ -74,7 +74,7 @@ def job_lines(change: Change) -> str:
 
 
 def page(variants: Sequence[tuple[str, Pictures]], about: str, warnings: Sequence[str]) -> str:
-    """A page that needs no other file: a column for each variant, under its job lines."""
+    """Render a self-contained page with a column for each variant, under its job lines."""
 
     def window(name: str) -> tuple[float, float]:
         ends = [np.percentile(pictures[name], (0.5, 99.5)) for _, pictures in variants]

@@ -1,4 +1,4 @@
-"""What a scan's description lets one expect, and the refusal of scans that cannot work."""
+"""Check that a scan can be reconstructed, and derive its optics and expected geometry."""
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def motors_of(scan: Scan, tiles: tuple[Tile, ...], optics: Optics) -> Motors:
 def expected_geometry(
     scan: Scan, motors: Motors, folded: bool, centre_px: float | None
 ) -> MosaicGeometry:
-    """By the motors. Where their zero may be anywhere, the widest that the scan can turn out."""
+    """Place the tiles by their motors: as wide as possible, if the motors' zero is unknown."""
     columns = motors.shape[1]
     if centre_px is not None and not 0 <= centre_px <= columns - 1:
         raise InputError(

@@ -20,7 +20,7 @@ Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], AfterValidator(_rising)]
 class FlatsSettings(Settings):
     mode: Literal["mean", "median", "interpolated", "pca"] = "mean"
     components: int | None = Field(default=None, ge=1, le=32)
-    """Eigen-flats for `pca`. Absent: those that stand above the noise."""
+    """Eigenflats for `pca`. Absent: those that stand above the noise."""
     zingers: bool = True
     """Replace lone bright pixels that the neighbouring frames do not show."""
 
@@ -29,7 +29,7 @@ class RingsSettings(Settings):
     method: Literal["detector", "mean-projection", "none"] = "detector"
     """`detector` keeps real concentric structure; `mean-projection` is the mosaic paper's."""
     sigma_px: float | None = Field(default=None, gt=0, le=1000)
-    """The scale of the widest rings to remove. Absent: 16, or the paper's 50 for its method."""
+    """The scale of the widest ring artefacts to remove. Absent: 16, or 50 for `mean-projection`."""
     stripes: tuple[Literal["dead", "wide", "partial"], ...] = ()
     """Further treatment of each sinogram."""
 

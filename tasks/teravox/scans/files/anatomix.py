@@ -60,7 +60,7 @@ def tile_in(files: Hdf5Files, folder: str, entries: list[str], settings: ScanSet
 
 
 def _own_file(folder: str, by_name: dict[str, str], suffix: str) -> str | None:
-    """The file named after its folder or, if the folder was renamed, the only one of its kind."""
+    """Find the file named after its folder or, if that was renamed, the only one of its kind."""
     others = [
         url
         for name, url in by_name.items()
@@ -71,7 +71,7 @@ def _own_file(folder: str, by_name: dict[str, str], suffix: str) -> str | None:
 
 
 def _scan_data(files: Hdf5Files, root: Node) -> str:
-    """The group of the longest fly scan: a file may also hold a false start."""
+    """Find the group of the longest fly scan: a file may also hold an aborted one."""
 
     def length(path: str) -> tuple[int, ...]:
         frames = files.find(root, f"{path}/orca_image")

@@ -19,7 +19,7 @@ _MAX_NESTING = 4
 
 
 def stack_of(files: Hdf5Files, node: Node, nesting: int = 0) -> Stack:
-    """A dataset of frames, or of one frame."""
+    """Describe a dataset of frames, or of one frame."""
     if len(node.shape) not in (2, 3):
         raise InputError(
             f"{node} has the shape {node.shape}, where (frame, row, column) is expected. "
@@ -43,7 +43,7 @@ def stack_of(files: Hdf5Files, node: Node, nesting: int = 0) -> Stack:
 
 
 def check_stored(node: Node) -> None:
-    """HDF5 would fill in zeros for whatever an aborted scan never wrote."""
+    """Refuse an unreadable or incomplete dataset, which HDF5 would fill with zeros."""
     dataset = node.object
     layout = dataset.id.get_create_plist()
     for number, _, _, name in map(layout.get_filter, range(layout.get_nfilters())):
@@ -75,7 +75,7 @@ def _is_complete(dataset: h5py.Dataset, count_chunks: bool) -> bool:
 
 
 def _virtual_frames(files: Hdf5Files, node: Node, whole: FrameRun, nesting: int) -> Frames:
-    """The sources of a virtual dataset, whose missing files HDF5 would show as blank frames."""
+    """Resolve a virtual dataset to its sources, since HDF5 shows missing files as blank frames."""
     if nesting > _MAX_NESTING:
         raise InputError(f"{node}: virtual datasets refer to each other in a circle.")
     runs: list[FrameRun] = []
@@ -108,7 +108,7 @@ def _virtual_frames(files: Hdf5Files, node: Node, whole: FrameRun, nesting: int)
 
 
 def _whole_frames(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> Indices | None:
-    """The frames that a selection covers; None if it takes parts of frames."""
+    """List the frames that a selection covers; None if it takes parts of frames."""
     frames = np.arange((1, *shape)[-3])
     if space.get_select_type() == h5py.h5s.SEL_ALL:
         return frames
@@ -127,7 +127,7 @@ def _whole_frames(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> Indices | 
 
 
 def is_list(node: Node) -> bool:
-    """One number per frame, perhaps with further axes of length 1."""
+    """Tell whether a dataset is a 1D list of numbers, apart from axes of length 1."""
     size = math.prod(node.shape)
     return bool(node.shape) and size == max(node.shape) and node.object.dtype.kind in "uif"
 
@@ -150,7 +150,7 @@ def angles_of(node: Node) -> AngleList:
 def quantity(
     node: Node | None, size_of: Callable[[str], float | None], usual_unit: str = ""
 ) -> float | None:
-    """A recorded value in the unit of `size_of`; None for the placeholders that beamlines leave."""
+    """Read a value in the unit of `size_of`; None for the placeholders that beamlines leave."""
     if node is None or node.is_group or node.object.dtype.kind not in "uif":
         return None
     size = size_of(node.attribute("units", "unit") or usual_unit)

@@ -25,7 +25,7 @@ _TABLE = "Give scan.positions a table with the columns name, x_mm and z_mm."
 
 
 def describe_scan(settings: ScanSettings) -> Scan:
-    """Raises `InputError` for any file that is missing, cut off or of unclear meaning."""
+    """Describe a scan. Raise `InputError` for a file that is missing, truncated or ambiguous."""
     if settings.outline is not None:
         scan = Scan(format="outline", tiles=outlined_tiles(settings.outline), is_outline=True)
         return _with_beam(scan, settings)
@@ -125,7 +125,7 @@ def _varies(values: Iterable[float | None]) -> bool:
 
 
 def _by_distance(found: list[FoundTile], settings: ScanSettings) -> list[list[FoundTile]]:
-    """By the recorded distances, where there are as many as the job lists; otherwise in order."""
+    """Group tiles by recorded distance if the job lists as many, and otherwise in order."""
     typed = settings.distance_mm
     recorded: list[float] = []
     for distance in (tile.distance_mm for tile in found):

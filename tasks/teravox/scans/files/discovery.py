@@ -25,7 +25,7 @@ class TileFinder:
     hdf5: Hdf5Files
 
     def tiles(self) -> list[FoundTile]:
-        """In the order of the job's patterns, and in natural order within each."""
+        """Find the tiles in the order of the job's patterns, and in natural order within each."""
         typed = self.settings
         others = self.folders.matching(typed.flats or (), "scan.flats")
         others += self.folders.matching(typed.darks or (), "scan.darks")
@@ -48,7 +48,7 @@ class TileFinder:
         return list(unique.values())
 
     def _among(self, entries: list[Entry], depth: int) -> list[FoundTile]:
-        """Files of one folder are judged together."""
+        """Find the tiles among some entries, folder by folder."""
         places: dict[str, list[Entry]] = defaultdict(list)
         for entry in entries:
             places[entry.url if entry.is_folder else urls.parent(entry.url)].append(entry)
@@ -87,7 +87,7 @@ class TileFinder:
         return tiles
 
     def _in_hdf5(self, url: str, named_as_reference: bool) -> list[FoundTile]:
-        """Only once all files are seen is it known whether a bad one is merely part of another."""
+        """Read a file's tiles. Errors are deferred, as the file may prove to be part of another."""
         try:
             tiles = nexus.tiles_in(self.hdf5, url, self.settings)
         except InputError as error:

@@ -48,7 +48,7 @@ def _describe_into(
 
 
 def _as_patterns(named: list[str]) -> list[str]:
-    """The glob that a shell has expanded, wherever one names just these files."""
+    """Restore the glob that a shell has expanded, wherever one names just these files."""
     folders: dict[str, list[str]] = {}
     for url in named:
         folders.setdefault(urls.parent(url), []).append(url)
@@ -63,7 +63,7 @@ def _as_patterns(named: list[str]) -> list[str]:
 
 
 def _paper_settings(named: list[str]) -> PaperSettings | None:
-    """A param.txt that is named, or that lies in a named folder of nothing but text."""
+    """Parse a param.txt that is named, or that lies in a named folder of nothing but text."""
     if len(named) == 1 and storage.is_folder(named[0]):
         named = [entry.url for entry in storage.list_folder(named[0])]
         if any(naming.suffix(url) not in (".txt", ".csv") for url in named):
@@ -105,7 +105,7 @@ def _converted(paper: PaperSettings, named: list[str], spell: Speller) -> JobDra
 
 
 def _info_table(paper: PaperSettings, named: list[str]) -> str:
-    """As named, as stated, or beside the settings. The stated path is often another machine's."""
+    """Find info.csv as named, as stated (often another machine's path) or beside the settings."""
     stated = paper.values["infofile"].replace("\\", "/")
     stated = re.sub(r"\.xlsx?$", ".csv", stated, flags=re.IGNORECASE)
     beside = urls.parent(paper.name)

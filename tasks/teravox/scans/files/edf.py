@@ -59,7 +59,7 @@ class EdfFile:
         raise InputError(f"{self._url}: cut off or not EDF, as no header ends. Copy it again.")
 
     def check_complete(self) -> None:
-        """Writers may pad the last block of 512 bytes."""
+        """Refuse a truncated file. Writers may pad the last block of 512 bytes."""
         if self.count == 0 or self._size % self._stride >= 512:
             raise InputError(
                 f"{self._url}: cut off: it has {self._size:,} bytes, where each frame takes "
@@ -80,4 +80,4 @@ class EdfFile:
         return np.frombuffer(data, self.dtype).reshape(-1, self.columns)
 
     def close(self) -> None:
-        """Nothing is held open."""
+        """Do nothing, as no file is held open."""

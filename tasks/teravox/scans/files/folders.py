@@ -20,7 +20,7 @@ _NEVER_FRAMES = (*TEXT_SUFFIXES, ".par", ".toml", ".json", ".xml", ".log", ".md"
 
 
 def kind_of(entry: Entry) -> Kind | None:
-    """By its first bytes. A file too damaged to show them is judged by its suffix."""
+    """Detect a format by its magic bytes or, if the file is damaged, by its suffix."""
     suffix = naming.suffix(urls.name(entry.url))
     if entry.is_folder or suffix in _NEVER_FRAMES:
         return None
@@ -35,7 +35,7 @@ def kind_of(entry: Entry) -> Kind | None:
 
 
 class Folders:
-    """A series has thousands of files, and a bucket answers for all of them in a few requests."""
+    """A cache of listings, with which a bucket describes thousands of files in a few requests."""
 
     def __init__(self) -> None:
         self._listed: dict[str, dict[str, Entry]] = {}

@@ -1,4 +1,4 @@
-"""What a format's reader finds, before the job's settings are laid over it."""
+"""What a format's reader finds, before the job's settings override it."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,11 +17,11 @@ MAX_FRAME_PIXELS = 2**28
 
 
 class AmbiguousScan(InputError):
-    """The files are sound, but leave open something that a key of the job has to say."""
+    """The files are valid, but a key of the job has to resolve what they leave open."""
 
 
 def check_size(place: str, shape: Sequence[int], dtype: DTypeLike) -> None:
-    """Judge a header's claim of (frames, rows, columns) before anything is sized by it."""
+    """Validate a header's (frames, rows, columns) before anything is allocated for it."""
     count, rows, columns = shape
     claim = f"{place}: the header claims {count:,} frames of {columns:,} × {rows:,} pixels"
     if min(shape) < 1:

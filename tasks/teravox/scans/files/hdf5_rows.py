@@ -21,7 +21,7 @@ _REQUESTS_AT_ONCE = 4
 def row_blocks(
     files: Hdf5Files, run: FrameRun, numbers: range, rows: slice
 ) -> Iterator[NDArray[Any]]:
-    """(frame, row, column) blocks that hold the frames `numbers` in order."""
+    """Yield (frame, row, column) blocks that hold the frames `numbers` in order."""
     with input_errors(run.file):
         dataset = files.dataset(run.file, run.dataset)
         if dataset.ndim == 2:
@@ -35,7 +35,7 @@ def row_blocks(
 def _by_library(
     dataset: h5py.Dataset, numbers: range, rows: slice, sinograms: bool
 ) -> Iterator[NDArray[Any]]:
-    """Few enough frames to stay in the cache, but no compressed chunk is decoded twice."""
+    """Read through h5py, in blocks that fit the cache but decode no compressed chunk twice."""
     depth = dataset.chunks[sinograms] if dataset.chunks else 1
     depth *= max(1, _BLOCK_PIXELS // ((rows.stop - rows.start) * dataset.shape[2] * depth))
     while numbers:
@@ -49,7 +49,7 @@ def _by_library(
 
 
 def _is_plain(dataset: h5py.Dataset) -> bool:
-    """Whether each frame is one run of bytes in the file, as numpy would lay it out."""
+    """Tell whether each frame is contiguous in the file, in numpy's layout."""
     if dataset.file.userblock_size or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
         return False
     if dataset.chunks is None:
@@ -62,7 +62,7 @@ def _is_plain(dataset: h5py.Dataset) -> bool:
 def _by_ranges(
     url: str, dataset: h5py.Dataset, numbers: range, rows: slice
 ) -> Iterator[NDArray[Any]]:
-    """Past the library, whose lock would let a process make only one request at a time."""
+    """Read byte ranges directly, since h5py's lock allows only one request at a time."""
     dtype, (count, height, width) = dataset.dtype, dataset.shape
     row_bytes, depth = width * dtype.itemsize, (dataset.chunks or (count,))[0]
     wanted = rows.stop - rows.start

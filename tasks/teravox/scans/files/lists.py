@@ -37,7 +37,7 @@ def read_angles(files: Hdf5Files, url: str, dataset: str | None) -> AngleList:
 
 
 def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
-    """One angle a line, all on one line, or a table with a column of them."""
+    """Parse one angle a line, all on one line, or a table with a column of them."""
     listed = text.parse_table(content, url, columns=1)
     cells = [cell for row in listed.rows for cell in row.cells]
     is_plain = len(cells) == len(listed.rows) > 1 and None not in map(text.to_number, cells)
@@ -64,6 +64,6 @@ def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
 
 
 def _counts_frames(cells: list[str]) -> bool:
-    """Whether these are the frames' numbers or the names of their files."""
+    """Tell whether these are the frames' numbers or the names of their files."""
     digits = [split_number(cell)[1] for cell in cells]
     return all(digits) and bool((np.diff([int(each) for each in digits]) == 1).all())

@@ -1,4 +1,4 @@
-"""Tiles in HDF5 files: DXchange, NXtomo, and any other layout in which the frames stand out."""
+"""Tiles in HDF5 files: DXchange, NXtomo, and any other layout with one clear stack of frames."""
 
 import math
 import posixpath
@@ -76,7 +76,7 @@ def tiles_in(files: Hdf5Files, url: str, settings: ScanSettings) -> list[FoundTi
 
 
 def references_in(files: Hdf5Files, url: str, role: naming.Role, path: str | None) -> list[Stack]:
-    """The flats or darks of a file that was saved, or is named, for their sake."""
+    """Find the flats or darks in a sidecar file."""
     root = files.root(url)
     if path is not None:
         return [stack_of(files, files.require(root, path, f"scan.datasets.{role}"))]
@@ -130,7 +130,7 @@ def _groups(files: Hdf5Files, group: Node) -> list[Node]:
 
 
 def _by_role(paths: list[str], role: naming.Role) -> list[str]:
-    """Frames by their own name, or by their group's if they are merely called data."""
+    """Select datasets by their own name, or by their group's if they are merely called data."""
     names = {path: path.removesuffix("/data").rpartition("/")[2] for path in paths}
     return [
         path

@@ -54,7 +54,7 @@ class TileReader(AbstractContextManager["TileReader"]):
     def read(
         self, frames: Frames, indices: ArrayLike | None = None, rows: slice = _ALL
     ) -> NDArray[Any]:
-        """(frame, row, column) in the stored type, top row first, perhaps as a flipped view."""
+        """Read (frame, row, column) in the stored type, top row first, perhaps as a view."""
         start, stop, step = rows.indices(self.tile.rows)
         if step != 1:
             raise ValueError("rows must be consecutive")
@@ -91,7 +91,7 @@ class TileReader(AbstractContextManager["TileReader"]):
                 yield self._open_image(run, url).read(frame, start, stop)[None]
 
     def _open_image(self, run: FrameRun, url: str) -> TiffFile | EdfFile:
-        """Only the latest stays open, as a series has more files than a process may hold."""
+        """Open a file and close the last, as a series has more files than a process may hold."""
         if self._image is None or self._image[0] != url:
             self._close_image()
             self._image = url, TiffFile(url) if run.format == "tiff" else EdfFile(url)
@@ -104,7 +104,7 @@ class TileReader(AbstractContextManager["TileReader"]):
 
 
 def _gathered(blocks: Iterator[NDArray[Any]], order: Indices, dtype: str) -> NDArray[Any]:
-    """Frame i of the blocks goes to `order[i]`. A block that is all of that is not copied."""
+    """Put frame i of the blocks at `order[i]`, without a copy if one block is the result."""
     first = next(blocks)
     is_in_order = len(first) == len(order) and (np.diff(order) == 1).all()
     if is_in_order and first.dtype == dtype and first.flags.writeable:

@@ -1,4 +1,4 @@
-"""Flats, darks and angle lists in files of their own: named by the job, or lying near a tile."""
+"""Sidecar files of flats, darks and angles: named by the job, or found near a tile."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -54,7 +54,7 @@ class Sidecars:
         return self._own(tile, found, lambda series: series.url)
 
     def _nearby(self, tile: FoundTile, role: naming.Role) -> list[Entry]:
-        """In the tile's folder or, for a series with a folder to itself, in the one above."""
+        """Search the tile's folder or, for a series with a folder to itself, the one above."""
         if tile.format == "ANATOMIX":
             return []
         folder = urls.parent(tile.url)
@@ -73,7 +73,7 @@ class Sidecars:
         return []
 
     def _own(self, tile: FoundTile, found: list[T], url_of: Callable[[T], str]) -> list[T]:
-        """Those that lie nearest to this tile or bear its name. What is no tile's, all share."""
+        """Keep the files nearest to this tile or named after it, and those that all tiles share."""
 
         def claim(candidate: FoundTile, url: str) -> tuple[int, bool]:
             pairs = zip(candidate.label.split("/"), url.split("/")[:-1], strict=False)
@@ -96,7 +96,10 @@ class Sidecars:
         return nexus.references_in(self.search.hdf5, series.url, role, path)
 
     def _flat_sets(self, tile: FoundTile, found: list[FileSeries]) -> list[tuple[Stack, int]]:
-        """Names tell when they were taken. Of two that do not, the second follows the scan."""
+        """Time the sets of flats by their names.
+
+        Of two untimed sets, the second follows the scan.
+        """
         last = tile.projections.frames.count
         sets = []
         for number, series in enumerate(found):

@@ -1,4 +1,4 @@
-"""Lay the job's settings over what was found of one tile, and refuse what stays unclear."""
+"""Apply the job's settings to what was found of one tile, and refuse what stays ambiguous."""
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def resolve_tile(found: FoundTile, name: str, settings: ScanSettings) -> Tile:
 
 
 def _detect_sinograms(found: FoundTile) -> None:
-    """One image, or a file with as many rows as there are angles and not as many pages."""
+    """Take for sinograms a single image, or a file whose rows and not pages match the angles."""
     stack = found.projections
     if found.format not in ("TIFF", "EDF") or len(stack.frames.files()) > 1 or found.flats:
         return
@@ -118,7 +118,7 @@ def _angles(found: FoundTile, kept: Indices, settings: ScanSettings) -> Angles:
 
 
 def _entries(found: FoundTile, recorded: Float64) -> Indices:
-    """The entry of the list for each projection. The list may count flats and darks too."""
+    """Find each projection's entry in the angle list, which may count flats and darks too."""
     count = found.projections.frames.count
     if found.keys is not None and len(recorded) == len(found.keys):
         return np.flatnonzero(found.keys)
@@ -138,7 +138,7 @@ def _entries(found: FoundTile, recorded: Float64) -> Indices:
 
 
 def _check_normalised(found: FoundTile, tile: Tile) -> None:
-    """Without flats, only frames that are transmissions already have a clear meaning."""
+    """Refuse a tile without flats, unless its frames are transmissions already."""
     if np.dtype(tile.dtype).kind == "f":
         with TileReader(tile) as reader:
             row = reader.projections([0], slice(tile.rows // 2, tile.rows // 2 + 1))

@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from teravox.arrays import Float64, Indices, Mask
-from teravox.tomography.arrays import spread
+from teravox.arrays import Float64, Indices, Mask, spread
 
 TURN = 2 * np.pi
 _SAME_STEPS = 0.02
@@ -59,7 +58,7 @@ class Turn:
         return self.frames[self.starts[view] : self.starts[view + 1]]
 
     def without(self, left_out: Mask) -> "Turn":
-        """`left_out` has an entry for each of `frames`."""
+        """Drop frames. `left_out` has an entry for each of `frames`."""
         counts = np.add.reduceat((~left_out).astype(np.intp), self.starts[:-1])
         starts = np.append(0, np.cumsum(counts[counts > 0]))
         return Turn(self.angles_rad[counts > 0], self.frames[~left_out], starts)
@@ -77,7 +76,7 @@ class Turn:
         return bool(TURN - self.span_rad <= _WIDEST_GAP_RAD + 1e-6)
 
     def taps(self, wanted_rad: Float64) -> Taps:
-        """Cubic interpolation in angle; linear beside a gap; the nearest view beyond the ends."""
+        """Interpolate in angle: cubic, but linear beside a gap and nearest beyond the ends."""
         count = len(self)
         wanted = self.angles_rad[0] + np.mod(wanted_rad - self.angles_rad[0], TURN)
         around = np.searchsorted(self.angles_rad, wanted, "right")[:, None] + np.arange(-2, 2)
@@ -96,7 +95,7 @@ class Turn:
         return Taps(around % count, weights, miss_steps)
 
     def taps_at(self, wanted_rad: float) -> tuple[Indices, Float64]:
-        """The views and weights for one angle, quickly where it is a frame's own."""
+        """Return the views and weights for one angle, quickly where a frame lies at it."""
         near_rad, first_rad = _NEAR_STEPS * self.step_rad, self.angles_rad[0]
         lowest = first_rad + (wanted_rad + near_rad - first_rad) % TURN - 2 * near_rad
         start, stop = self.angles_rad.searchsorted([lowest, lowest + 2 * near_rad])
@@ -111,7 +110,7 @@ class Turn:
         return bool(np.median(self.taps(self.angles_rad + np.pi).miss_steps) < 0.2)
 
     def opposite_views(self, most: int, steady: bool = False) -> tuple[Taps, Taps] | None:
-        """Views half a turn apart, or None if the scan stops well short of that.
+        """Pair views 180° apart; None if the scan stops well short of that.
 
         Of a half turn there is one such pair. `steady` makes it of more frames, against noise.
         """
@@ -124,7 +123,7 @@ class Turn:
         gap_rad = np.pi - self.span_rad
         if len(self) < 4 or gap_rad > max(2.5 * self.step_rad, np.radians(6)):
             return None
-        # Both ends are carried on to the middle of the gap. Taken as they are, they would move
+        # Both ends are extrapolated to the middle of the gap. Taken as they are, they would move
         # the centre by half of what the sample moves in one step.
         count = max(2, round(gap_rad / self.step_rad) + 1, _STEADY_VIEWS * steady)
         first, middle_rad = np.arange(min(count, len(self) // 2)), self.angles_rad[0] - gap_rad / 2
@@ -132,13 +131,13 @@ class Turn:
         return self._extrapolated(first, middle_rad), self._extrapolated(last, middle_rad + np.pi)
 
     def _extrapolated(self, views: Indices, to_rad: float) -> Taps:
-        """The least-squares line through these views, at an angle beyond them."""
+        """Extrapolate these views to an angle beyond them, by a least-squares line."""
         weights = np.linalg.pinv(np.vander(self.angles_rad[views] - to_rad, 2))[1]
         return Taps(views[None], weights[None], np.zeros(1))
 
 
 def half_turn_views(turn: Turn, both_halves: bool) -> Float64:
-    """The angles of the stitched projections of a parallel beam.
+    """List the angles of the stitched projections of a parallel beam.
 
     `both_halves` adds the second half turn's angles, for a scan whose opposite views interleave.
     """

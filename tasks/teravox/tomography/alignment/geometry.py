@@ -38,7 +38,7 @@ class PairMatch(Frozen):
 
 
 def sign_candidates(shift_px: tuple[float, float]) -> list[Signs]:
-    """A sign of 0 stands for both, where the shift is too small to tell them apart."""
+    """List the motors' possible signs. 0 stands for both, where the shift is too small to tell."""
     down, across = ((1, -1) if abs(shift) > NEAR_PX / 4 else (0,) for shift in shift_px)
     return list(product(down, across))
 
@@ -72,7 +72,7 @@ def solve(
     folded: bool,
     tilt_rad: float | None = None,
 ) -> AlignmentFit:
-    """`axes` are by tile. A given tilt replaces the measured one."""
+    """Fit all tiles' positions. `axes` are by tile, and a given tilt replaces the measured one."""
     signs, doubts = _motor_signs(pairs)
     middle_px = (motors.shape[1] - 1) / 2
     motor_axes = middle_px + signs[1] * (np.array(motors.axes_px) - middle_px)
@@ -155,7 +155,7 @@ def _motor_signs(pairs: list[PairMatch]) -> tuple[Signs, list[Doubt]]:
 def _consistent_axes(
     found: dict[int, AxisMatch], motor_axes: Float64, columns: int
 ) -> dict[int, AxisMatch]:
-    """The axes that agree with the best one, as a tile far from the axis may match by chance."""
+    """Keep the axes that agree with the best, as a tile far from the axis may match by chance."""
     if not found:
         return {}
     slips_px = {tile: axis.column_px.value - motor_axes[tile] for tile, axis in found.items()}
@@ -209,7 +209,7 @@ def _tilt_to_correct(tilt_rad: Measured | None, axes: list[AxisMatch]) -> float:
 def _fit(
     equations: list[_Equation], motors_px: Float64
 ) -> tuple[Float64, Float64, list[_Equation]]:
-    """Positions, their deviations, and the equations that the others contradict.
+    """Solve by least squares. Return positions, their sigmas, and the rejected equations.
 
     The motors share one unknown offset wherever a measurement can tell it.
     """

@@ -34,19 +34,19 @@ class Motors(Frozen):
         return 1 + int((np.diff(np.sort(self.axes_px)) > self.shape[1] / 10).sum())
 
     def axis_tiles(self) -> list[int]:
-        """Those in which the axis may lie."""
+        """List the tiles in which the axis may lie."""
         every = list(range(len(self.axes_px)))
         return _nearest_the_axis(self.axes_px, self.shape[1]) if self.is_absolute else every
 
     def shift_px(self, first: int, second: int) -> tuple[float, float]:
-        """The row and column of the second tile's first pixel in the first tile."""
+        """Return the row and column of the second tile's first pixel in the first tile."""
         return (
             self.heights_px[second] - self.heights_px[first],
             self.axes_px[first] - self.axes_px[second],
         )
 
     def neighbours(self) -> list[tuple[int, int]]:
-        """Pairs that share more than a corner, and each tile with its first distance."""
+        """List the pairs that share more than a corner, and each tile with its first distance."""
         count = self.positions
         beside = [pair for pair in combinations(range(count), 2) if self._share_a_side(*pair)]
         starts = range(0, len(self.axes_px), count)
@@ -54,7 +54,7 @@ class Motors(Frozen):
         return [(a + start, b + start) for start in starts for a, b in beside] + twins
 
     def apart(self) -> list[int]:
-        """The tiles that no chain of overlaps joins to the first."""
+        """List the tiles that no chain of overlaps joins to the first."""
         joined, pairs = {0}, self.neighbours()
         while more := {t for pair in pairs if joined & set(pair) for t in pair} - joined:
             joined |= more
@@ -108,12 +108,12 @@ class MosaicGeometry(Frozen):
         return self.tops_px[tile] + self.tilt_rad * (self.axes_px[tile] - (self.shape[1] - 1) / 2)
 
     def from_reference(self) -> "MosaicGeometry":
-        """The same, with v counted from the first row of the reference tile."""
+        """Count v from the first row of the reference tile."""
         origin_px = self.top_on_axis_px(self.reference)
         return self.model_copy(update={"tops_px": tuple(t - origin_px for t in self.tops_px)})
 
     def canvas(self) -> Patch:
-        """From the top to the bottom of the tiles at the axis, and as wide as all that are seen."""
+        """Return the whole projection: as tall as the tiles at the axis, as wide as all tiles."""
         bottom_px = max(map(self.top_on_axis_px, self._at_the_axis())) + self.shape[0]
         axes_px = np.array(self.axes_px[: self.positions])
         left_px, right_px = -axes_px.max(), self.shape[1] - 1 - axes_px.min()

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from teravox.arrays import Float32, Float64
+from teravox.arrays import Float32, Float64, binned, spread
 from teravox.tomography.alignment.measurements import (
     GOOD_SIGMA_PX,
     NEAR_PX,
@@ -24,7 +24,6 @@ from teravox.tomography.alignment.searching import (
     best_shift,
     mean_and_residual,
 )
-from teravox.tomography.arrays import binned, spread
 from teravox.tomography.stitching.resampling import FrameResampler
 
 _COARSE_PX = 512
@@ -55,7 +54,7 @@ _Motion = Callable[[Float32, Float32, Patch], list[Float32]]
 def find_overlaps(
     first: Float32, second: Float32, expected_px: Sequence[tuple[float, float]]
 ) -> list[Overlap | None]:
-    """Match two tiles' transmissions (view, row, column) near each of some rival shifts."""
+    """Match two tiles' transmissions (view, row, column) near each of some candidate shifts."""
     if max(map(abs, expected_px[0])) < NEAR_PX:
         # Seen through the same pixels, the detector's pattern would match best of all.
         first, second = first / first.mean(axis=0), second / second.mean(axis=0)
@@ -73,7 +72,7 @@ def find_axis(
 
 
 def _most_precise(measure: Callable[[MatchScale], list[Found | None]]) -> list[Found | None]:
-    """From fine detail to coarse, until the best of the rivals is known well."""
+    """Measure from fine scales to coarse, until the best candidate is precise enough."""
     trials = []
     for scale in _SCALES:
         candidates = measure(scale)
@@ -182,7 +181,7 @@ def _refine(
     motion: _Motion,
     scale: MatchScale,
 ) -> _Fit | None:
-    """Gauss-Newton steps on the difference of the two stacks over their overlap."""
+    """Minimise the difference of the two stacks over their overlap, by Gauss-Newton steps."""
     values, patch = start.astype(np.float64), None
     for _ in range(15):
         pair = poses(values)
@@ -208,7 +207,7 @@ def _refine(
 
 
 def _patch_within(low: Float64, high: Float64) -> Patch | None:
-    """Where there is room it keeps off the edges, at which interpolation has to guess."""
+    """Choose a patch that avoids the edges if it can, since interpolation is poor there."""
     margins = np.clip((high - low - 4) / 2, -0.01, 1.5)
     first, last = np.ceil(low + margins).astype(int), np.floor(high - margins).astype(int)
     if last[0] < first[0] or last[1] - first[1] < 2:
@@ -219,7 +218,7 @@ def _patch_within(low: Float64, high: Float64) -> Patch | None:
 def _step(
     first: Float32, second: Float32, patch: Patch, motion: _Motion, scale: MatchScale
 ) -> tuple[Float64, Float64]:
-    """The change of the parameters and their deviations.
+    """Compute one Gauss-Newton step and the parameters' standard deviations.
 
     The curvature multiplies one image's slopes by the other's, so that noise adds nothing to it.
     """
@@ -245,5 +244,5 @@ def _step(
 
 
 def _centred(stacks: list[Float32]) -> Float32:
-    """As rows of a matrix, less each row's mean: tiles differ in gain, and beams have stripes."""
+    """Flatten stacks less each row's mean: tiles differ in gain, and beams have stripes."""
     return np.stack([(s - s.mean(axis=2, keepdims=True)).ravel() for s in stacks])

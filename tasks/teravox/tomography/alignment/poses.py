@@ -51,13 +51,13 @@ class FramePose:
         return down + self.top_px, self.side * across
 
     def bounds(self, inner: bool) -> Float64:
-        """[[v low, v high], [u low, u high]] of a box inside the frame, or of one around it."""
+        """Return [[v low, v high], [u low, u high]] of a box inside the frame, or around it."""
         rows, columns = np.meshgrid([0, self.shape[0] - 1.0], [0, self.shape[1] - 1.0])
         corners = np.sort(np.reshape(self.from_frame(rows, columns), (2, 4)))
         return np.asarray(corners[:, [1, 2] if inner else [0, 3]])
 
     def frame_rows(self, v: range) -> range:
-        """The rows that resampling at these v reads: at least the nearest one."""
+        """Return the rows that resampling at these v reads: at least the nearest one."""
         slant = abs(self.tilt_rad) * self.shape[1] / 2 + REACH_PX
         ends = np.array([v.start - slant, v.stop - 1 + slant]) - self.top_px
         top, bottom = self._zoomed(ends, ends, self.zoom)[0]
@@ -82,6 +82,6 @@ class Patch:
         return len(self.v), self.columns
 
     def positions(self) -> tuple[Float64, Float64]:
-        """v as a column and u as a row."""
+        """Return v as a column and u as a row."""
         v = np.arange(self.v.start, self.v.stop, dtype=np.float64)
         return v[:, None], self.first_u + np.arange(self.columns, dtype=np.float64)[None]

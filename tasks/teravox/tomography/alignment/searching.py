@@ -37,7 +37,7 @@ class Peak:
 
 
 def mean_and_residual(views: Float32) -> list[Float32]:
-    """The mean over the angles, which holds the detector's own pattern, and what is left."""
+    """Split views into their mean, which holds the detector's fixed pattern, and the residual."""
     still = views.mean(axis=0, keepdims=True)
     return [still, views - still] if len(views) > 1 else [still]
 
@@ -53,13 +53,13 @@ class MatchScale:
         return np.asarray(ndimage.gaussian_filter(views, sigmas_px, truncate=3))
 
     def slope(self, views: Float32, axis: int) -> Float32:
-        """The smoothed derivative from row to row (axis 1) or column to column (axis 2)."""
+        """Take the smoothed derivative from row to row (axis 1) or column to column (axis 2)."""
         if views.shape[axis] < 2:
             return np.zeros_like(views)
         return self.smoothed(np.gradient(views, axis=axis))
 
     def samples(self, views: int, rows: Float64 | float, columns: Float64 | float) -> Float64:
-        """How many values of smoothed noise in a box are independent of each other."""
+        """Count the independent values of smoothed noise in a box."""
         grain_px = 2.5 * self.sigma_px
         return np.asarray(
             views * np.maximum(rows / grain_px, 1) * np.maximum(columns / grain_px, 1)
@@ -149,7 +149,7 @@ def _scores(
 
 
 def _overlap_sums(image: Float32 | Float64, down: Indices, across: Indices) -> Float64:
-    """For each shift of a frame of the same size, the sum of what that frame covers."""
+    """Sum the image over its overlap with a frame of the same size, at each shift."""
     sums = np.asarray(image, np.float64)
     for shifts in (down, across):
         running = np.concatenate([np.zeros((1, sums.shape[1])), sums.cumsum(axis=0)])

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from teravox import storage
-from teravox.arrays import Counts, Float32, Float64, Indices
+from teravox.arrays import Counts, Float32, Float64, Indices, as_slice
 from teravox.scans.description import Tile
 from teravox.scans.files import TileReader
 from teravox.tomography.alignment.angles import Taps, Turn
-from teravox.tomography.arrays import as_slice
 from teravox.tomography.files.planes import FlatsRecord, read_planes
 from teravox.tomography.preprocessing.eigenflats import EigenflatFitter
 from teravox.tomography.preprocessing.flats import finite, weights_in_time
@@ -84,7 +83,7 @@ class Transmissions:
         """The pixels filled and the zingers replaced in the latest frame."""
 
     def raw(self, place: int) -> Counts:
-        """The counts of the frame at a place in `Turn.frames`."""
+        """Read the counts of the frame at a place in `Turn.frames`."""
         batch, index = divmod(place, self._batch)
         if batch not in self._batches:
             if len(self._batches) == _BATCHES_KEPT:
@@ -96,7 +95,7 @@ class Transmissions:
         return np.asarray(self._batches[batch][index])
 
     def fit_eigenflats(self, place: int) -> Float64:
-        """The weights that suit a frame. Empty if the flat field has no eigenflats."""
+        """Fit a frame's eigenflat weights. They are empty if the flat field has no eigenflats."""
         field = self._field
         if field.record.variations != "eigenflats":
             return np.zeros(0)
@@ -120,7 +119,7 @@ class Transmissions:
         return self._image
 
     def view(self, views: Indices, weights: Float64) -> Float32:
-        """A weighted sum of views, each the mean of its frames."""
+        """Sum views with weights. Each view is the mean of its frames."""
         starts = self._turn.starts
         shares = [
             (place, weight / (starts[view + 1] - starts[view]))
@@ -142,7 +141,7 @@ class Transmissions:
         return self.view(*self._turn.taps_at(angle_rad))
 
     def stack(self, taps: Taps) -> Float32:
-        """A few scattered views, for which no frames are read ahead."""
+        """Correct a few scattered views, without reading ahead."""
         self._batch, self._batches = 1, {}
         images = np.empty((len(taps.views), *self._image.shape), np.float32)
         for index, (views, weights) in enumerate(zip(taps.views, taps.weights, strict=True)):
@@ -173,11 +172,11 @@ class Transmissions:
 
 @contextmanager
 def prefetch_pool(tile: Tile) -> Iterator[Executor | None]:
-    """Threads to wait for a bucket. For a disk, the operating system reads ahead."""
+    """Start threads to read ahead from a bucket. On a disk, the operating system does that."""
     with ThreadPoolExecutor(_PREFETCH_THREADS) as pool:
         yield None if is_local(tile.projections.runs[0].file) else pool
 
 
 def _for_kernels(frames: Counts) -> Counts:
-    """The kernels are compiled for two types only."""
+    """Convert to one of the two types for which the kernels are compiled."""
     return frames if frames.dtype in (np.dtype(np.uint16), np.dtype(np.float32)) else finite(frames)

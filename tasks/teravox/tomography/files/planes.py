@@ -41,7 +41,7 @@ def write_planes(url: str, planes: Sequence[Float32], first_row: int = 0) -> Non
 
 
 def read_planes(url: str, rows: range) -> Float32:
-    """Some rows of the frame, as (plane, row, column)."""
+    """Read some rows of the frame, as (plane, row, column)."""
     version, first_row, count, planes, columns = _HEADER.unpack(storage.read(url, 0, _HEADER.size))
     if version != _FORMAT_VERSION:
         raise InputError(f"{url} has format version {version}. Run it with the Teravox that began.")

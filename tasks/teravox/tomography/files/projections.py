@@ -106,7 +106,7 @@ def read_description(folder: str) -> Projections:
 def writing_block(
     folder: str, projections: Projections, band: int, angle_block: int
 ) -> Iterator[Callable[[Float32], None]]:
-    """A function that takes the block's (row, column) images one by one, and holds few of them."""
+    """Yield a function that writes the block's (row, column) images, one angle at a time."""
     rows = projections.row_edges[band + 1] - projections.row_edges[band]
     angles = projections.angle_edges[angle_block + 1] - projections.angle_edges[angle_block]
     size = line_bytes(projections.columns)
@@ -130,14 +130,14 @@ def writing_block(
 
 
 def held_angles(columns: int) -> int:
-    """How many angles `writing_block` gathers, so that no write is small."""
+    """Count the angles that `writing_block` buffers, so that no write is small."""
     return -(-_WRITE_BYTES // line_bytes(columns))
 
 
 def read_rows(
     folder: str, projections: Projections, rows: range, angle_blocks: range | None = None
 ) -> Float32:
-    """Line integrals (row, angle, column) of some stored rows, at all angles or some blocks."""
+    """Read line integrals (row, angle, column) of some rows, at all angles or some blocks."""
     if rows.step != 1 or not 0 <= rows.start <= rows.stop <= projections.rows:
         raise ValueError(f"{rows} is not within the {projections.rows} rows of {folder}")
     edges = projections.angle_edges
@@ -162,7 +162,7 @@ def read_rows(
 def _requests(
     projections: Projections, rows: range, blocks: range
 ) -> Iterator[tuple[int, int, range]]:
-    """The band, the block of angles and the rows of each read."""
+    """Yield the band, the block of angles and the rows of each read."""
     widest = max(stop - start for start, stop in pairwise(projections.angle_edges))
     most_rows = max(1, _REQUEST_BYTES // (widest * line_bytes(projections.columns)))
     start = rows.start

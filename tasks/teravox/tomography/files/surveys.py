@@ -11,7 +11,7 @@ Tables = dict[str, Float64]
 
 
 def read_survey(means: str, tile: int) -> tuple[Turn, Tables]:
-    """The tile's views without its blocked frames, and the tables by the frames' own numbers."""
+    """Read a tile's views without its blocked frames, and its tables in order of frame number."""
     tables = storage.read_npz(f"{means}/{tile}.npz")
     by_number = np.argsort(tables["frames"])
     turn = Turn.of(tables["angles_rad"][by_number]).without(tables["blocked"])

@@ -82,14 +82,14 @@ def filter_padded(images: Float32, transfer: Transfer, halo_px: int) -> Float32:
 
 
 def filter_bytes(shape: tuple[int, int], halo_px: int, images: int) -> int:
-    """The peak of `filter_padded`, with its result and a contiguous copy of an image."""
+    """Bound the memory of `filter_padded`, with its result and a contiguous copy of an image."""
     y, x = (Tiling.of(pixels, halo_px).length for pixels in shape)
     return 8 * shape[0] * shape[1] + (8 + 6 * images) * y * x + 1000 * (y + x)
 
 
 @lru_cache(maxsize=2)
 def _gains(transfer: Transfer, rows: int, columns: int) -> Float32:
-    """(image, strip of 16 frequencies across, frequency down from 0 to Nyquist's, lane)."""
+    """Tabulate (image, strip of 16 frequencies across, frequency down to Nyquist's, lane)."""
     down = np.fft.rfftfreq(rows)[:, None] ** 2
     strips = [
         (transfer(down + across**2) / (rows * columns)).astype(np.float32)

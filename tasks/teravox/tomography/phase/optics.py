@@ -28,7 +28,7 @@ class Optics(Frozen):
         return self.pixel_size_um / self.magnifications[0]
 
     def beams(self, binning: int) -> list[Beam]:
-        """Parallel ones, for frames that have been scaled to the first distance's pixels."""
+        """Return the equivalent parallel beams, at the first distance's pixel size."""
         if self.energy_kev is None:
             return []
         beams = [Beam(self.energy_kev, z, self.pixel_size_um * binning) for z in self.distances_mm]

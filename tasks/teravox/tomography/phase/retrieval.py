@@ -34,7 +34,7 @@ class Beam:
 
 
 def fresnel_scaled(at_detector: Beam, source_distance_mm: float) -> Beam:
-    """The parallel beam that gives the same fringes as a point source before the sample."""
+    """Convert a cone to the parallel beam with the same fringes (Fresnel scaling theorem)."""
     magnification = 1 + at_detector.distance_mm / source_distance_mm
     return Beam(
         at_detector.energy_kev,
@@ -117,12 +117,12 @@ def paganin(transmissions: Float32, beams: Sequence[Beam], delta_beta: float) ->
 
 
 def ctf(holograms: Float32, inverse: Ctf) -> Float32:
-    """The phase in radians, negative in matter, from holograms (distance, row, column)."""
+    """Retrieve the phase in radians, negative in matter, from holograms (distance, row, column)."""
     return filter_padded(holograms - np.float32(1), inverse, inverse.halo_px)
 
 
 def bac(intensity: Float32, alpha: float, gamma: float) -> Float32:
-    """The transmission by Bronnikov-aided correction (De Witte 2009), with k in radians a pixel."""
+    """Retrieve the transmission by Bronnikov-aided correction (De Witte 2009); k is in rad/px."""
     # k²/(k² + α) is one less Paganin's filter, and takes the 1 of I − 1 to nothing.
     smooth = Paganin((alpha**-0.5,))
     fringes = intensity - filter_padded(intensity[None], smooth, smooth.halo_px)
@@ -132,7 +132,7 @@ def bac(intensity: Float32, alpha: float, gamma: float) -> Float32:
 def line_integrals(
     transmissions: Float32, settings: PhaseSettings, beams: Sequence[Beam]
 ) -> Float32:
-    """μt (row, column) from (distance, row, column); for a pure phase object, the lag in radians.
+    """Retrieve μt (row, column) from (distance, row, column); of a pure phase object, radians.
 
     Only `paganin` and `ctf` look at `beams`, and at more than the first distance.
     """
@@ -152,13 +152,13 @@ def line_integrals(
 
 
 def halo_px(settings: PhaseSettings, beams: Sequence[Beam]) -> int:
-    """The rows that a band needs above and below it to come out as in the whole projection."""
+    """Count the rows that a band needs on each side to come out as in the whole projection."""
     chosen = _filter(settings, beams)
     return chosen.halo_px if chosen else 0
 
 
 def peak_bytes(shape: tuple[int, int], settings: PhaseSettings, beams: Sequence[Beam]) -> int:
-    """What `line_integrals` allocates for images of this shape, with its result."""
+    """Bound what `line_integrals` allocates for images of this shape, with its result."""
     image_bytes, distances = 4 * shape[0] * shape[1], max(1, len(beams))
     if settings.method == "none":
         return image_bytes

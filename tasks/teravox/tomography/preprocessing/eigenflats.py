@@ -2,7 +2,7 @@
 
 The model is that of Van Nieuwenhove et al. (2015). The weights here come from a generalised least
 squares fit in which the sample counts as noise whose strength is learnt place by place and
-frequency by frequency, so the fit leans on whatever the sample leaves clear.
+frequency by frequency, so the fit relies on whatever the sample leaves clear.
 """
 
 import math
@@ -18,14 +18,14 @@ from teravox.arrays import Float32, Float64, Indices
 MAX_COMPONENTS = 12
 _CELL_PX = 8
 _MAX_CELLS = 512
-_NOISE_FLOOR = 1e-4
+_MIN_SIGMA = 1e-4
 """The relative error below which no measurement is trusted, however free of noise."""
 
 
 def fit(flats: NDArray[Any], count: int | None = None) -> tuple[Float32, Float32]:
-    """The mean of dark-subtracted (flat, row, column), and its (component, row, column).
+    """Compute the mean and the eigenflats (component, row, column) of dark-subtracted flats.
 
-    Each eigen-flat is one standard deviation of the beam. With no `count`, those are kept that
+    Each eigenflat is one standard deviation of the beam. With no `count`, those are kept that
     stand above the noise, which may be none.
     """
     total = len(flats)
@@ -47,7 +47,7 @@ def fit(flats: NDArray[Any], count: int | None = None) -> tuple[Float32, Float32
 
 
 def _bands(flats: NDArray[Any]) -> Iterator[tuple[slice, Float64, Float64]]:
-    """A few rows at a time: their mean, and each flat's deviations from it, without zingers."""
+    """Yield bands of rows: their mean, and each flat's deviations from it, without zingers."""
     step = max(1, 2**20 // flats[:, 0].size)
     for start in range(0, flats.shape[1], step):
         band = np.nan_to_num(flats[:, start : start + step].astype(np.float64), posinf=0, neginf=0)
@@ -59,14 +59,12 @@ def _bands(flats: NDArray[Any]) -> Iterator[tuple[slice, Float64, Float64]]:
 
 
 def _above_noise(energies: Float64, flats: NDArray[Any]) -> int:
-    """White noise alone keeps the eigenvalues within the limits of Marchenko and Pastur."""
+    """Count the eigenvalues above the Marchenko-Pastur limit for white noise."""
     if len(energies) < 3:
         return len(energies)
     ratio = min(0.5, math.sqrt(len(flats) / flats[0].size))
     edge = 1.1 * energies[-1] * ((1 + ratio) / (1 - ratio)) ** 2
-    rounding = (
-        flats[0].size * len(flats) * (0.1 * _NOISE_FLOOR * np.nanmedian(flats[0, :, ::4])) ** 2
-    )
+    rounding = flats[0].size * len(flats) * (0.1 * _MIN_SIGMA * np.nanmedian(flats[0, :, ::4])) ** 2
     return int(np.count_nonzero(energies > max(edge, rounding)))
 
 
@@ -81,7 +79,7 @@ class EigenflatFitter:
         self._rows, self._columns = self._rows[alive], self._columns[alive]
         self._mean, self._eigenflats = cells[alive], self._cells(eigenflats)
         self._slopes = _spectra(self._eigenflats / self._mean)
-        # At frequencies where an eigen-flat is only its own noise, it would pull its weight to 0.
+        # At frequencies where an eigenflat is only its own noise, it would pull its weight to 0.
         power = np.mean(self._slopes**2, axis=1, keepdims=True) if alive.any() else self._slopes
         noise = np.percentile(power, 25, axis=2, keepdims=True) if power.size else power
         self._denoised_slopes = self._slopes * np.clip(1 - 1.5 * noise / (power + 1e-30), 0, 1)
@@ -96,7 +94,7 @@ class EigenflatFitter:
         return np.asarray(binned / factor**2)
 
     def weights(self, frame: NDArray[Any], expected: Float64 | None = None) -> Float64:
-        """The flat of a dark-subtracted frame is mean + Σ weights·eigenflats.
+        """Fit the weights with which a dark-subtracted frame's flat is mean + Σ weights·eigenflats.
 
         `expected` holds where the frame cannot tell, as for the brightness of a beam that the
         sample covers: give the weights of the flats taken nearest in time. By default it is 0.
@@ -109,12 +107,12 @@ class EigenflatFitter:
         for _ in range(5):
             residual = self._residual(measured, weights)
             weights = weights + self._step(residual, _precision(residual), expected - weights)
-        return self._constrained_by_air(measured, weights, expected)
+        return self._refit_on_air(measured, weights, expected)
 
     def _residual(self, measured: Float64, weights: Float64) -> Float64:
-        """The spectra of the log transmission that these weights give."""
+        """Compute the spectra of the log transmission that these weights give."""
         flat = np.maximum(self._mean + np.tensordot(weights, self._eigenflats, 1), 1e-9)
-        return _spectra(np.log(np.maximum(measured / flat, _NOISE_FLOOR)))
+        return _spectra(np.log(np.maximum(measured / flat, _MIN_SIGMA)))
 
     def _step(self, residual: Float64, precision: Float64, to_expected: Float64) -> Float64:
         slopes = self._slopes.reshape(len(to_expected), -1)
@@ -122,12 +120,10 @@ class EigenflatFitter:
         normal = weighted @ slopes.T + np.eye(len(slopes))
         return np.asarray(np.linalg.solve(normal, weighted @ residual.ravel() + to_expected))
 
-    def _constrained_by_air(
-        self, measured: Float64, weights: Float64, expected: Float64
-    ) -> Float64:
-        """Smooth changes of the beam look like the sample, and only air tells them apart.
+    def _refit_on_air(self, measured: Float64, weights: Float64, expected: Float64) -> Float64:
+        """Refit on cells of air, which alone tell smooth changes of the beam from the sample.
 
-        Cells that the beam alone could explain are tried as air. That is believed if enough of
+        Cells that the beam alone could explain are tried as air. That fit is accepted if enough of
         them then transmit exactly 1, and hardly any cell transmits more.
         """
         candidate, residual = weights, self._residual(measured, weights)
@@ -139,7 +135,7 @@ class EigenflatFitter:
         if air.sum() < 2:
             return weights
         for _ in range(6):
-            # The sample's slopes repeat from cell to cell, so they must not outvote the air.
+            # The sample's slopes repeat from cell to cell, so they must not outweigh the air.
             precision = _precision(residual) * np.where(air, 1, 0.05)[:, None]
             uneven = np.maximum(np.max(residual[:, 1:] ** 2, axis=1, initial=0) - 12 * noise, 0)
             precision[:, 0] = air / (
@@ -154,7 +150,7 @@ class EigenflatFitter:
 
 
 def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[Indices, ...]:
-    """Indices that cut an image into (cell, row, column). The outer cells touch its edges."""
+    """Index an image as (cell, row, column). The outer cells touch its edges."""
     sizes = [min(_CELL_PX * binning, length) for length in shape]
     counts = np.ceil(np.divide(shape, sizes))
     counts = np.ceil(counts * min(1, math.sqrt(_MAX_CELLS / counts.prod()))).astype(int)
@@ -166,20 +162,20 @@ def _cell_pixels(shape: tuple[int, ...], binning: int) -> tuple[Indices, ...]:
 
 
 def _spectra(cells: Float64) -> Float64:
-    """(…, cell, frequency), with the cell's level first."""
+    """Transform cells by DCT to (…, cell, frequency), with the constant term first."""
     spectra = fft.dctn(cells, axes=(-2, -1), norm="ortho")
     return np.asarray(spectra.reshape(*cells.shape[:-2], cells.shape[-2] * cells.shape[-1]))
 
 
 def _noise(residual: Float64) -> Float64:
-    """The variance of each cell's finest detail."""
+    """Estimate each cell's noise variance from its highest frequencies."""
     finest = residual[:, residual.shape[1] // 2 :]
-    return np.asarray(np.mean(finest**2, axis=1) + residual.shape[1] * _NOISE_FLOOR**2)
+    return np.asarray(np.mean(finest**2, axis=1) + residual.shape[1] * _MIN_SIGMA**2)
 
 
 def _precision(residual: Float64) -> Float64:
-    """One over the variance that the sample and the noise give each coefficient."""
-    power = residual**2 + _NOISE_FLOOR**2
+    """Estimate each coefficient's inverse variance, from the sample and the noise together."""
+    power = residual**2 + _MIN_SIGMA**2
     usual = np.exp(np.log(power).mean(axis=0))
     strength = (power / usual)[:, 1:].mean(axis=1, keepdims=True) if residual.shape[1] > 1 else 1
     precision = 1 / (usual * strength + 0.3 * power)

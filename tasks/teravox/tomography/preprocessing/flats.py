@@ -1,4 +1,4 @@
-"""The open beam and the dark current, from frames that may be mislabelled or hit by zingers."""
+"""Flat and dark fields, from frames that may be mislabelled or hit by zingers."""
 
 from collections.abc import Iterable
 
@@ -6,8 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from teravox.arrays import Counts, Float32, Float64, Mask
-from teravox.tomography.arrays import binned, robust_sigma
+from teravox.arrays import Counts, Float32, Float64, Mask, binned, robust_sigma
 
 _ZINGER_EXCESS = 0.1
 _BLOCKED_SHARE = 0.05
@@ -20,7 +19,7 @@ _DEAD_SHARE = 0.02
 
 
 def level(frames: Counts) -> Float64:
-    """The mean of each frame, without what is not finite."""
+    """Average each frame, with non-finite values as 0."""
     return np.asarray(finite(frames).mean(axis=(-2, -1), dtype=np.float64))
 
 
@@ -32,7 +31,7 @@ def finite(frames: Counts) -> Float32:
 
 
 def valid_darks(dark_levels: Float64, open_level: float) -> Mask:
-    """Which frames keyed as dark were taken without light."""
+    """Mark the frames keyed as dark that were taken without light."""
     darkest = dark_levels.min()
     if darkest > 0.8 * open_level:
         return np.zeros(len(dark_levels), bool)
@@ -40,12 +39,12 @@ def valid_darks(dark_levels: Float64, open_level: float) -> Mask:
 
 
 def valid_flats(light: Float64, brightest: float) -> Mask:
-    """Which frames keyed as flat were taken with the shutter open, by their level over dark."""
+    """Mark the frames keyed as flat that were taken with the shutter open, by level over dark."""
     return np.asarray(light > 0.4 * max(brightest, 0))
 
 
 def mean_without_zingers(frames: Iterable[Counts]) -> Float32:
-    """The mean, without any pixel's brightest value if that stands well above its second."""
+    """Average frames, without a pixel's brightest value if that is well above its second."""
     stream = map(finite, frames)
     brightest = next(stream)
     total, second, count = brightest.astype(np.float64), np.full_like(brightest, -np.inf), 1
@@ -62,12 +61,12 @@ def mean_without_zingers(frames: Iterable[Counts]) -> Float32:
 
 
 def dead_pixels(flat: Float32) -> Mask:
-    """Where the flat, less the dark, shows no response."""
+    """Mark the pixels at which the dark-subtracted flat shows no response."""
     return np.asarray(~(flat > _DEAD_SHARE * max(float(np.median(flat[:, ::3])), 0)))
 
 
 def stuck_pixels(frames: Float32, flat: Float32) -> Mask:
-    """Pixels that read the same at all angles, between close neighbours that do not and differ."""
+    """Mark narrow runs of pixels that are constant over all angles, unlike their neighbours."""
 
     constant = np.ptp(frames, axis=0) == 0
     narrow = constant & ~ndimage.binary_opening(constant, np.ones((1, _WIDEST_STUCK_PX + 1)))
@@ -80,7 +79,7 @@ def stuck_pixels(frames: Float32, flat: Float32) -> Mask:
 
 
 def air_level(frames: Float32) -> float:
-    """The open beam of a scan with no flats: what its brightest parts show."""
+    """Estimate the open beam of a scan with no flats from its brightest parts."""
     smooth = binned(frames, min(4, *frames.shape[-2:]))
     brightest = np.percentile(smooth, 99)
     air = smooth[smooth >= 0.95 * brightest]
@@ -88,19 +87,19 @@ def air_level(frames: Float32) -> float:
 
 
 def noise_level(transmission: Float32) -> float:
-    """The deviation of one pixel, from second differences along the rows."""
+    """Estimate the noise sigma of one pixel from second differences along the rows."""
     rows = transmission[..., :: max(1, transmission.shape[-2] // 128), :]
     return robust_sigma(np.diff(rows, 2)) / 6**0.5
 
 
 def weights_in_time(set_frames: Float64, frame_count: int, frame: int) -> Float64:
-    """The share of each set of flats in a frame. Set i came after `set_frames[i]` frames."""
+    """Interpolate the sets of flats to a frame. Set i came after `set_frames[i]` frames."""
     times = np.clip(set_frames - 0.5, 0, frame_count - 1)
     return np.array([np.interp(frame, times, own) for own in np.eye(len(times))])
 
 
 def weights_of(deviation: Float32, eigenflats: list[Float32]) -> tuple[float, ...]:
-    """Of orthogonal eigenflats in a flat's deviation from the mean."""
+    """Project a flat's deviation from the mean onto orthogonal eigenflats."""
     return tuple(
         float((deviation * each).sum(dtype=np.float64) / ((each**2).sum(dtype=np.float64) + 1e-30))
         for each in eigenflats
@@ -108,7 +107,7 @@ def weights_of(deviation: Float32, eigenflats: list[Float32]) -> tuple[float, ..
 
 
 def blocked_frames(levels: Float64) -> Mask:
-    """The frames, in the order of their angles, that lack the beam or show far too much of it."""
+    """Mark the frames, in the order of their angles, that are far too dark or too bright."""
     dark = levels < _BLOCKED_SHARE * np.percentile(levels, 90)
     lit = levels[~dark]
     reach = min(_NEIGHBOURS, (len(lit) - 1) // 2, len(lit) // 20 + 1)

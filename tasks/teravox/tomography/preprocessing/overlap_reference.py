@@ -1,4 +1,4 @@
-"""What other pixels saw of the same radii and heights, on one tile's own pixels."""
+"""Resample an overlapping tile's mean projection onto this tile."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,10 @@ _SAME_PIXELS_PX = 2
 def overlap_reference(
     poses: tuple[FramePose, FramePose], rows: tuple[range, range], other_mean: Callable[[], Float32]
 ) -> OverlapReference | None:
-    """The poses and the rows at hand are the tile's own, then the other's. None: no overlap."""
+    """Resample the other tile's log mean onto this one; None if they do not overlap.
+
+    `poses` and `rows` are this tile's, then the other's.
+    """
     own, other = poses
     apart_px = max(abs(own.axis_px - other.axis_px), abs(own.top_px - other.top_px))
     if other.side > 0 and apart_px < _SAME_PIXELS_PX:

@@ -1,4 +1,4 @@
-"""Errors that stay with the detector's pixels, told from the mean of a tile over all angles.
+"""Ring artefact removal: the detector's fixed-pattern errors, from a tile's mean projection.
 
 That mean also shows all that is concentric with the axis, such as the wall of a tube.
 """
@@ -10,8 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from teravox.arrays import Float32, Float64
-from teravox.tomography.arrays import robust_sigma
+from teravox.arrays import Float32, Float64, robust_sigma
 
 PAPER_SIGMA_PX = 50.0
 _PAPER_LIMIT = 0.1
@@ -26,16 +25,16 @@ _WEAK_MARGIN = 1.5
 
 
 def mean_projection_offsets(mean: Float32, sigma_px: float = PAPER_SIGMA_PX) -> Float32:
-    """What the mosaic paper subtracts from every transmission: a high-pass of their mean."""
+    """High-pass the mean projection, which the mosaic paper subtracts from every transmission."""
     offsets = mean - ndimage.gaussian_filter(mean, sigma_px, mode="nearest")
     return np.where(np.abs(offsets) > _PAPER_LIMIT, np.float32(0), offsets)
 
 
 def mean_and_standard_error(sectors: Iterable[tuple[Float32, int]]) -> tuple[Float32, Float32]:
-    """From the sum and the number of the frames in each sector of the turn.
+    """Combine the sum and the frame count of each angular sector into a mean and its error.
 
-    Unsteadiness is the standard error of the log of the mean's fine detail. It is small for a
-    detector's error, and large for a feature that only some angles show.
+    The standard error is that of the log of the mean's fine detail. It is small for a detector's
+    error, and large for a feature that only some angles show.
     """
     frames, count, totals = 0, 0, None
     for total, own_frames in sectors:
@@ -53,7 +52,7 @@ def mean_and_standard_error(sectors: Iterable[tuple[Float32, int]]) -> tuple[Flo
 
 @dataclass(frozen=True)
 class OverlapReference:
-    """The log of the mean that other pixels give for the same radii and heights."""
+    """The log mean projection that other pixels give for the same radii and heights."""
 
     rows: slice
     columns: slice
@@ -66,19 +65,19 @@ def detector_errors(
     references: Sequence[OverlapReference],
     sigma_px: float | None = None,
 ) -> Float32:
-    """The log of the factor by which each pixel reads too high.
+    """Estimate the log of the factor by which each pixel reads too high.
 
-    Strong errors are told from structure by witnesses, or else by their shape. Weak ones are
+    Strong errors are told from structure by the overlaps, or else by their shape. Weak ones are
     removed scale by scale, as far as the local power is explained by errors alone.
     """
     columns = log_mean.shape[1]
     widest_px = max(1, min(sigma_px or min(_WIDEST_PX, columns / 8), columns / 3))
-    white_sigma = robust_sigma(np.diff(log_mean, 4)) / 70**0.5
-    noise = np.hypot(ndimage.maximum_filter1d(standard_error, _DETAIL_PX + 1), white_sigma)
+    white = robust_sigma(np.diff(log_mean, 4)) / 70**0.5
+    noise = np.hypot(ndimage.maximum_filter1d(standard_error, _DETAIL_PX + 1), white)
     strong = _strong_errors(log_mean, noise, references, widest_px)
     rest = log_mean - strong
     sigmas_px = widest_px / 2.0 ** np.arange(max(0, int(np.log2(widest_px))), -1, -1)
-    powers = _error_powers(rest, white_sigma, references, sigmas_px)
+    powers = _error_powers(rest, white, references, sigmas_px)
     weak = np.zeros_like(rest)
     for band, power, scale_px in zip(_bands(rest, sigmas_px), powers, sigmas_px, strict=True):
         window_px = (3.0, max(2 * scale_px, 24 / min(len(rest), 8)))
@@ -97,14 +96,11 @@ def _strong_errors(
     covered, confirmed = np.zeros((2, *log_mean.shape), bool)
     for reference in references:
         box = reference.rows, reference.columns
-        own, theirs = (
-            _median_high_pass(log_mean[box], size),
-            _median_high_pass(reference.log_mean, size),
-        )
+        own, theirs = (_median_high_pass(x, size) for x in (log_mean[box], reference.log_mean))
         matching = np.where(
             own > 0, ndimage.maximum_filter1d(theirs, 3), -ndimage.minimum_filter1d(theirs, 3)
         )
-        # Only a bump that lies wholly in the overlap can be judged there.
+        # Only a peak that lies wholly in the overlap can be judged there.
         covered[box] |= np.abs(own) > np.abs(peaks[box]) / 2
         confirmed[box] |= matching > np.maximum(np.abs(own) / 2, 2 * noise[box])
     errors = np.where(covered, peaks, errors)
@@ -112,13 +108,13 @@ def _strong_errors(
 
 
 def _point_and_line_defects(log_mean: Float32, peaks: Float32, size: int) -> Float32:
-    """Spots, and thin lines on a calm ground. The wall of a tube is neither."""
+    """Detect point and line defects on a smooth background. The wall of a tube is neither."""
     lines = _median_high_pass(log_mean, _LINE_PX)
     background = _row_median(log_mean, _LINE_PX)
-    background_variation = ndimage.maximum_filter1d(
+    variation = ndimage.maximum_filter1d(
         np.abs(background - _row_blur(background, 2)), 2 * _LINE_PX + 1
     )
-    errors = np.where(np.abs(lines) > 4 * background_variation, lines, np.float32(0))
+    errors = np.where(np.abs(lines) > 4 * variation, lines, np.float32(0))
     if len(log_mean) < _LEAST_ROWS:
         return errors
     along_columns = _median_high_pass(log_mean.T, size).T
@@ -126,7 +122,7 @@ def _point_and_line_defects(log_mean: Float32, peaks: Float32, size: int) -> Flo
 
 
 def _median_high_pass(image: Float32, size: int) -> Float32:
-    """What stands out of the rows' running median. A step does not, nor does a slope hide it."""
+    """Apply a row-wise median high-pass filter, which ignores steps and is detrended for slopes."""
     background = _row_median(image, size)
     detrended = image - _row_blur(background, size / 4)
     off_median = ndimage.maximum_filter1d(image != background, 3)
@@ -134,7 +130,7 @@ def _median_high_pass(image: Float32, size: int) -> Float32:
 
 
 def _row_median(image: Float32, size: int) -> Float32:
-    """Along the rows, as one long line, for which scipy has a fast algorithm."""
+    """Median-filter the rows as one long line, for which scipy has a fast algorithm."""
     half = size // 2
     padded = np.pad(image, ((0, 0), (half, half)), "edge")
     line: Float32 = ndimage.median_filter(padded.ravel(), size)
@@ -142,7 +138,7 @@ def _row_median(image: Float32, size: int) -> Float32:
 
 
 def _row_blur(image: Float32, sigma_px: float) -> Float32:
-    """Along the rows, which go on beyond their ends with the slope that they have there."""
+    """Blur the rows with a Gaussian, extrapolating them linearly beyond their ends."""
     reach = int(3 * sigma_px + 1)
     fitted = min(image.shape[1], reach + 2)
     x = np.vander(np.arange(fitted), 2)
@@ -156,7 +152,10 @@ def _row_blur(image: Float32, sigma_px: float) -> Float32:
 
 
 def _bands(image: Float32, sigmas_px: Float64) -> list[Float32]:
-    """Octaves along the rows. Twice the blur less its square passes a body's curvature."""
+    """Split the rows into octave bands.
+
+    The low-pass 2G − G² keeps a body's curvature out of them.
+    """
     levels = [image]
     for sigma_px in sigmas_px:
         once = _row_blur(image, 1.4 * sigma_px)
@@ -165,17 +164,12 @@ def _bands(image: Float32, sigmas_px: Float64) -> list[Float32]:
 
 
 def _error_powers(
-    log_mean: Float32,
-    white_sigma: float,
-    references: Sequence[OverlapReference],
-    sigmas_px: Float64,
+    log_mean: Float32, white: float, references: Sequence[OverlapReference], sigmas_px: Float64
 ) -> Float64:
-    """Per band: that of white errors, or more if the witnesses differ by more."""
+    """Estimate the errors' power per band: white, or more if an overlap differs by more."""
     impulse = np.zeros((1, 32 * int(sigmas_px[-1] + 1) + 1), np.float32)
     impulse[0, impulse.shape[1] // 2] = 1
-    powers = np.array(
-        [white_sigma**2 * float((band**2).sum()) for band in _bands(impulse, sigmas_px)]
-    )
+    powers = np.array([white**2 * float((band**2).sum()) for band in _bands(impulse, sigmas_px)])
     if not references:
         return powers
     largest = max(references, key=lambda reference: reference.log_mean.shape[1])

@@ -1,4 +1,4 @@
-"""Stripes of a single sinogram, which would be rings in its slice.
+"""Stripe removal in a single sinogram. Stripes become ring artefacts in its slice.
 
 Over the angles, neighbouring columns see nearly the same values, if in another order (Vo 2018).
 So a column's sorted values tell how it responds, whatever the sample. They are reduced to a few
@@ -10,20 +10,19 @@ from collections.abc import Collection
 import numpy as np
 from scipy import ndimage
 
-from teravox.arrays import Float32, Mask
+from teravox.arrays import Float32, Mask, robust_sigma
 from teravox.jit import kernel
-from teravox.tomography.arrays import robust_sigma
 
 _LEVELS = 16
 _NARROW_PX, _FAINT_PX, _WIDE_PX = 21, 51, 81
 """The medians' windows. Each removes stripes up to half as wide as itself."""
 _OUTLIER_SIGMAS = 6
-"""In standard deviations of the sound columns."""
+"""In standard deviations of the good columns."""
 _COLUMNS_AT_ONCE = 128
 
 
 def remove_stripes(sinogram: Float32, kinds: Collection[str]) -> None:
-    """Treat line integrals (angle, column) in place, the grossest faults first."""
+    """Treat line integrals (angle, column) in place, the strongest faults first."""
     if sinogram.shape[0] < 4 or sinogram.shape[1] < 8:
         return
     if "dead" in kinds:
@@ -40,7 +39,7 @@ def remove_stripes(sinogram: Float32, kinds: Collection[str]) -> None:
 
 
 def dead_columns(sinogram: Float32) -> Mask:
-    """Columns that vary from view to view much less, or much more, than those around them."""
+    """Mark columns that vary from view to view much less, or much more, than their neighbours."""
     roughness = np.concatenate(
         [np.abs(np.diff(part, 2, axis=0)).mean(axis=0) for part in _column_blocks(sinogram)]
     )
@@ -48,7 +47,7 @@ def dead_columns(sinogram: Float32) -> Mask:
     logs = np.log(roughness + np.float32(floor))
     excess = logs - ndimage.median_filter(logs, _window(_WIDE_PX, len(logs)), mode="mirror")
     dead = np.abs(excess) > max(np.log(2), _OUTLIER_SIGMAS * robust_sigma(excess))
-    # Light scatters round a blemish of several pixels, so its rim is unsound too.
+    # Light scatters round a blemish of several pixels, so its rim is bad too.
     blemishes = ndimage.binary_opening(dead, np.ones(3))
     return np.asarray(dead | ndimage.binary_dilation(blemishes, iterations=2))
 
@@ -65,7 +64,7 @@ def _wide_columns(levels: Float32) -> Mask:
 
 
 def _median_high_pass(lines: Float32, window_px: int) -> Float32:
-    """What stands out of each line: edges and steady slopes do not."""
+    """Apply a median high-pass filter to each line, which ignores edges and steady slopes."""
     window_px = _window(window_px, lines.shape[1])
 
     def median(values: Float32) -> Float32:  # SciPy is far faster line by line.
@@ -88,7 +87,7 @@ def _column_blocks(sinogram: Float32) -> list[Float32]:
 
 
 def _levels(sinogram: Float32) -> Float32:
-    """(level, column): the means of equal shares of each column's sorted values."""
+    """Average each column's sorted values in equal quantile bins, as (level, column)."""
     views = len(sinogram)
     edges = np.linspace(0, views, min(_LEVELS, max(views // 32, 1)) + 1).astype(int)
     sums = [
@@ -98,7 +97,7 @@ def _levels(sinogram: Float32) -> Float32:
 
 
 def _interpolate_columns(lines: Float32, bad: Mask) -> None:
-    """Replace some columns by straight lines between the nearest sound ones."""
+    """Replace bad columns by linear interpolation between the nearest good ones."""
     good, gaps = np.flatnonzero(~bad), np.flatnonzero(bad)
     if len(good) > len(gaps) > 0:
         place = np.interp(gaps, good, np.arange(len(good)))

@@ -16,7 +16,7 @@ from teravox.jit import kernel
 from teravox.parallel import in_threads
 from teravox.simd.lanes import LANES, load_real, positive_part, store
 from teravox.tomography.reconstruction import filtering as views
-from teravox.tomography.reconstruction.gridding import SliceGeometry
+from teravox.tomography.reconstruction.gridding import FieldOfView
 
 LAYER = LANES
 """Slices are made in layers of this many, counted from slice 0, one to a lane."""
@@ -49,7 +49,7 @@ class Orbit:
         return self.width / 2 + 1
 
     def rows_seen(self, slices: range) -> range:
-        """The rows that rays through these slices reach. Some may lie off the detector."""
+        """Find the rows that rays through these slices reach. Some may lie off the detector."""
         nearness = self.radius_px / abs(self.source_px)
         ends = [
             self.middle_row_px + (z - self.middle_row_px) / (1 + sign * nearness)
@@ -62,7 +62,7 @@ class Orbit:
 
 
 def with_source_side(orbit: Orbit, sinogram: Float32) -> Orbit:
-    """The orbit with its source on the side under which opposite rays agree best.
+    """Put the orbit's source on the side under which opposite rays agree best.
 
     Files do not say which way the stage turned. A parallel beam then gives a mirror image, and so
     does a cone if its source changes sides; left where it is, it gives a blur.
@@ -95,7 +95,7 @@ class Fdk:
         self.rows = orbit.rows_seen(range(self._first, self._first + layers * LAYER))
         self._y, self._x = (np.array(along) - (orbit.width - 1) / 2 for along in (y, x))
         self._sums = np.zeros((len(y), len(x), layers * LAYER), np.float32)
-        self._line = SliceGeometry.whole(orbit.columns, orbit.centre_px)
+        self._line = FieldOfView.whole(orbit.columns, orbit.centre_px)
         self._ramp = views.ramp(self._line.length, window).astype(np.float32)
         reach_px = orbit.radius_px / math.sqrt(1 - (orbit.radius_px / orbit.source_px) ** 2)
         self._kept = np.flatnonzero(np.abs(self._line.offsets_px) < reach_px + 2)
@@ -135,7 +135,7 @@ class Fdk:
 
 
 def ray_weights(orbit: Orbit, offsets_px: Float64, chosen: slice) -> Float32:
-    """(view, column): the view's arc, times the ray's share in a line that is measured twice."""
+    """Weight each (view, column) by the view's arc and the ray's redundancy."""
     angles = orbit.angles_rad - orbit.angles_rad[0]
     if views.is_full_turn(angles):
         shares = views.overlap_weights(offsets_px, orbit.columns, orbit.centre_px)

@@ -19,7 +19,7 @@ _WINDOWS: dict[str, Callable[[Float64], Float64]] = {
 
 
 def view_weights(angles_rad: Float64, period_rad: float = np.pi) -> Float64:
-    """The part of the period that is nearest to each view. Repeats share theirs."""
+    """Weight each view by the part of the period that is nearest to it. Repeats share theirs."""
     folded = (angles_rad - angles_rad[0] + _SAME_VIEW_RAD) % period_rad
     order = np.argsort(folded, kind="stable")
     is_new = np.diff(folded[order], prepend=-np.inf) > _SAME_VIEW_RAD
@@ -33,7 +33,7 @@ def view_weights(angles_rad: Float64, period_rad: float = np.pi) -> Float64:
 
 
 def covered_rad(angles_rad: Float64) -> float:
-    """The arc from the first view to the last: a turn, less the widest gap."""
+    """Measure the arc from the first view to the last: a turn, less the widest gap."""
     folded = np.sort(angles_rad % (2 * np.pi))
     return float(2 * np.pi - np.diff(folded, append=folded[0] + 2 * np.pi).max())
 
@@ -44,7 +44,7 @@ def is_full_turn(angles_rad: Float64) -> bool:
 
 
 def overlap_weights(offsets_px: Float64, columns: int, centre_px: float) -> Float64:
-    """For a full turn, a ray's share in the line that the opposite view may measure too."""
+    """Compute the redundancy weights of a full turn, in which opposite views may overlap."""
     short_px, long_px = sorted((centre_px, columns - 1 - centre_px))
     if long_px - short_px <= 2:
         return np.full(len(offsets_px), 0.5)
@@ -55,7 +55,7 @@ def overlap_weights(offsets_px: Float64, columns: int, centre_px: float) -> Floa
 
 
 def ramp(length: int, window: str) -> Float64:
-    """The filter at the frequencies of a real FFT. Its spatial form gets the mean right."""
+    """Sample the windowed ramp filter for a real FFT. Its spatial form gets the mean right."""
     distance = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
     taps[0] = 1 / 4

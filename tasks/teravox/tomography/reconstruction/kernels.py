@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
-from teravox.simd.fft import Fft, times_complex, transform, transform_rows
+from teravox.simd.fft import Fft, cmul, transform, transform_rows
 from teravox.simd.lanes import (
     COMPLEX,
     LANES,
@@ -58,7 +58,7 @@ def kernel_spectrum(cycles_per_cell: Float64) -> Float64:
 
 
 def kernel_table() -> Float32:
-    """The weights of the cells around a sample, for each small step of its place in a cell."""
+    """Tabulate the weights of the cells around a sample, by its position within a cell."""
     places = (np.arange(2**_STEP_BITS) + 0.5) / 2**_STEP_BITS - 0.5
     return spreading_kernel(np.arange(-SPILL, SPILL + 1) - places[:, None]).astype(np.float32)
 
@@ -96,7 +96,7 @@ def filter_views(
     tile: Float32,
     spectra: Float32,
 ) -> None:
-    """From 32 padded views to their filtered spectra, as complex vectors of 16 samples."""
+    """Transform and filter 32 padded views, into complex vectors of 16 samples."""
     length, stride = padded.shape[1], spectra.shape[1]
     transform_rows(padded, line, fft)
     samples, places = len(rays.response) // 2, fft.places
@@ -106,8 +106,8 @@ def filter_views(
             ahead = load(line, places[length - k if k else 0])
             back = conjugate(load(line, places[k]))
             at = (k - start) * COMPLEX
-            store(tile, at, times_complex(ahead + back, rays.response, 2 * k))
-            store(tile, TILE + at, times_complex(times_i(back - ahead), rays.response, 2 * k))
+            store(tile, at, cmul(ahead + back, rays.response, 2 * k))
+            store(tile, TILE + at, cmul(times_i(back - ahead), rays.response, 2 * k))
         for part in range(4):
             at = part // 2 * TILE + part % 2 * LANES
             transpose(tile, at, COMPLEX, tile, 2 * TILE + at, COMPLEX)
@@ -120,7 +120,7 @@ def filter_views(
 
 @kernel(forceinline=True)
 def _sample(spectra: Float32, at: int, distance: Any) -> Any:
-    """A sample, spread over the lanes. `distance` is from it to each, in reaches of the kernel."""
+    """Spread a sample over the lanes. `distance` is from it to each, in kernel half-widths."""
     s = positive_part(distance * -1 * distance + 1)
     shape = ((((s * _SHAPE[4] + _SHAPE[3]) * s + _SHAPE[2]) * s + _SHAPE[1]) * s + _SHAPE[0]) * s
     return pair(shape * peek(spectra, at), shape * peek(spectra, at + LANES))
@@ -183,19 +183,17 @@ def _to_pixels(line: Float32, axis: OutputAxis) -> None:
 
 @kernel(forceinline=True)
 def _pixel(line: Float32, axis: OutputAxis, number: int) -> Any:
-    return times_complex(
-        load(line, MARGIN * COMPLEX + axis.places[number]), axis.factors, 2 * number
-    )
+    return cmul(load(line, MARGIN * COMPLEX + axis.places[number]), axis.factors, 2 * number)
 
 
 @kernel(_nrt=False)
-def transform_strip(strip: int, line: Float32, y: OutputAxis, intermediate: Float32) -> None:
-    """Transform a strip along v, into `intermediate` (band of 32 rows, strip, row, vector)."""
+def transform_strip(strip: int, line: Float32, y: OutputAxis, hybrid: Float32) -> None:
+    """Transform a strip along v, into `hybrid` (y, u) space: (band, strip, row, complex vector)."""
     _to_pixels(line, y)
-    for band in range(len(intermediate)):
-        to = (band * intermediate.shape[1] + strip) * 2 * TILE
+    for band in range(len(hybrid)):
+        to = (band * hybrid.shape[1] + strip) * 2 * TILE
         for row in range(COMPLEX):
-            stream(intermediate, to + row * COMPLEX, _pixel(line, y, band * COMPLEX + row))
+            stream(hybrid, to + row * COMPLEX, _pixel(line, y, band * COMPLEX + row))
 
 
 @kernel(_nrt=False)

@@ -1,4 +1,4 @@
-"""Attenuation as 16-bit grey."""
+"""Rescale attenuation to 16-bit grey levels."""
 
 import math
 
@@ -15,7 +15,7 @@ _ROOM_BELOW, _ROOM_ABOVE = 0.1, 0.25
 
 
 def range_around(least: float, greatest: float) -> tuple[float, float]:
-    """A range of round numbers for a volume of which some slices have these extremes."""
+    """Choose a range of round numbers for a volume of which some slices have these extremes."""
     span = max(greatest - least, 1e-3 * abs(greatest), 1e-9)
     digits = 2 - math.floor(math.log10(span))
     return round(least - _ROOM_BELOW * span, digits), round(greatest + _ROOM_ABOVE * span, digits)

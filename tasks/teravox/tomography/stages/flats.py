@@ -6,13 +6,12 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from teravox import rates, storage
-from teravox.arrays import Counts, Float32, Float64
+from teravox.arrays import Counts, Float32, Float64, spread
 from teravox.errors import InputError
 from teravox.scans.description import FlatSet, Frames, Tile
 from teravox.scans.files import TileReader
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
-from teravox.tomography.arrays import spread
 from teravox.tomography.files.planes import FlatsRecord, write_planes
 from teravox.tomography.preprocessing import flats
 from teravox.tomography.preprocessing.eigenflats import MAX_COMPONENTS, fit
@@ -32,7 +31,7 @@ class Flats(Stage):
     components: int | None = None
 
     def variations(self) -> int:
-        """The most planes that a tile's flat field has besides dark and flat."""
+        """Bound the planes that a tile's flat field has besides dark and flat."""
         if self.mode == "pca":
             return min(self.components or MAX_COMPONENTS, MAX_COMPONENTS)
         return max(len(tile.flats) for tile in self.tiles) if self.mode == "interpolated" else 0

@@ -1,4 +1,4 @@
-"""Settle where every tile lies, and say how sure that is."""
+"""Solve for every tile's position, and report its uncertainty."""
 
 from collections import Counter
 from typing import ClassVar, Literal

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from teravox import rates, storage
-from teravox.arrays import Float32
+from teravox.arrays import Float32, spread
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.scans.description import Tile
@@ -17,7 +17,6 @@ from teravox.tomography.alignment.geometry import PairMatch, sign_candidates
 from teravox.tomography.alignment.layout import Motors
 from teravox.tomography.alignment.matching import find_axis, find_overlaps
 from teravox.tomography.alignment.measurements import GOOD_SIGMA_PX, REFINED_PIXELS, AxisMatch
-from teravox.tomography.arrays import spread
 from teravox.tomography.files.frames import FlatField, Transmissions
 from teravox.tomography.stitching.resampling import zoomed
 
@@ -44,7 +43,7 @@ class Matching(Stage):
 
     @classmethod
     def fitting(cls, draft: Draft, tiles: tuple[Tile, ...], motors: Motors, flats: str) -> Self:
-        """With as many views as the frames' size calls for, or as the memory holds."""
+        """Build the stage with as many views as the frames' size calls for, or as memory holds."""
         wanted = min(max(_STACK_PIXELS // math.prod(motors.shape), _PAPERS_VIEWS), _MOST_VIEWS)
         for views in range(wanted, _LEAST_VIEWS - 1, -1):
             stage = cls(output=draft.output, tiles=tiles, motors=motors, flats=flats, views=views)
@@ -90,7 +89,10 @@ class Matching(Stage):
     def _opposite_stacks(
         self, tile: int, turn: Turn, steady: bool
     ) -> tuple[Float32, Float32] | None:
-        """The ends of a half turn are all that it has, so blocked frames there are passed over."""
+        """Read views 180° apart.
+
+        A half turn has only its ends, so blocked frames there are skipped.
+        """
         while taps := turn.opposite_views(self.views, steady):
             if len(taps[0].views) > 1:
                 return _unblocked_in_both(*(self._stack(tile, turn, each) for each in taps))
@@ -137,7 +139,7 @@ def read_matches(folder: str, motors: Motors) -> tuple[list[PairMatch], dict[int
 
 
 def _unblocked_in_both(first: Float32, second: Float32) -> tuple[Float32, Float32]:
-    """Without the views that were blocked in either."""
+    """Drop the views that were blocked in either stack."""
     levels = np.array([stack[:, ::4].mean(axis=(1, 2)) for stack in (first, second)])
     lit = (levels > 0.4 * np.percentile(levels, 75, axis=1, keepdims=True)).all(axis=0)
     if lit.all() or not lit.any():

@@ -1,4 +1,4 @@
-"""A stripe of the volume under each of several settings, and the page that compares them."""
+"""A slab of the volume under each of several settings, and the page that compares them."""
 
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.tomography import preview
 from teravox.tomography.stages.reconstruct.report import binned_picture
-from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, size_bound
 
 _DETAIL_PX, _WHOLE_PX = 256, 520
 
@@ -29,7 +29,7 @@ class PreviewSlab(Stage):
     def estimate(self) -> Estimate:
         depth, height, width = self.slicing.planned_shape
         read_bytes, reads = self.slicing.reading(depth)
-        largest = (depth, with_size_margin(height), with_size_margin(width))
+        largest = (depth, size_bound(height), size_bound(width))
         return Estimate(
             memory_bytes=self.slicing.peak_bytes(largest) + 4 * largest[1] * largest[2],
             cpu_seconds=self.slicing.cpu_seconds((depth, height, width)),

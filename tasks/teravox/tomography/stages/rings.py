@@ -1,6 +1,5 @@
-"""The correction of each tile's pixels that removes rings."""
+"""The correction of each tile's pixels that removes ring artefacts."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import ClassVar, Literal
 
@@ -9,11 +8,9 @@ import numpy as np
 from teravox import rates
 from teravox.arrays import Float32
 from teravox.stage import Estimate, Unkeyed
-from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.files.planes import read_planes, write_planes
 from teravox.tomography.preprocessing import rings
 from teravox.tomography.preprocessing.overlap_reference import overlap_reference
-from teravox.tomography.preprocessing.rings import OverlapReference
 from teravox.tomography.stages.row_range import RowRangeStage, Workload
 
 
@@ -44,28 +41,25 @@ class RingCorrection(RowRangeStage):
         every = self.row_range.rows(geometry)
         tile, rows = list(every.items())[index]
         mean, standard_error = read_planes(f"{self.means}/{tile}.planes", rows)
-        if self.method == "mean-projection":
-            offsets = rings.mean_projection_offsets(mean, self.sigma_px or rings.PAPER_SIGMA_PX)
-            planes = [np.ones_like(mean), offsets]
-        else:
-            references = list(self._references(geometry, every, tile))
-            errors = rings.detector_errors(np.log(mean), standard_error, references, self.sigma_px)
-            planes = [np.exp(errors), np.zeros_like(mean)]
-        write_planes(f"{self.folder}/{tile}.planes", planes, rows.start)
-
-    def _references(
-        self, geometry: MosaicGeometry, every: dict[int, range], tile: int
-    ) -> Iterator[OverlapReference]:
 
         def mean_of(other: int) -> Float32:
             return np.asarray(read_planes(f"{self.means}/{other}.planes", every[other])[0])
 
-        for other in every:
-            if geometry.distance_of(other) == geometry.distance_of(tile):
-                for side in (-1,) if other == tile else (1, -1):
-                    poses = geometry.pose(tile), geometry.pose(other, side)
-                    found = overlap_reference(
-                        poses, (every[tile], every[other]), partial(mean_of, other)
-                    )
-                    if found:
-                        yield found
+        if self.method == "mean-projection":
+            offsets = rings.mean_projection_offsets(mean, self.sigma_px or rings.PAPER_SIGMA_PX)
+            planes = [np.ones_like(mean), offsets]
+        else:
+            references = [
+                overlap_reference(
+                    (geometry.pose(tile), geometry.pose(other, side)),
+                    (rows, every[other]),
+                    partial(mean_of, other),
+                )
+                for other in every
+                if geometry.distance_of(other) == geometry.distance_of(tile)
+                for side in ((-1,) if other == tile else (1, -1))
+            ]
+            found = [each for each in references if each]
+            errors = rings.detector_errors(np.log(mean), standard_error, found, self.sigma_px)
+            planes = [np.exp(errors), np.zeros_like(mean)]
+        write_planes(f"{self.folder}/{tile}.planes", planes, rows.start)

@@ -6,17 +6,14 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
+from teravox.arrays import common
 from teravox.frozen import Frozen
 from teravox.scans.description import Tile
 from teravox.stage import Stage
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
-from teravox.tomography.arrays import common, widened
 from teravox.tomography.stages.geometry import read_geometry
 from teravox.tomography.stitching.footprints import find_footprints
-
-MARGIN_ROWS = 4
-"""A corrected row depends on this many rows above and below it."""
 
 
 class RowRange(Frozen):
@@ -39,9 +36,8 @@ class RowRange(Frozen):
         return replace(canvas, v=v)
 
     def rows(self, geometry: MosaicGeometry) -> dict[int, range]:
-        """The rows to read of each tile that the stripe touches."""
-        pieces = find_footprints(geometry, self.patch(geometry))
-        return {p.tile: widened(p.rows, MARGIN_ROWS, geometry.shape[0]) for p in pieces}
+        """Find the rows to read of each tile that the range touches."""
+        return {part.tile: part.rows for part in find_footprints(geometry, self.patch(geometry))}
 
 
 class RowRangeStage(Stage):
@@ -60,7 +56,7 @@ class RowRangeStage(Stage):
 
 
 class Workload(Frozen):
-    """The work that a stripe means, by the motors."""
+    """The size of a `RowRange`'s work, estimated from the motors."""
 
     tiles: int
     frames: int

@@ -35,7 +35,7 @@ _REPAIRS = (
 
 
 def sector_count(row_range: RowRange) -> int:
-    """Twice as many for large tiles, which makes enough tasks."""
+    """Count a tile's angular sectors: twice as many for large tiles, to make enough tasks."""
     frames = min(tile.frame_count for tile in row_range.tiles)
     return min(frames, _SECTORS * (2 if frames * row_range.frame_pixels > 10**10 else 1))
 
@@ -94,7 +94,7 @@ class TileSurvey(RowRangeStage):
 def _survey(
     frames: Transmissions, places: list[int], windows: list[OverlapWindow]
 ) -> tuple[Float32, Tables]:
-    """The sum of the frames' transmissions, and what each of them showed."""
+    """Sum the frames' transmissions, and tabulate each frame's statistics."""
     total, recent = np.zeros(frames.shape), np.zeros(frames.shape, np.float32)
     entries = []
     for count, place in enumerate(places, 1):

@@ -11,7 +11,7 @@ from teravox.tomography.files.surveys import Tables
 from teravox.tomography.stitching.gains import ends_in, find_seams, solve_gains
 
 _MISSING_STEPS = 0.75
-"""With no frame this near, a view is a guess."""
+"""With no frame this near, a view counts as interpolated."""
 _INTERPOLATED_WEIGHT = 0.01
 _CENTRED = 0.8
 """The least share of a frame that its mirror image must cover for each frame to be a view."""
@@ -33,7 +33,7 @@ def _side_angles_rad(angles_rad: Float64, side: int) -> Float64:
 def choose_views(
     geometry: MosaicGeometry, v: range, surveys: dict[int, tuple[Turn, Tables]], is_cone: bool
 ) -> Views:
-    """`surveys` holds the tiles that reach the rows `v`."""
+    """Choose the angles, weights and gains. `surveys` holds the tiles that reach the rows `v`."""
     inner = min(surveys, key=lambda tile: abs(geometry.axes_px[tile] - geometry.shape[1] / 2))
     recorded = Turn.of(surveys[inner][1]["angles_rad"])
     shared = 2 * geometry.shape[1] / geometry.canvas().columns - 1

@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass
 
+from teravox.arrays import common, widened
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import FramePose, Patch
-from teravox.tomography.arrays import common
 
+_MARGIN_ROWS = 4
+"""A corrected row depends on this many rows above and below it."""
 _EXTENSION_PX = 16
-"""Where no tile reaches, as above a ring that slipped down, the nearest goes on this far."""
+"""Where no tile reaches, as above an annulus that slipped down, the nearest goes on this far."""
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """What one side of one tile gives to a band."""
+    """The part of a band that one tile covers, directly or mirrored."""
 
     tile: int
     pose: FramePose
@@ -28,12 +30,12 @@ class Footprint:
 
     @property
     def rows(self) -> range:
-        """Of the frame."""
-        return self.pose.frame_rows(self.patch.v)
+        """The frame's rows to read."""
+        return widened(self.pose.frame_rows(self.patch.v), _MARGIN_ROWS, self.pose.shape[0])
 
 
 def find_footprints(geometry: MosaicGeometry, band: Patch) -> list[Footprint]:
-    footprints = []
+    parts = []
     for tile in range(len(geometry.axes_px)):
         for side in geometry.sides:
             pose = geometry.pose(tile, side)
@@ -42,8 +44,8 @@ def find_footprints(geometry: MosaicGeometry, band: Patch) -> list[Footprint]:
             columns = common(columns, range(band.columns))
             if v and columns:
                 patch = Patch(v, band.first_u + columns.start, len(columns))
-                footprints.append(Footprint(tile, pose, patch, columns.start))
-    return footprints
+                parts.append(Footprint(tile, pose, patch, columns.start))
+    return parts
 
 
 def _around(low: float, high: float) -> range:

@@ -58,13 +58,13 @@ class OverlapWindow:
 
 
 def ends_in(seams: list[Seam], tile: int) -> list[tuple[int, int]]:
-    """The tile's windows, each as the number of a seam and which of its two ends."""
+    """List the tile's windows, each as the number of a seam and which of its two ends."""
     ends = product(range(len(seams)), range(2))
     return [(i, end) for i, end in ends if (seams[i].first, seams[i].second)[end] == tile]
 
 
 def solve_gains(seams: list[Seam], means: Float64, tiles: int) -> Float64:
-    """Gains (view, tile, side) from the windows' means (view, seam, end, side).
+    """Solve for gains (view, tile, side) from the windows' means (view, seam, end, side).
 
     Sides are numbered 0 for the view and 1 for its opposite. The gains' product is 1.
     """

@@ -25,7 +25,7 @@ class FrameResampler:
     """Cubic spline interpolation of frames of one pose at one patch, with edges repeated."""
 
     def __init__(self, pose: FramePose, patch: Patch, first_row: int = 0) -> None:
-        """The images that it will be given begin at `first_row` of the frame."""
+        """Prepare for images that begin at `first_row` of the frame."""
         self._shape, self._side = patch.shape, pose.side
         self._zoom, self._frame_shape, self._first_row = pose.zoom, pose.shape, first_row
         if pose.zoom != 1:
@@ -60,7 +60,7 @@ class FrameResampler:
 
 
 def zoomed(image: Float32, zoom: float, shape: tuple[int, int], first_row: int = 0) -> Float32:
-    """A whole frame with pixels `zoom` times as large, about its middle, from some of its rows."""
+    """Scale some rows about the frame's middle, to a frame of pixels `zoom` times as large."""
 
     corner = (np.array(shape) - 1) / 2 * (1 - zoom) - [first_row, 0]
     return np.asarray(ndimage.affine_transform(image, [zoom, zoom], corner, shape, mode="nearest"))
@@ -68,7 +68,7 @@ def zoomed(image: Float32, zoom: float, shape: tuple[int, int], first_row: int =
 
 @cache
 def _spline_taps() -> Float32:
-    """The cardinal cubic spline at each phase, cut to eight taps that keep a cubic exact."""
+    """Tabulate the cardinal cubic spline by phase, cut to eight taps that keep a cubic exact."""
     taps, knots = np.arange(1 - REACH_PX, REACH_PX + 1), np.arange(-16, 17)
     offsets = taps - np.arange(_PHASES)[:, None] / _PHASES
     distance = np.abs(offsets[..., None] - knots)

@@ -12,7 +12,7 @@ from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.tomography.reconstruction.cone import LAYER
 from teravox.tomography.reconstruction.rescale import range_around
-from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, size_bound
 
 _CONE_SIDE_PX, _CONE_LAYERS = 256, 8
 _CHEAP_VOXELS, _MOST_CHEAP_SLICES = 2 * 10**7, 256
@@ -43,7 +43,7 @@ class GreyRange(Stage):
         return Estimate(
             tasks=tasks,
             memory_bytes=self.slicing.peak_bytes(
-                (shape[0], with_size_margin(shape[1]), with_size_margin(shape[2]))
+                (shape[0], size_bound(shape[1]), size_bound(shape[2]))
             ),
             cpu_seconds=2 * seconds,  # Each box sets up its own tables and memory.
             read_bytes=boxes * read_bytes,

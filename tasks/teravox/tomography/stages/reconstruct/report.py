@@ -1,4 +1,4 @@
-"""What each slab notes for the report, and the section that is made of the notes."""
+"""The statistics of each slab, and the report's figures that are made of them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +22,7 @@ def _picture_step(shape: tuple[int, ...]) -> int:
 
 
 def binned_picture(image: NDArray[Any], step: int) -> NDArray[Any]:
-    """Means over squares of `step` pixels, and over what is left at the far edges."""
+    """Average squares of `step` pixels, and what is left at the far edges."""
     starts = [np.arange(0, side, step) for side in image.shape]
     counts = np.outer(*(np.diff(s, append=n) for s, n in zip(starts, image.shape, strict=True)))
     rows = [image[start : start + step].sum(axis=0, dtype=np.float32) for start in starts[0]]
@@ -32,7 +32,7 @@ def binned_picture(image: NDArray[Any], step: int) -> NDArray[Any]:
 def write_statistics(
     url: str, slab: NDArray[np.uint16], box: Box, shape: tuple[int, ...], clipped: NDArray[Any]
 ) -> None:
-    """A slab's histogram, its counts of clipped voxels, and its part of three middle planes."""
+    """Store a slab's histogram, its clipped voxels' counts and its part of the middle planes."""
     step, planes = _picture_step(shape), {}
     for axis, middle in enumerate(side // 2 for side in shape):
         if box.start[axis] <= middle < box.stop[axis]:
@@ -59,31 +59,31 @@ def gather_statistics(urls: list[str], slabs: Grid) -> SlabStatistics:
     step = _picture_step(slabs.shape)
     sides = -(-np.array(slabs.shape) // step)
     planes = [np.zeros(np.delete(sides, axis), np.uint16) for axis in range(3)]
-    notes = SlabStatistics(np.zeros(_BINS, np.int64), np.zeros(2, np.int64), planes)
-    for box, noted in zip(slabs, read_ahead(storage.read_npz, urls, 32), strict=True):
-        notes.counts += noted["counts"]
-        notes.clipped += noted["clipped"]
+    stats = SlabStatistics(np.zeros(_BINS, np.int64), np.zeros(2, np.int64), planes)
+    for box, stored in zip(slabs, read_ahead(storage.read_npz, urls, 32), strict=True):
+        stats.counts += stored["counts"]
+        stats.clipped += stored["clipped"]
         for axis, plane in enumerate(planes):
-            if (part := noted.get(f"plane{axis}")) is not None:
+            if (part := stored.get(f"plane{axis}")) is not None:
                 corner = np.delete(-(-np.array(box.start) // step), axis).tolist()
                 plane[Box.of(part.shape, corner).slices] = part
-    return notes
+    return stats
 
 
 def write_figures(
-    folder: str, notes: SlabStatistics, value_range: tuple[float, float]
+    folder: str, stats: SlabStatistics, value_range: tuple[float, float]
 ) -> list[Figure]:
     low, high = value_range
-    black, white = np.percentile(np.concatenate([p.ravel() for p in notes.planes]), (0.5, 99.8))
+    black, white = np.percentile(np.concatenate([p.ravel() for p in stats.planes]), (0.5, 99.8))
     window = " to ".join(f"{low + (high - low) * grey / WHITE:.3g}" for grey in (black, white))
-    made, zoom = [], max(1, _PICTURE_PX // 2 // max(max(plane.shape) for plane in notes.planes))
-    for axes, plane in zip(("xy", "xz", "yz"), notes.planes, strict=True):
+    made, zoom = [], max(1, _PICTURE_PX // 2 // max(max(plane.shape) for plane in stats.planes))
+    for axes, plane in zip(("xy", "xz", "yz"), stats.planes, strict=True):
         pixels = figures.grey(plane, (black, white)).repeat(zoom, 0).repeat(zoom, 1)
         storage.write(f"{folder}/slice_{axes}.png", figures.png(pixels))
         caption = f"The middle slice, {axes[0]} to the right and {axes[1]} down; {window} /mm."
         made.append(Figure(file=f"slice_{axes}.png", caption=caption))
     values = low + (high - low) * (np.arange(_BINS) + 0.5) / _BINS
-    curve = {"voxels": (values, np.log10(np.maximum(notes.counts, 1)))}
+    curve = {"voxels": (values, np.log10(np.maximum(stats.counts, 1)))}
     storage.write(f"{folder}/histogram.svg", figures.plot_svg(curve, "1/mm", "log₁₀ voxels"))
     caption = "The histogram over the whole grey range. Clipped voxels are in the bins at its ends."
     return [*made, Figure(file="histogram.svg", caption=caption)]

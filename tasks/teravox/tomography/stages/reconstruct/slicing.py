@@ -18,7 +18,7 @@ from teravox.parallel import in_threads, read_ahead, thread_count
 from teravox.tomography.files import projections as store
 from teravox.tomography.preprocessing.stripes import remove_stripes
 from teravox.tomography.reconstruction import cone, gridding
-from teravox.tomography.reconstruction.gridding import Gridder, SliceGeometry
+from teravox.tomography.reconstruction.gridding import FieldOfView, Gridder
 from teravox.tomography.reconstruction.gridrec import Gridrec, gridrec_bytes
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 
@@ -59,7 +59,7 @@ class Slicing(Frozen):
         )
 
     def cropped(self, rows: range, width: int) -> Box:
-        """The part of the whole volume that is kept."""
+        """Crop the whole volume to the part that is kept."""
         whole = Box((rows.start, 0, 0), (rows.stop, width, width))
         spans = [crop or (0, stop) for crop, stop in zip(self.crops_px, whole.stop, strict=True)]
         box = whole & Box(*zip(*spans, strict=True))
@@ -80,20 +80,20 @@ class Slicing(Frozen):
         return z, y, x
 
     def peak_bytes(self, shape: tuple[int, ...]) -> int:
-        """What `Slicer.make` holds for a box of this shape."""
+        """Bound the memory of `Slicer.make` for a box of this shape."""
         planned = self.projections
-        columns = with_size_margin(planned.columns)
+        columns = size_bound(planned.columns)
         sinogram = 4 * planned.angles * columns
         reading = store.READER_BYTES + 2 * max(sinogram, min(_READ_BYTES, planned.rows * sinogram))
         if self.algorithm == "fdk":
             sums = 4 * (shape[0] + -shape[0] % cone.LAYER) * shape[1] * shape[2]
             filtering = 100 * self._rows_read(shape[0]) * columns
             return reading + sums + filtering + _CONE_VIEW_BYTES
-        geometry = SliceGeometry(columns, 0.6 * columns, range(shape[1]), range(shape[2]))
+        fov = FieldOfView(columns, 0.6 * columns, range(shape[1]), range(shape[2]))
         if self.algorithm == "tomopy-gridrec":
-            return reading + gridrec_bytes(geometry, planned.angles)
-        threads = _THREADS_ALLOWED_FOR * gridding.thread_bytes(geometry)
-        return reading + gridding.gridder_bytes(geometry, planned.angles) + threads
+            return reading + gridrec_bytes(fov, planned.angles)
+        threads = _THREADS_ALLOWED_FOR * gridding.thread_bytes(fov)
+        return reading + gridding.gridder_bytes(fov, planned.angles) + threads
 
     def cpu_seconds(self, shape: tuple[int, ...]) -> float:
         planned = self.projections
@@ -109,7 +109,7 @@ class Slicing(Frozen):
         return work + rates.STRIPES_SAMPLE * samples * bool(self.stripes)
 
     def reading(self, slices: int) -> tuple[int, int]:
-        """The bytes and the requests that a box of so many slices takes."""
+        """Count the bytes and the requests that a box of so many slices reads."""
         planned, rows = self.projections, self._rows_read(slices)
         batches = math.ceil(rows / _rows_at_once(planned.angles, planned.columns))
         return planned.stored_bytes // planned.rows * rows, batches * planned.angle_blocks
@@ -124,8 +124,8 @@ class Slicing(Frozen):
         return min(planned.rows, max(len(orbit.rows_seen(end)) for end in ends))
 
 
-def with_size_margin(planned_px: int) -> int:
-    """The most that a size which was planned from the motors may turn out to be."""
+def size_bound(planned_px: int) -> int:
+    """Bound a size that was planned from the motors, whose slip may enlarge it."""
     return planned_px + planned_px // 100 + 16
 
 
@@ -161,14 +161,12 @@ class Slicer:
             self._cone(self.orbit, (rows, y[::step], x[::step]), take)
         else:
             self._parallel(
-                rows,
-                SliceGeometry(self.projections.columns, self.projections.centre_px, y, x),
-                take,
+                rows, FieldOfView(self.projections.columns, self.projections.centre_px, y, x), take
             )
 
-    def _parallel(self, rows: range, geometry: SliceGeometry, take: TakeRows) -> None:
+    def _parallel(self, rows: range, fov: FieldOfView, take: TakeRows) -> None:
         kind = Gridrec if self._slicing.algorithm == "tomopy-gridrec" else Gridder
-        gridder, z = kind(geometry, self._angles_rad, self._slicing.filter), 0
+        gridder, z = kind(fov, self._angles_rad, self._slicing.filter), 0
         for sinograms in read_ahead(self._sinograms, self._batches(rows)):
             for number in range(len(sinograms)):
                 gridder.in_bands(sinograms[number], partial(take, z))
@@ -217,7 +215,7 @@ class Slicer:
 
 
 def cone_rows(whole: store.PlannedProjections, crop_z_px: tuple[int, int]) -> tuple[int, int]:
-    """The rows that a cone needs for some slices, wherever the axis turns out to lie."""
+    """Find the rows that a cone needs for some slices, wherever the axis turns out to lie."""
     widest = replace(_orbit(whole, 0, np.zeros(1)), columns=2 * whole.columns)
     if widest.radius_px >= widest.source_px / 2:
         return 0, whole.rows

@@ -19,7 +19,7 @@ from teravox.tomography.reconstruction.rescale import to_uint16
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 from teravox.tomography.stages.reconstruct import report
 from teravox.tomography.stages.reconstruct.grey_range import GreyRange, read_range
-from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, with_size_margin
+from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, size_bound
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import create_volume, finalise_volume, open_volume
 
@@ -46,7 +46,7 @@ class Reconstruct(Stage):
     def estimate(self) -> Estimate:
         slabs = self._slabs(self.slicing.planned_shape)
         voxels, (depth, height, width) = math.prod(slabs.shape), slabs[0].shape
-        largest = (self.thickness, self.height or with_size_margin(height), with_size_margin(width))
+        largest = (self.thickness, self.height or size_bound(height), size_bound(width))
         slab_bytes = 2 * math.prod(largest)
         writing_bytes = 0.4 * slab_bytes + 2 * min(slab_bytes, 2 * self.thickness * 4096**2)
         read_bytes, reads = self.slicing.reading(depth)
@@ -87,10 +87,9 @@ class Reconstruct(Stage):
     def finish(self) -> Summary:
         slicer, (low, high) = Slicer(self.slicing), self._range()
         slabs = self._slabs(slicer.extent.shape)
-        notes = report.gather_statistics(
-            [self._statistics_url(i) for i in range(len(slabs))], slabs
-        )
-        below, above = (notes.clipped / slicer.extent.size).tolist()
+        urls = [self._statistics_url(index) for index in range(len(slabs))]
+        stats = report.gather_statistics(urls, slabs)
+        below, above = (stats.clipped / slicer.extent.size).tolist()
         rows = (
             ("Algorithm", f"{self.slicing.algorithm}, {self.slicing.filter} filter"),
             ("Voxels along x, y, z", " × ".join(map(str, slabs.shape[::-1]))),
@@ -99,10 +98,10 @@ class Reconstruct(Stage):
             ("Stripes treated", ", ".join(self.slicing.stripes) or "none"),
         )
         table = Table(columns=("Reconstruction", ""), rows=rows)
-        pictures = report.write_figures(self.folder, notes, (low, high))
-        sealed = finalise_volume(self.volume_url, value_range=(low, high)).result()
+        pictures = report.write_figures(self.folder, stats, (low, high))
+        volume = finalise_volume(self.volume_url, value_range=(low, high)).result()
         return Summary(
-            result={"volume": sealed | {"clipped_share": below + above}},
+            result={"volume": volume | {"clipped_share": below + above}},
             sections=(Section(title="Reconstruction", parts=(table, *pictures)),),
             warnings=tuple(self._warnings(slicer, below, above)),
         )
@@ -132,7 +131,7 @@ class Reconstruct(Stage):
 
     def _slabs(self, shape: tuple[int, ...]) -> Grid:
         _, height, width = shape
-        _, planned_height, planned_width = map(with_size_margin, self.slicing.planned_shape)
+        _, planned_height, planned_width = map(size_bound, self.slicing.planned_shape)
         rows = self.height or planned_height
         if self.slicing.algorithm == "fdk" and width > planned_width:  # The axis is offset.
             rows = 1 << (rows * planned_width // width).bit_length() - 1
@@ -180,7 +179,7 @@ def plan_reconstruction(
 
 
 def _slab_sizes(slicing: Slicing) -> list[tuple[int, int | None]]:
-    """Thicknesses and heights, from the best to the one that takes least memory."""
+    """List thicknesses and heights, from the fastest to the one that takes least memory."""
     depth, height, _ = slicing.planned_shape
     if slicing.algorithm != "fdk":
         thickest = 16 if depth >= 16 * _ENOUGH_TASKS else 8

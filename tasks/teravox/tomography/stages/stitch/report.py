@@ -16,7 +16,7 @@ _RED = (230, 60, 50)
 
 
 def write_thumbnail(folder: str, stored: Projections, view: int, band: int, lines: Float32) -> None:
-    """Keep a band's share of the pictures, if they show this view."""
+    """Store a band's part of the report's pictures, if they show this view."""
     if view in _shown(stored):
         stride = _stride(stored)
         thumbnail = lines[-stored.row_edges[band] % stride :: stride, ::stride]
@@ -54,10 +54,7 @@ def _stride(stored: Projections) -> int:
 
 
 def _mark_tiles(
-    picture: NDArray[np.uint8],
-    geometry: MosaicGeometry,
-    corner_px: Float64,
-    scale: float,
+    picture: NDArray[np.uint8], geometry: MosaicGeometry, corner_px: Float64, scale: float
 ) -> None:
     for tile in range(geometry.positions):
         for side in geometry.sides:

@@ -1,18 +1,18 @@
 """Stitch, filter and store the projections, a band of rows and a run of angles at a time."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from teravox import storage
+from teravox.arrays import as_slice, binned, common, widened
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.stage import Estimate, Unkeyed
 from teravox.summary import Summary
 from teravox.tomography.alignment.layout import MosaicGeometry
-from teravox.tomography.alignment.poses import Patch
-from teravox.tomography.arrays import as_slice, binned, common, widened
 from teravox.tomography.files import projections as store
 from teravox.tomography.files.projections import Cone, Projections
 from teravox.tomography.files.surveys import read_survey
@@ -26,7 +26,7 @@ from teravox.tomography.stages.views import choose_views
 
 
 class Blocks(Frozen):
-    """How the planner cut the work, and what it foresaw of it."""
+    """How the planner cut the work, and its estimate."""
 
     bands: int
     views: int
@@ -85,7 +85,7 @@ class Stitch(RowRangeStage):
         padded = widened(rows, phase.halo_px(self.phase, beams), len(canvas.v) // self.binning)
         v = range(padded.start * self.binning, padded.stop * self.binning)
         chosen = storage.read_npz(f"{self.folder}/views.npz")
-        patch = Patch(v, canvas.first_u, canvas.columns)
+        patch = replace(canvas, v=v)
         with (
             Mosaic(self.row_range, geometry, patch, self.means, self.rings) as mosaic,
             store.writing_block(self.folder, stored, band, angle_block) as write,

@@ -1,4 +1,4 @@
-"""Ring removal takes the detector's errors, and leaves the specimen's own rings."""
+"""Ring artefact removal takes the detector's errors, and leaves real concentric structure."""
 
 from dataclasses import replace
 

@@ -5,7 +5,7 @@ from teravox.errors import InputError
 from teravox.simd import fft, lanes
 from teravox.tomography import reconstruct
 from teravox.tomography.reconstruction import filtering
-from teravox.tomography.reconstruction.gridding import Gridder, SliceGeometry
+from teravox.tomography.reconstruction.gridding import FieldOfView, Gridder
 from teravox.tomography.reconstruction.gridrec import Gridrec
 from tests.tomography.exact import disc_sinogram, distances, half_turn
 
@@ -17,7 +17,7 @@ def slice_of(sinogram, angles, centre=None):
 
 
 def slice_by(gridder, sinogram):
-    image = np.full((len(gridder.geometry.y), len(gridder.geometry.x)), np.nan, np.float32)
+    image = np.full((len(gridder.fov.y), len(gridder.fov.x)), np.nan, np.float32)
     gridder.in_bands(sinogram, lambda row, band: np.copyto(image[row : row + len(band)], band))
     return image
 
@@ -50,7 +50,7 @@ def test_gridding_is_the_sum_of_filtered_waves_even_for_noise(width, centre):
     random = np.random.default_rng(width)
     angles = np.append(random.uniform(-1, 2, 36), [0, np.pi / 2])
     sinogram = np.pad(random.standard_normal((len(angles), width - 4)), ((0, 0), (2, 2)))
-    length = SliceGeometry.whole(width, centre).length
+    length = FieldOfView.whole(width, centre).length
     spectra = np.fft.fft(sinogram, length) * filtering.view_weights(angles)[:, None]
     spectra *= filtering.ramp(length, "ramp")[
         np.abs(np.fft.fftfreq(length, 1 / length)).round().astype(int)
@@ -79,7 +79,7 @@ def test_a_disc_has_its_true_value_and_place(width, offset):
 def test_gridrec_has_the_same_units_and_orientation(width):
     pytest.importorskip("tomopy", reason="tomopy is optional, and comes from conda")
     angles = half_turn(200)
-    gridrec = Gridrec(SliceGeometry.whole(width, 47.2), angles)
+    gridrec = Gridrec(FieldOfView.whole(width, 47.2), angles)
     assert_is_the_disc(slice_by(gridrec, disc_sinogram(width, angles, 22, AT, 47.2)), 22, AT)
 
 
@@ -127,7 +127,7 @@ def test_crops_and_threads_change_no_pixel(monkeypatch):
     whole = slice_of(sinogram, EVEN)
     monkeypatch.setenv("TERAVOX_THREADS", "3")
     np.testing.assert_array_equal(slice_of(sinogram, EVEN), whole)
-    part = slice_by(Gridder(SliceGeometry(100, 49.5, range(13, 80), range(60, 65)), EVEN), sinogram)
+    part = slice_by(Gridder(FieldOfView(100, 49.5, range(13, 80), range(60, 65)), EVEN), sinogram)
     np.testing.assert_allclose(part, whole[13:80, 60:65], atol=1e-5)
 
 
@@ -135,9 +135,7 @@ def test_windows_quieten_noise_in_their_order_and_keep_the_value():
     noise = np.random.default_rng(0).standard_normal((180, 96)).astype(np.float32)
     sinogram, inside = disc_sinogram(96, EVEN, 40) + noise, distances(96) < 35
     windows = ("ramp", "shepp-logan", "cosine", "hann")
-    values = [
-        slice_by(Gridder(SliceGeometry.whole(96), EVEN, w), sinogram)[inside] for w in windows
-    ]
+    values = [slice_by(Gridder(FieldOfView.whole(96), EVEN, w), sinogram)[inside] for w in windows]
     assert np.all(np.diff(np.std(values, axis=1)) < 0)
     np.testing.assert_allclose(np.mean(values, axis=1), 1, atol=0.005)
 
