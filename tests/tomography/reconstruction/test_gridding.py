@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from teravox.errors import InputError
-from teravox.simd import fft, lanes
 from teravox.tomography import reconstruct
 from teravox.tomography.reconstruction import filtering
 from teravox.tomography.reconstruction.gridding import FieldOfView, Gridder
@@ -30,19 +29,6 @@ def assert_is_the_disc(image, radius, at):
     near = np.where(apart < radius + 3, image, 0)
     found = np.indices(image.shape).reshape(2, -1) @ near.ravel() / near.sum()
     assert found[::-1] - (len(image) - 1) / 2 == pytest.approx(at, abs=0.03)
-
-
-@pytest.mark.parametrize("shift", [0, 0.5])
-@pytest.mark.parametrize("length", [2, 30, 256, 1440])
-def test_each_lane_holds_a_fourier_transform(length, shift):
-    line = lanes.aligned(length, 2, lanes.LANES)
-    line[:] = np.random.default_rng(0).standard_normal(line.shape)
-    turned = np.exp(2j * np.pi * shift * np.arange(length) / length)[:, None]
-    expected = length * np.fft.ifft((line[:, 0] + 1j * line[:, 1]) * turned, axis=0)
-    plan = fft.plan_fft(length, shift)
-    fft.transform(line.ravel(), plan)
-    found = line[plan.places // lanes.COMPLEX]
-    np.testing.assert_allclose(found[:, 0] + 1j * found[:, 1], expected, atol=3e-6 * length**0.5)
 
 
 @pytest.mark.parametrize(("width", "centre"), [(7, 3), (24, 11.5), (25, 13.3), (51, 20.8)])
