@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from benchmarks.harness import Row, cpu_seconds, measured
-from teravox.darkfield.geometry import Geometry
+from teravox.darkfield.geometry import ProjectionGeometry
 from teravox.darkfield.planning import plan_darkfield
 from teravox.darkfield.poses import NAMES, Poses, plan_poses
 from teravox.darkfield.projector import Projector
@@ -31,7 +31,7 @@ def run(full: bool) -> Iterable[Row]:
 
 
 def _projector(poses: Poses, width: int, distance: float | None = None) -> Projector:
-    geometry = Geometry(
+    geometry = ProjectionGeometry(
         shape=(width, width, width),
         detector=(width, width),
         centre_px=((width - 1) / 2, (width - 1) / 2),

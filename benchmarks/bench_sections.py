@@ -16,11 +16,11 @@ from benchmarks.harness import Row
 from teravox.sections.atlas import Atlas
 from teravox.sections.automatic.search import anchor_series
 from teravox.sections.automatic.tissue import WORKING_PX
-from teravox.sections.files.images import read_preview, shrunk
+from teravox.sections.files.images import read_preview, resize_longest
 from teravox.sections.files.series import read_series
 from teravox.sections.propagation import propagate
 from teravox.sections.records import Cutting
-from teravox.sections.series import Series
+from teravox.sections.series import SectionSeries
 from teravox_portal.app import create_app
 from teravox_portal.catalogue.ingest import add_job
 from teravox_portal.catalogue.schemas import DatasetFacts
@@ -66,18 +66,18 @@ def _distances(work: str, errors_mm: np.ndarray, note: str = "") -> Row:
 
 def _propagation(atlas: Atlas) -> Row:
     series = read_series(f"{DATA}/sections/series_descriptors/brainspace/QNII.json")
-    thinned = series.having(
-        one.changed(anchor=None) if n % 8 else one for n, one in enumerate(series.sections)
+    thinned = series.with_sections(
+        one.replace(anchor=None) if n % 8 else one for n, one in enumerate(series.sections)
     )
     estimated = propagate(thinned, atlas.target, "coronal")
-    dropped = estimated.having(one for one in estimated.sections if not one.anchor)
+    dropped = estimated.with_sections(one for one in estimated.sections if not one.anchor)
     return _distances(
         "Propagation from every eighth anchor",
         microtome.errors_mm(dropped, _anchors(series), atlas),
     )
 
 
-def _anchors(series: Series) -> dict:
+def _anchors(series: SectionSeries) -> dict:
     return {one.number: one.anchor for one in series.sections}
 
 
@@ -103,7 +103,7 @@ def _against_deepslice(atlas: Atlas, descriptor: str, pattern: str, cutting: Cut
         if one.filename in files
     }
     series = microtome.unanchored({n: np.asarray(picture) for n, picture in pictures.items()})
-    images = {number: shrunk(picture, WORKING_PX) for number, picture in pictures.items()}
+    images = {number: resize_longest(picture, WORKING_PX) for number, picture in pictures.items()}
     start = time.process_time()
     found = anchor_series(series, images, atlas, cutting)
     note = f"; {time.process_time() - start:.0f} s"

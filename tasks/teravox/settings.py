@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import AfterValidator, ConfigDict, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
 from teravox.frozen import Frozen
 from teravox.urls import absolute
@@ -14,6 +14,8 @@ def _from_job_folder(path: str, info: ValidationInfo) -> str:
 
 Url = Annotated[str, AfterValidator(_from_job_folder)]
 """A path or URL that the user typed, made absolute from the folder of the job file."""
+Urls = Annotated[tuple[Url, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+"""A list of them, or one by itself."""
 
 
 class Settings(Frozen):

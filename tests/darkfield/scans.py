@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from teravox.darkfield.demo import simulate
-from teravox.darkfield.geometry import Geometry
+from teravox.darkfield.geometry import ProjectionGeometry
 from teravox.darkfield.phantom import Bundle, Phantom
 from teravox.darkfield.planning import plan_darkfield
 from teravox.darkfield.poses import Poses, plan_poses
@@ -37,7 +37,7 @@ def random_poses(count):
 
 def geometry_of(shape, detector, distance=None):
     centre = tuple((n - 1) / 2 for n in detector)
-    return Geometry(
+    return ProjectionGeometry(
         shape=shape,
         detector=detector,
         centre_px=centre,

@@ -4,7 +4,7 @@ import tifffile
 from pydantic import ValidationError
 
 from teravox.boxes import Box
-from teravox.darkfield.files.vectors import read_piece
+from teravox.darkfield.files.vectors import read_block
 from teravox.darkfield.poses import COLUMNS, NAMES
 from teravox.darkfield.settings import DarkfieldSettings
 from teravox.errors import InputError
@@ -106,7 +106,7 @@ def write_series(folder, pages, table="plain"):
 def fitted(output, **settings):
     stage = stages_of(output, iterations=1, tasks=7, **settings)[0]
     run_stages([stage])
-    return read_piece(stage.folder, "scattering", Box.of((120, 16, 16)))
+    return read_block(stage.folder, "scattering", Box.of((120, 16, 16)))
 
 
 @pytest.mark.parametrize(("pages", "table"), [(1, "plain"), (12, "excel")])

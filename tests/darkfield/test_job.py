@@ -15,7 +15,7 @@ from scipy.ndimage import distance_transform_edt
 from teravox import storage
 from teravox.darkfield import demo
 from teravox.darkfield.phantom import Phantom
-from teravox.darkfield.sphere import spiral, unit
+from teravox.darkfield.sphere import fibonacci_hemisphere, unit
 from teravox.stage import WORKER_BYTES
 from tests.darkfield.scans import FIBRE, ROD, angles_deg, few_poses, rod_scan, stages_of, write_scan
 from tests.support.jobs import digests, run_job, run_stages
@@ -96,7 +96,7 @@ def test_the_volumes_are_per_millimetre(output):
 
 
 def test_dipy_reads_the_files_in_the_stated_basis_and_frame(output):
-    public, sphere = output / "public/darkfield", Sphere(xyz=spiral(3000))
+    public, sphere = output / "public/darkfield", Sphere(xyz=fibonacci_hemisphere(3000))
     core = within(STRAIGHT[0], 2) & ~within(STRAIGHT[1], 5)
     off_axis_deg = {}
     for name in ("coefficients", "odf"):
@@ -173,7 +173,7 @@ def test_the_cut_into_tasks_and_parts_changes_only_rounding(tmp_path, monkeypatc
     run_stages(stages_of(tmp_path / "whole", tasks=1, **settings))
     small = {"views_per_task": 50, "views_at_once": 70, "slices_per_task": 3, "slices_at_once": 7}
     layout = stages_of(tmp_path, **settings)[1].layout.model_copy(update=small)
-    monkeypatch.setattr("teravox.darkfield.planning.lay_out", lambda *_: layout)
+    monkeypatch.setattr("teravox.darkfield.planning.partition_tasks", lambda *_: layout)
     run_stages(stages_of(tmp_path / "cut", **settings))
     for name in ("odf", "absorption"):
         np.testing.assert_allclose(

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import lebedev_rule
 from scipy.sparse.linalg import cg
 
-from teravox.darkfield import krylov
+from teravox.darkfield import lsqr
 from teravox.darkfield.harmonics import basis
 from teravox.darkfield.phantom import rays_of_view
 from teravox.darkfield.poses import Poses
@@ -89,7 +89,7 @@ def test_strips_and_batches_change_only_rounding_and_threads_no_bit(monkeypatch,
 def iterate(matrix, data, iterations):
     vectors = [np.zeros(matrix.shape[1]), data]
     for half in range(2 * iterations):
-        factor, before = krylov.recurrence([np.linalg.norm(v) for v in vectors[1:]])
+        factor, before = lsqr.recurrence([np.linalg.norm(v) for v in vectors[1:]])
         vectors.append(
             factor * (matrix if half % 2 else matrix.T) @ vectors[-1] + before * vectors[-2]
         )
@@ -101,7 +101,7 @@ def test_the_iterates_are_those_of_conjugate_gradients(regularisation):
     matrix, data = noise(60, 40).astype(float), noise(60).astype(float)
     matrix[:, 0] *= 10  # so that six iterations find the largest singular value
     norms, directions = iterate(matrix, data, 6)
-    solution = krylov.solve(norms, regularisation)
+    solution = lsqr.solve(norms, regularisation)
     normal = matrix.T @ matrix + (regularisation * np.linalg.norm(matrix, 2)) ** 2 * np.eye(40)
     expected = cg(normal, matrix.T @ data, maxiter=6, rtol=0)[0]
     np.testing.assert_allclose(solution.weights @ directions, expected, atol=1e-6)

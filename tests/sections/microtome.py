@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from teravox.figures import grey
 from teravox.sections.atlas import Atlas
-from teravox.sections.series import Section, Series
+from teravox.sections.series import SectionSeries, SerialSection
 from teravox.sections.targets import known_target
 
 EDGES = {
@@ -69,9 +69,9 @@ def cut_series(volume, size, plane, depths, seed):
 
 
 def unanchored(images):
-    return Series(
+    return SectionSeries(
         sections=tuple(
-            Section(
+            SerialSection(
                 filename=f"v_s{n:03}.png", number=n, width=image.shape[1], height=image.shape[0]
             )
             for n, image in sorted(images.items())

@@ -1,15 +1,16 @@
 """Small atlases, series and jobs for the tests of serial sections."""
 
 import json
+import struct
 
 import nrrd
 import numpy as np
 
-from teravox.sections.series import Section, Series
-from teravox.sections.targets import Target
+from teravox.sections.series import SectionSeries, SerialSection
+from teravox.sections.targets import TargetAtlas
 
 MOUSE_25 = "atlas/allen_ccfv3_25um_quicknii"
-BLOCKS = Target(name="custom", size=(40, 60, 30), voxel_size_um=(50, 50, 50))
+BLOCKS = TargetAtlas(name="custom", size=(40, 60, 30), voxel_size_um=(50, 50, 50))
 
 
 def block_ids():
@@ -49,9 +50,11 @@ def coronal(y):
 
 def series_of(anchors, size=(400, 300)):
     """From each number's anchor, or None."""
-    return Series(
+    return SectionSeries(
         sections=tuple(
-            Section(filename=f"b_s{n:03}.png", number=n, width=size[0], height=size[1], anchor=a)
+            SerialSection(
+                filename=f"b_s{n:03}.png", number=n, width=size[0], height=size[1], anchor=a
+            )
             for n, a in anchors.items()
         )
     )
@@ -73,3 +76,9 @@ def write_job(folder, **tables):
 def ramp(x, y, z):
     """The value of a volume in which each voxel (RAS, from 0) tells where it is."""
     return 100 + 3 * x + 150 * y + 1000 * z
+
+
+def decode_flat(data):
+    """The palette rows in a `.flat` file, as (row, column)."""
+    depth, width, height = struct.unpack_from(">Bii", data)
+    return np.frombuffer(data, f">u{depth}", offset=9).reshape(height, width)

@@ -4,11 +4,11 @@ from scipy import ndimage
 
 from teravox.errors import InputError
 from teravox.sections.atlas import Atlas
-from teravox.sections.automatic.ordering import Candidates, best_path
+from teravox.sections.automatic.ordering import DepthCandidates, best_path
 from teravox.sections.automatic.search import anchor_series
 from teravox.sections.automatic.similarity import Patches, compare
 from teravox.sections.records import Cutting
-from teravox.sections.targets import Target
+from teravox.sections.targets import TargetAtlas
 from teravox.simulation import anatomy, regions
 from tests.sections import microtome
 from tests.sections.microtome import cut_series, errors_mm, unanchored
@@ -19,7 +19,7 @@ def phantom():
     """The simulated atlas, whose brain is 1 mm wide, and that brain in another stain."""
     labels = microtome.from_allen_order(anatomy.labels(14).T)
     template = ndimage.gaussian_filter(regions.contrast(labels, "template"), 0.6)
-    target = Target(name="custom", size=labels.shape[::-1], voxel_size_um=(14, 14, 14))
+    target = TargetAtlas(name="custom", size=labels.shape[::-1], voxel_size_um=(14, 14, 14))
     grey = (template * 255 / template.max()).astype(np.uint8)
     stained = regions.contrast(labels, "cells") + 0.1 * (labels > 0)
     return Atlas(target, (), labels, {"template": grey}), stained
@@ -48,7 +48,9 @@ def test_a_users_anchor_is_kept_and_tells_that_the_series_is_mirrored(phantom):
         truth[n] = (*(o + u), *-u, *v)
     images[5] = np.full_like(images[5], 240)
     series = unanchored(images)
-    series = series.having([series.sections[0].changed(anchor=truth[1]), *series.sections[1:]])
+    series = series.with_sections(
+        [series.sections[0].replace(anchor=truth[1]), *series.sections[1:]]
+    )
     found = anchor_series(series, images, atlas, Cutting())
     assert found.sections[0].anchoring == truth[1]
     statuses = ["verified", "automatic", "automatic", "automatic", "propagated", "automatic"]
@@ -91,10 +93,10 @@ def test_blank_images_are_refused(phantom):
 
 def test_the_order_overrules_a_section_that_fits_better_elsewhere_but_allows_a_gap():
     depths, true = np.arange(100.0), [10, 15, 20, 25, 50, 55, 60]
-    merits = [-np.minimum((depths - depth) ** 2, 20) for depth in true]
-    merits[2][90] = 5
+    fitness = [-np.minimum((depths - depth) ** 2, 20) for depth in true]
+    fitness[2][90] = 5
     path = best_path(
-        [Candidates(n, depths, one) for n, one in enumerate(merits)], np.arange(-9.0, 10)
+        [DepthCandidates(n, depths, one) for n, one in enumerate(fitness)], np.arange(-9.0, 10)
     )
     assert (path.choices, path.spacing) == (true, 5)
 
@@ -102,12 +104,12 @@ def test_the_order_overrules_a_section_that_fits_better_elsewhere_but_allows_a_g
 def test_the_kernel_gives_the_explained_variance_and_its_gradient():
     random = np.random.default_rng(0)
     channels = ndimage.gaussian_filter(random.normal(size=(20, 24, 28, 2)), (2, 2, 2, 0)) * 200
-    places, values = random.uniform(-1, 1, (200, 2)), random.normal(size=(2, 100))
+    positions, values = random.uniform(-1, 1, (200, 2)), random.normal(size=(2, 100))
     values = (values - values.mean(axis=1, keepdims=True)) / values.std() / 200**0.5
-    patches = Patches(places, values.ravel(), np.array([0, 100, 200]))
+    patches = Patches(positions, values.ravel(), np.array([0, 100, 200]))
 
     def plain(pose):
-        across, down = (pose[:2] + places @ pose[2:6].reshape(2, 2)).T
+        across, down = (pose[:2] + positions @ pose[2:6].reshape(2, 2)).T
         at = [pose[6] + pose[7] * (across - 13.5) + pose[8] * (down - 11.5), down, across]
         seen = np.array([ndimage.map_coordinates(channels[..., k], at, order=1) for k in range(2)])
         designs = [np.c_[half.T, np.ones(100)] for half in np.split(seen, 2, axis=1)]
@@ -117,7 +119,7 @@ def test_the_kernel_gives_the_explained_variance_and_its_gradient():
         )
 
     pose = np.array([13, 12, 7, 1, -1, 6, 9.3, 0.1, -0.2])
-    scores, pulls, _ = compare(channels.astype(np.float32), patches, pose[None])
+    scores, gradients, _ = compare(channels.astype(np.float32), patches, pose[None])
     assert scores[0] == pytest.approx(plain(pose), rel=1e-3)
-    slopes = [(plain(pose + step) - plain(pose - step)) / 2e-6 for step in 1e-6 * np.eye(9)]
-    assert 2 * pulls[0] == pytest.approx(slopes, rel=0.01, abs=1e-5)
+    jacobian = [(plain(pose + step) - plain(pose - step)) / 2e-6 for step in 1e-6 * np.eye(9)]
+    assert 2 * gradients[0] == pytest.approx(jacobian, rel=0.01, abs=1e-5)

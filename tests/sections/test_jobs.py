@@ -14,9 +14,15 @@ from teravox.errors import InputError
 from teravox.sections.descriptors import format_series
 from teravox.sections.files.images import read_mask, read_preview
 from teravox.sections.files.points import write_point_layer
-from teravox.sections.maps import decode_flat
 from teravox_orchestrator import api
-from tests.sections.support import MOUSE_25, coronal, series_of, write_blocks, write_job
+from tests.sections.support import (
+    MOUSE_25,
+    coronal,
+    decode_flat,
+    series_of,
+    write_blocks,
+    write_job,
+)
 from tests.support.jobs import digests, run_job, teravox
 
 SERIES = series_of({1: coronal(50), 2: None, 3: coronal(10)})
@@ -80,8 +86,8 @@ def test_maps_take_the_size_of_the_image_or_else_of_the_descriptor(job, tmp_path
 
 
 def test_nothing_published_names_a_folder_of_the_users(job, tmp_path):
-    sections = [one.changed(filename=f"C:\\Users\\ann\\{one.filename}") for one in SERIES.sections]
-    named = SERIES.having(sections).model_copy(update={"name": "file:///Z:/ann/brain"})
+    sections = [one.replace(filename=f"C:\\Users\\ann\\{one.filename}") for one in SERIES.sections]
+    named = SERIES.with_sections(sections).model_copy(update={"name": "file:///Z:/ann/brain"})
     (tmp_path / "series.json").write_bytes(format_series(named))
     run_job(job())
     for path in (tmp_path / "out/public").rglob("*.*"):

@@ -8,16 +8,15 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from teravox.errors import InputError
-from teravox.sections.bending import bent, flattened
 from teravox.sections.descriptors import parse_series
 from teravox.sections.files.atlases import load_atlas
 from teravox.sections.files.images import read_mask
-from teravox.sections.maps import cut, decode_flat, encode_flat, laid_over, native_size
+from teravox.sections.maps import encode_flat, native_size, oblique_slice, warp_to_image
+from teravox.sections.nonlinear import image_to_plane, plane_to_image
 from teravox.sections.objects import measure
 from teravox.sections.records import along_axes_um
 from teravox.sections.targets import known_target
-from tests.sections.support import BLOCKS, MOUSE_25, coronal, series_of, write_job
+from tests.sections.support import BLOCKS, MOUSE_25, coronal, decode_flat, series_of, write_job
 from tests.support.jobs import run_job
 
 
@@ -61,7 +60,9 @@ def test_quickniis_maps_are_reproduced_byte_for_byte(real_data, visualign):
     series = parse_series((folder / "alignment_linear.json").read_bytes(), "linear")
     assert len(series.sections) == 5
     for section in series.sections:
-        ours = encode_flat(cut(atlas.labels, atlas.target, section.anchor), len(atlas.palette))
+        ours = encode_flat(
+            oblique_slice(atlas.labels, atlas.target, section.anchor), len(atlas.palette)
+        )
         assert ours == (folder / f"{section.stem}-Rainbow_2017.flat").read_bytes()
 
 
@@ -82,7 +83,7 @@ def test_a_real_oblique_plane_follows_the_rule(real_data, visualign):
     (section,) = parse_series(path.read_bytes(), "mouse6").sections
     ids = np.array([region.id for region in atlas.palette])
     source, _ = nrrd.read(str(real_data / MOUSE_25 / "annotation_25_reoriented_2017.nrrd"))
-    ours = ids[cut(atlas.labels, atlas.target, section.anchor)]
+    ours = ids[oblique_slice(atlas.labels, atlas.target, section.anchor)]
     assert np.array_equal(ours, plain_map(source, section.anchor))
 
 
@@ -118,31 +119,29 @@ def test_oblique_planes_follow_the_rule(seed):
     volume = random.integers(1, 60000, BLOCKS.size).astype(np.uint16)
     u, v = Rotation.random(random_state=seed).as_matrix()[:2] * random.uniform(30, 70, (2, 1))
     anchoring = (*(np.divide(BLOCKS.size, 2) - (u + v) / 2), *u, *v)
-    assert np.array_equal(cut(volume.T, BLOCKS, anchoring), plain_map(volume, anchoring))
+    assert np.array_equal(oblique_slice(volume.T, BLOCKS, anchoring), plain_map(volume, anchoring))
 
 
 def test_a_map_at_the_images_size_takes_the_papers_pixel():
     linear = np.arange(31 * 41).reshape(31, 41)
     (section,) = series_of({1: coronal(9)}).sections
-    large = laid_over(linear, section, (400, 300))
+    large = warp_to_image(linear, section, (400, 300))
     assert large[123, 377] == linear[123 * 31 // 300, 377 * 41 // 400]
-    unmoved = section.changed(markers=[(90, 70, 90, 70)])
-    assert np.array_equal(laid_over(linear, unmoved, (400, 300)), large)
+    unmoved = section.replace(markers=[(90, 70, 90, 70)])
+    assert np.array_equal(warp_to_image(linear, unmoved, (400, 300)), large)
 
 
 def test_a_marker_takes_its_image_point_to_its_atlas_point_and_back():
     (section,) = series_of({1: coronal(9)}).sections
-    section = section.changed(markers=[(100, 150, 120, 135), (300, 60, 290, 90)])
-    assert flattened(section, (0.3, 0.45)) == pytest.approx((0.25, 0.5))
+    section = section.replace(markers=[(100, 150, 120, 135), (300, 60, 290, 90)])
+    assert image_to_plane(section, (0.3, 0.45)) == pytest.approx((0.25, 0.5))
     for place in np.random.default_rng(0).random((10, 2)):
-        assert bent(section, flattened(section, place)) == pytest.approx(place)
+        assert plane_to_image(section, image_to_plane(section, place)) == pytest.approx(place)
 
 
-def test_a_flat_file_is_big_endian_and_a_cut_off_one_is_refused():
+def test_a_flat_file_is_big_endian():
     data = encode_flat(np.array([[1, 258]]), palette_rows=300)
     assert data == b"\2" + struct.pack(">ii", 2, 1) + b"\0\1\1\2"
-    with pytest.raises(InputError, match="not a whole"):
-        decode_flat(data[:-1])
 
 
 def test_physical_coordinates_follow_the_papers_matrices():

@@ -49,7 +49,9 @@ def test_a_larger_image_covers_more_and_a_turn_does_not_shrink_it():
     turned = (20 - 15, 10, 15 + 20, 0, 0, -40, 30, 0, 0)
     series = series_of({1: (0, 50, 0, 40, 0, 0, 0, 0, 30), 2: None, 3: turned})
     first, middle, last = series.sections
-    series = propagate(series.having([first, middle.changed(width=800), last]), BLOCKS, "coronal")
+    series = propagate(
+        series.with_sections([first, middle.replace(width=800), last]), BLOCKS, "coronal"
+    )
     _, u, v = vectors(series.sections[1].anchoring)
     assert (np.linalg.norm(u), np.linalg.norm(v), u @ v) == pytest.approx((80, 30, 0), abs=1e-9)
 

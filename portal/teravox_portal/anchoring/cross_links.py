@@ -8,9 +8,9 @@ from fastapi import Request
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from teravox.sections.linking import nearest_place, orientation_in, section_view
+from teravox.sections.linking import nearest_position, orientation_in, section_view
 from teravox.sections.series import Anchoring
-from teravox.sections.targets import Points, Target
+from teravox.sections.targets import Points, TargetAtlas
 from teravox.summary import View
 from teravox_portal.anchoring.models import SeriesRow
 from teravox_portal.anchoring.schemas import AtlasPoint, NearSection, VolumeLink
@@ -61,7 +61,7 @@ def atlas_point(
     )
 
 
-def _sections_near(session: Session, target: Target, point: Points) -> Iterator[NearSection]:
+def _sections_near(session: Session, target: TargetAtlas, point: Points) -> Iterator[NearSection]:
     for series in session.scalars(select(SeriesRow).order_by(SeriesRow.id)):
         other = target_of(series)
         # With fewer than two anchors a series is only spread out, and its planes mean nothing.
@@ -70,7 +70,7 @@ def _sections_near(session: Session, target: Target, point: Points) -> Iterator[
             continue
         there = point * np.divide(other.size, target.size)
         for row, section in propagated_rows(series):
-            (x, y), distance_um = nearest_place(section, other, there)
+            (x, y), distance_um = nearest_position(section, other, there)
             link = f"/anchoring/{series.id}#section={row.id}"
             if slide := row.slide:
                 zoom = max(1, slide.width_px / 3000)

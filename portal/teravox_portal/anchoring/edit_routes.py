@@ -6,7 +6,7 @@ from sqlalchemy.orm import Session
 from teravox.errors import InputError
 from teravox.sections.descriptors import parse_series
 from teravox.sections.files.atlases import load_atlas
-from teravox.sections.files.images import shrunk
+from teravox.sections.files.images import resize_longest
 from teravox.sections.records import Cutting
 from teravox_portal.anchoring import ingest, stored_series
 from teravox_portal.anchoring.models import SectionRow, SeriesRow
@@ -41,7 +41,7 @@ def edit_section(db: Db, _: CurrentUser, section_id: int, edit: SectionEdit) -> 
     if edit.markers and not (edit.anchor and section.size):
         raise InputError("Markers need an anchor, and a section whose image size is known.")
     stored_series.store_section(
-        row, section.changed(number=edit.number, anchor=edit.anchor, markers=edit.markers)
+        row, section.replace(number=edit.number, anchor=edit.anchor, markers=edit.markers)
     )
     row.edited = True
     return _committed(db, row.series)
@@ -75,11 +75,7 @@ def anchor_automatically(
             f"{MAX_AUTOMATIC_SECTIONS}. For more, give the exported series to a job."
         )
     previews = ((one.number, stored_series.section_image(one)) for one in unverified)
-    images = {
-        number: shrunk(section_image, WORKING_PX)
-        for number, section_image in previews
-        if section_image
-    }
+    images = {number: resize_longest(image, WORKING_PX) for number, image in previews if image}
     series, cutting = stored_series.propagated_series(row), Cutting.model_validate(row.cutting)
     db.commit()  # Others go on working meanwhile, and what they store is read afterwards.
     with ATLAS_LOCK:
@@ -88,7 +84,7 @@ def anchor_automatically(
     guesses = {section.stem: section.guess for section in anchored.sections}
     for one in row.sections:
         if not (section := stored_series.stored_section(one)).anchor:
-            stored_series.store_section(one, section.changed(guess=guesses.get(section.stem)))
+            stored_series.store_section(one, section.replace(guess=guesses.get(section.stem)))
     return _committed(db, row)
 
 
@@ -97,7 +93,7 @@ def forget_estimates(db: Db, _: CurrentUser, series_id: int) -> SeriesOut:
     """Drop the automatic estimates, so that sections follow the verified ones by propagation."""
     row = get_or_404(db, SeriesRow, series_id)
     for one in row.sections:
-        stored_series.store_section(one, stored_series.stored_section(one).changed(guess=None))
+        stored_series.store_section(one, stored_series.stored_section(one).replace(guess=None))
     return _committed(db, row)
 
 

@@ -9,7 +9,13 @@ from teravox.reporting.stages import read_outcome
 from teravox.sections.files.atlases import read_record
 from teravox.sections.files.series import read_series
 from teravox.sections.records import FOLDER, Cutting
-from teravox.sections.series import Section, Series, numbers_from_names, require_distinct, stem
+from teravox.sections.series import (
+    SectionSeries,
+    SerialSection,
+    numbers_from_names,
+    require_distinct,
+    stem,
+)
 from teravox.sections.targets import short_name
 from teravox_portal.anchoring.models import SectionRow, SeriesRow
 from teravox_portal.anchoring.stored_series import store_section, stored_section, target_of
@@ -35,7 +41,7 @@ def register_job(session: Session, dataset: Dataset, output: str) -> None:
         **{key: result[key] for key in ("plane", "flip", "hemisphere")}
     ).model_dump()
     from_job = {one.stem: one for one in series.sections}
-    _set_sections(session, row, series.having((from_job | edited).values()))
+    _set_sections(session, row, series.with_sections((from_job | edited).values()))
     previews = {
         urls.name(entry.url): entry.url for entry in storage.list_folder(f"{folder}/images")
     }
@@ -56,22 +62,26 @@ def series_from_slides(
     if None in numbers or len(set(numbers)) < len(numbers):
         numbers = [*range(1, len(names) + 1)]
     sections = (
-        Section(filename=name, number=number or 0, width=slide.width_px, height=slide.height_px)
+        SerialSection(
+            filename=name, number=number or 0, width=slide.width_px, height=slide.height_px
+        )
         for slide, name, number in zip(dataset.slides, names, numbers, strict=True)
     )
     target = target_of(same_atlas)
-    series = Series(name=dataset.name, target=target.name, resolution=target.size, sections=())
+    series = SectionSeries(
+        name=dataset.name, target=target.name, resolution=target.size, sections=()
+    )
     row = SeriesRow(
         dataset=dataset,
         atlas_location=same_atlas.atlas_location,
         target=same_atlas.target,
         cutting=cutting.model_dump(),
     )
-    _set_sections(session, row, series.having(sections))
+    _set_sections(session, row, series.with_sections(sections))
     return row
 
 
-def import_anchors(row: SeriesRow, descriptor: Series) -> None:
+def import_anchors(row: SeriesRow, descriptor: SectionSeries) -> None:
     """Store a descriptor's own anchors and markers in the sections of the same name."""
     target = target_of(row)
     names = {
@@ -95,7 +105,7 @@ def import_anchors(row: SeriesRow, descriptor: Series) -> None:
             "markers": imported.markers,
             "extra": stored.extra | imported.extra,
         }
-        store_section(one, stored.changed(width=width, height=height, **alignment))
+        store_section(one, stored.replace(width=width, height=height, **alignment))
         one.edited = True
 
 
@@ -103,7 +113,7 @@ def _series_of(session: Session, dataset: Dataset) -> SeriesRow | None:
     return session.scalar(select(SeriesRow).where(SeriesRow.dataset_id == dataset.id))
 
 
-def _set_sections(session: Session, row: SeriesRow, series: Series) -> None:
+def _set_sections(session: Session, row: SeriesRow, series: SectionSeries) -> None:
     """Store a series in `row`. Sections keep their rows, so that links to them stay valid."""
     require_distinct(series, row.dataset.name)
     with session.no_autoflush:

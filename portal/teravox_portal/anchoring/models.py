@@ -15,7 +15,7 @@ class SeriesRow(Base):
     atlas_location: Mapped[str]
     """A job's `public/sections/atlas` as the server reads it. It is never shown."""
     target: Mapped[dict[str, Any]]
-    """The `teravox.sections.targets.Target` that the anchors count in."""
+    """The `teravox.sections.targets.TargetAtlas` that the anchors count in."""
     cutting: Mapped[dict[str, Any]]
     """A `teravox.sections.records.Cutting`."""
     head: Mapped[dict[str, Any]]
@@ -38,7 +38,7 @@ class SectionRow(VersionedRow):
     preview: Mapped[str | None]
     """The job's picture of it as the server reads it. It is never shown."""
     fields: Mapped[dict[str, Any]]
-    """A `teravox.sections.series.Section`. Propagated estimates are made when it is read."""
+    """A `teravox.sections.series.SerialSection`. Propagated estimates are made when it is read."""
     edited: Mapped[bool] = mapped_column(default=False)
     """Someone changed it here, so adding its job again must not replace it."""
 

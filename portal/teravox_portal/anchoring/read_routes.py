@@ -20,7 +20,7 @@ from teravox.sections.files.atlases import load_atlas
 from teravox.sections.files.images import jpeg
 from teravox.sections.files.volumes import virtual_section
 from teravox.sections.geometry import UPRIGHT, as_anchoring
-from teravox.sections.objects import located
+from teravox.sections.objects import atlas_voxels
 from teravox.sections.records import AtlasRecord
 from teravox.sections.series import Anchoring
 from teravox_portal.anchoring import cross_links, stored_series
@@ -146,9 +146,8 @@ def read_slide_spot(
     if row is None:
         return None
     section = dict(stored_series.propagated_rows(row.series))[row]
-    assert section.anchoring is not None
-    point = located(section, (x / slide.width_px, y / slide.height_px))
-    return cross_links.atlas_point(db, row.series, point, section.anchoring, request)
+    point = atlas_voxels(section, (x / slide.width_px, y / slide.height_px))
+    return cross_links.atlas_point(db, row.series, point, section.known_anchoring, request)
 
 
 @router.get("/series/{series_id}/volumes/{volume_id}/section", response_class=Response)

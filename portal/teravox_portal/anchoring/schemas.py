@@ -5,7 +5,7 @@ from pydantic import BaseModel, Field
 from teravox.sections.records import Cutting
 from teravox.sections.series import Anchoring, Marker
 from teravox.sections.settings import Plane
-from teravox.sections.targets import Target
+from teravox.sections.targets import TargetAtlas
 from teravox_portal.anchoring.models import SeriesRow
 from teravox_portal.anchoring.stored_series import propagated_rows, target_of
 from teravox_portal.web import links
@@ -35,7 +35,7 @@ class SeriesListed(BaseModel):
     dataset_id: int
     name: str
     plane: Plane
-    target: Target
+    target: TargetAtlas
     section_count: int
     verified_count: int
 
@@ -100,8 +100,6 @@ def series_out(row: SeriesRow) -> SeriesOut:
     for one, section in propagated_rows(row):
         image = f"/api/sections/{one.id}/image" if one.preview or one.slide else None
         small = links.thumbnail_url(one.slide) if one.slide else image and f"{image}?small=true"
-        guess = None if section.anchor else section.guess
-        assert section.anchoring is not None
         sections.append(
             SectionOut(
                 id=one.id,
@@ -110,8 +108,8 @@ def series_out(row: SeriesRow) -> SeriesOut:
                 name=section.stem,
                 size=section.size,
                 status=section.status,
-                confidence=guess.confidence if guess else None,
-                anchoring=section.anchoring,
+                confidence=section.confidence,
+                anchoring=section.known_anchoring,
                 markers=section.markers,
                 slide_id=one.slide_id,
                 image=image,

@@ -11,33 +11,33 @@ from teravox.sections.files.atlases import read_record
 from teravox.sections.files.images import read_preview
 from teravox.sections.propagation import propagate
 from teravox.sections.records import ATLAS_RECORD, AtlasRecord, Cutting
-from teravox.sections.series import Section, Series
-from teravox.sections.targets import Target
+from teravox.sections.series import SectionSeries, SerialSection
+from teravox.sections.targets import TargetAtlas
 from teravox_portal.anchoring.models import SectionRow, SeriesRow
 
 
-def stored_section(row: SectionRow) -> Section:
-    return Section.model_validate(row.fields)
+def stored_section(row: SectionRow) -> SerialSection:
+    return SerialSection.model_validate(row.fields)
 
 
-def store_section(row: SectionRow, section: Section) -> None:
+def store_section(row: SectionRow, section: SerialSection) -> None:
     if section.guess and section.guess.method == "propagated":
-        section = section.changed(guess=None)
+        section = section.replace(guess=None)
     row.number, row.fields = section.number, section.model_dump(mode="json")
 
 
-def target_of(row: SeriesRow) -> Target:
-    return Target.model_validate(row.target)
+def target_of(row: SeriesRow) -> TargetAtlas:
+    return TargetAtlas.model_validate(row.target)
 
 
-def propagated_series(row: SeriesRow) -> Series:
+def propagated_series(row: SeriesRow) -> SectionSeries:
     """Load the series, with an anchoring for every section."""
-    series = Series(**row.head, sections=()).having(map(stored_section, row.sections))
+    series = SectionSeries(**row.head, sections=()).with_sections(map(stored_section, row.sections))
     cutting = Cutting.model_validate(row.cutting)
     return propagate(series, target_of(row), cutting.plane, cutting.flip)
 
 
-def propagated_rows(row: SeriesRow) -> list[tuple[SectionRow, Section]]:
+def propagated_rows(row: SeriesRow) -> list[tuple[SectionRow, SerialSection]]:
     in_order = sorted(row.sections, key=lambda one: one.number)
     return list(zip(in_order, propagated_series(row).sections, strict=True))
 

@@ -34,7 +34,7 @@ def write_demo(folder: Path) -> None:
 
 
 def bundles() -> Phantom:
-    """An arch above a crossing, in a plane that is oblique to every axis."""
+    """Make an arch above a crossing, in a plane that is oblique to every axis."""
     normal = unit(np.array([0.25, -0.3, 1.0]))
     along, aside = perpendiculars(normal)
     turns_rad = np.radians(np.linspace(0, 180, 19))[:, None]
@@ -49,7 +49,7 @@ def bundles() -> Phantom:
 def simulate(
     phantom: Phantom, poses: Poses, detector: tuple[int, int], source_distance: float | None = None
 ) -> dict[str, NDArray[Any]]:
-    """The datasets of a scan, with photon noise. The reference is the mean of ten exposures."""
+    """Simulate a scan's datasets with photon noise. The reference is the mean of ten exposures."""
     random, air = np.random.default_rng(0), np.zeros(detector)
     reference = random.poisson(stepping_curves(air, air, _STEPS, 10 * _COUNTS)) / 10
     steps = np.empty((len(poses), _STEPS, *detector), np.uint16)

@@ -3,25 +3,25 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.frozen import Frozen
 
 
-class Geometry(Frozen):
+class ProjectionGeometry(Frozen):
     shape: tuple[int, int, int]
     """Of the volume: z, y, x."""
     detector: tuple[int, int]
     """Rows and columns."""
     centre_px: tuple[float, float]
-    """The row and column that look through the middle of the volume."""
+    """The row and column of the ray through the middle of the volume."""
     voxel_size_um: float
     source_distance_voxels: float | None = None
     """From the middle of the volume; absent for a parallel beam."""
 
     @property
     def divergence(self) -> float:
-        """How much a ray tilts, in radians, for each voxel that it passes from the middle."""
+        """A ray's angle to the central ray, in radians per voxel of distance from it."""
         return 1 / self.source_distance_voxels if self.source_distance_voxels else 0.0
 
     @property
@@ -36,7 +36,7 @@ class Geometry(Frozen):
     def pixels(self) -> int:
         return math.prod(self.detector)
 
-    def pixel_offsets(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Of each row, and of each column, from the central ray."""
+    def pixel_offsets(self) -> tuple[Float64, Float64]:
+        """Return the offset of each row, and of each column, from the central ray."""
         rows, columns = (np.arange(size, dtype=np.float64) for size in self.detector)
         return rows - self.centre_px[0], columns - self.centre_px[1]

@@ -8,32 +8,32 @@ from functools import cache
 
 import numpy as np
 from dipy.reconst.shm import real_sh_tournier
-from numpy.typing import NDArray
 
-from teravox.darkfield.sphere import Vectors, spiral
+from teravox.arrays import Float64
+from teravox.darkfield.sphere import Vectors, fibonacci_hemisphere
 
 DEGREES = np.repeat([0, 2, 4], [1, 5, 9])
 COEFFICIENTS = len(DEGREES)
 FUNK_RADON = np.repeat([1, -1 / 2, 3 / 8], [1, 5, 9]).astype(np.float32)
 """Legendre's polynomials at 0: the factors that give a function's means over great circles."""
 
-_PROBES = spiral(2 * COEFFICIENTS)
+_SAMPLES = fibonacci_hemisphere(2 * COEFFICIENTS)
 
 
-def basis(directions: Vectors) -> NDArray[np.float64]:
-    """The orthonormal real harmonics, as (direction, coefficient)."""
+def basis(directions: Vectors) -> Float64:
+    """Evaluate the orthonormal real spherical harmonics, as (direction, coefficient)."""
     x, y, z = directions.T
     polar, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
     return np.asarray(real_sh_tournier(4, polar, azimuth, legacy=False)[0])
 
 
-def ray_weights(beam: Vectors, sensitivity: Vectors) -> NDArray[np.float64]:
-    """What each coefficient adds to −ln(dark field) along a unit length of a ray."""
-    weight = (1 - (beam @ _PROBES.T) ** 2) * (sensitivity @ _PROBES.T) ** 2
+def ray_weights(beam: Vectors, sensitivity: Vectors) -> Float64:
+    """Compute what each coefficient adds to −ln(dark field) per unit length of a ray."""
+    weight = (1 - (beam @ _SAMPLES.T) ** 2) * (sensitivity @ _SAMPLES.T) ** 2
     return np.asarray(weight @ _expansion() / (4 * np.pi))
 
 
 @cache
-def _expansion() -> NDArray[np.float64]:
-    """From values at the probes to coefficients; exact for a function that the basis spans."""
-    return np.asarray(np.linalg.pinv(basis(_PROBES)).T)
+def _expansion() -> Float64:
+    """Build the matrix from sampled values to coefficients, exact within the basis's span."""
+    return np.asarray(np.linalg.pinv(basis(_SAMPLES)).T)

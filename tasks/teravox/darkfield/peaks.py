@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from teravox.arrays import Float32, Float64
 from teravox.darkfield.harmonics import DEGREES, FUNK_RADON, basis
-from teravox.darkfield.layout import halo_voxels
-from teravox.darkfield.sphere import Vectors, mesh, spiral
+from teravox.darkfield.partition import halo_voxels
+from teravox.darkfield.sphere import Vectors, fibonacci_hemisphere, mesh
 from teravox.jit import kernel
 
-Floats = NDArray[np.float32]
-Doubles = NDArray[np.float64]
 Triple = tuple[float, float, float]
 
 DIRECTIONS = 1500
@@ -23,21 +22,20 @@ MIN_SEPARATION_COSINE = float(np.cos(np.radians(25)))
 
 _STRENGTH_EDGES = np.geomspace(1e-9, 1e7, 2001)
 _BLOCK = 256
-_PROBE_RAD = 1e-3
+_DIFFERENCE_RAD = 1e-3
 _MAX_STEP_RAD = 0.1
 
 
-def orientation_function(scattering: Floats, smoothing_voxels: float) -> Floats:
-    """The Funk-Radon transform of (coefficient, z, y, x), smoothed in space."""
-    smooth = gaussian_filter(
-        scattering, smoothing_voxels, radius=halo_voxels(smoothing_voxels), axes=(1, 2, 3)
-    )
+def orientation_function(scattering: Float32, smoothing_voxels: float) -> Float32:
+    """Apply the Funk-Radon transform to (coefficient, z, y, x), and smooth it in space."""
+    radius = halo_voxels(smoothing_voxels)
+    smooth = gaussian_filter(scattering, smoothing_voxels, radius=radius, axes=(1, 2, 3))
     smooth *= FUNK_RADON[:, None, None, None]
     return np.asarray(smooth)
 
 
-def find_peaks(coefficients: Floats) -> Floats:
-    """From (voxel, coefficient) to (voxel, peak, xyz), strongest first.
+def find_peaks(coefficients: Float32) -> Float32:
+    """Find the peaks (voxel, peak, xyz) of (voxel, coefficient), strongest first.
 
     A vector's length is the peak's height above the function's minimum; an absent one is zero.
     """
@@ -47,40 +45,40 @@ def find_peaks(coefficients: Floats) -> Floats:
     for first in range(0, len(peaks), _BLOCK):
         block = slice(first, first + _BLOCK)
         samples, quartics = coefficients[block] @ to_samples, coefficients[block] @ to_quartic
-        _search(samples, quartics, axes, neighbours, peaks[block])
+        _find_maxima(samples, quartics, axes, neighbours, peaks[block])
     return peaks
 
 
-def strength_histogram(strengths: Floats) -> NDArray[np.int64]:
+def strength_histogram(strengths: Float32) -> NDArray[np.int64]:
     return np.histogram(strengths, _STRENGTH_EDGES)[0]
 
 
 def typical_strength(histogram: NDArray[np.int64]) -> float:
-    """The median strength, weighted by its cube so that the amount of air does not matter."""
+    """Find the median strength, weighted by its cube so that the amount of air does not matter."""
     strengths = np.sqrt(_STRENGTH_EDGES[1:] * _STRENGTH_EDGES[:-1])
-    running = np.cumsum(histogram * strengths**3)
-    return float(strengths[np.searchsorted(running, running[-1] / 2)])
+    cumulative = np.cumsum(histogram * strengths**3)
+    return float(strengths[np.searchsorted(cumulative, cumulative[-1] / 2)])
 
 
-def direction_colours(peak: Floats, full_strength: float) -> NDArray[np.uint8]:
-    """Red, green and blue for (xyz, …) of a peak, as bright as it is strong."""
+def direction_colours(peak: Float32, full_strength: float) -> NDArray[np.uint8]:
+    """Colour a peak (xyz, …) in red, green and blue, as bright as it is strong."""
     scale = np.maximum(np.linalg.norm(peak, axis=0), full_strength)
     return np.asarray(np.rint(255 * np.abs(peak) / scale), np.uint8)
 
 
 @cache
-def _matrices() -> tuple[Floats, Doubles]:
-    """From coefficients to the function without its mean: sampled, and as a polynomial."""
+def _matrices() -> tuple[Float32, Float64]:
+    """Build the maps from coefficients to the zero-mean function: sampled, and as a quartic."""
     factors = DEGREES > 0
-    probes = spiral(60)
-    monomials = [[_quartic(one, (x, y, z)) for one in np.eye(15)] for x, y, z in probes]
-    to_quartic = np.linalg.pinv(monomials) @ (basis(probes) * factors)
+    directions = fibonacci_hemisphere(60)
+    monomials = [[_quartic(one, (x, y, z)) for one in np.eye(15)] for x, y, z in directions]
+    to_quartic = np.linalg.pinv(monomials) @ (basis(directions) * factors)
     return (basis(mesh(DIRECTIONS)[0]) * factors).T.astype(np.float32), to_quartic.T
 
 
 @kernel(fastmath=True)
-def _quartic(c: Doubles, point: Triple) -> float:
-    """A homogeneous quartic in the direction of a point; these span degrees 0, 2 and 4."""
+def _quartic(c: Float64, point: Triple) -> float:
+    """Evaluate a homogeneous quartic in a point's direction; these span degrees 0, 2 and 4."""
     x, y, z = point
     value = (c[0] * x + c[1] * y + c[2] * z) * x + (c[3] * y + c[4] * z) * y + c[5] * z * z
     value = (value * x + ((c[6] * y + c[7] * z) * y + c[8] * z * z) * y + c[9] * z * z * z) * x
@@ -89,8 +87,8 @@ def _quartic(c: Doubles, point: Triple) -> float:
 
 
 @kernel(fastmath=True)
-def _moved(point: Triple, a: float, b: float) -> Triple:
-    """A step in the plane that touches the sphere at a point (Duff et al. 2017)."""
+def _tangent_step(point: Triple, a: float, b: float) -> Triple:
+    """Step in the sphere's tangent plane at a point (basis of Duff et al. 2017)."""
     x, y, z = point
     sign = 1.0 if z >= 0 else -1.0
     k = -1 / (sign + z)
@@ -102,15 +100,21 @@ def _moved(point: Triple, a: float, b: float) -> Triple:
 
 
 @kernel(fastmath=True)
-def _climb(c: Doubles, point: Triple) -> Triple:
-    """Newton's method, from a sample to the maximum near it."""
-    h = _PROBE_RAD
+def _newton_maximum(c: Float64, point: Triple) -> Triple:
+    """Refine a sampled direction to the nearby maximum by Newton's method."""
+    h = _DIFFERENCE_RAD
     for _ in range(8):
         here = _quartic(c, point)
-        east, west = _quartic(c, _moved(point, h, 0.0)), _quartic(c, _moved(point, -h, 0.0))
-        north, south = _quartic(c, _moved(point, 0.0, h)), _quartic(c, _moved(point, 0.0, -h))
+        east, west = (
+            _quartic(c, _tangent_step(point, h, 0.0)),
+            _quartic(c, _tangent_step(point, -h, 0.0)),
+        )
+        north, south = (
+            _quartic(c, _tangent_step(point, 0.0, h)),
+            _quartic(c, _tangent_step(point, 0.0, -h)),
+        )
         aa, bb = east + west - 2 * here, north + south - 2 * here
-        ab = _quartic(c, _moved(point, h, h)) - east - north + here
+        ab = _quartic(c, _tangent_step(point, h, h)) - east - north + here
         determinant = aa * bb - ab * ab
         if aa >= 0 or determinant <= 0:
             break
@@ -118,7 +122,7 @@ def _climb(c: Doubles, point: Triple) -> Triple:
         b = h / 2 * (ab * (east - west) - aa * (north - south)) / determinant
         step = np.sqrt(a * a + b * b)
         shorten = _MAX_STEP_RAD / max(step, _MAX_STEP_RAD)
-        x, y, z = _moved(point, a * shorten, b * shorten)
+        x, y, z = _tangent_step(point, a * shorten, b * shorten)
         length = np.sqrt(x * x + y * y + z * z)
         point = (x / length, y / length, z / length)
         if step < h:
@@ -127,8 +131,12 @@ def _climb(c: Doubles, point: Triple) -> Triple:
 
 
 @kernel()
-def _search(
-    samples: Floats, quartics: Doubles, axes: Vectors, neighbours: NDArray[np.int32], peaks: Floats
+def _find_maxima(
+    samples: Float32,
+    quartics: Float64,
+    axes: Vectors,
+    neighbours: NDArray[np.int32],
+    peaks: Float32,
 ) -> None:
     found = np.empty((len(axes), 4))
     for voxel in range(len(samples)):
@@ -144,15 +152,15 @@ def _search(
                 if values[neighbours[n, k]] > values[n]:
                     break
             else:
-                top = _climb(quartics[voxel], (axes[n, 0], axes[n, 1], axes[n, 2]))
+                top = _newton_maximum(quartics[voxel], (axes[n, 0], axes[n, 1], axes[n, 2]))
                 found[count, 0], found[count, 1], found[count, 2] = top
                 found[count, 3] = _quartic(quartics[voxel], top) - low
                 count += 1
-        _keep_highest(found[:count], peaks[voxel])
+        _suppress_non_maxima(found[:count], peaks[voxel])
 
 
 @kernel()
-def _keep_highest(found: Doubles, peaks: Floats) -> None:
+def _suppress_non_maxima(found: Float64, peaks: Float32) -> None:
     """Take the highest of (x, y, z, height) in turn, each ruling out those close to it."""
     for peak in range(min(PEAKS, len(found))):
         x, y, z, height = found[np.argmax(found[:, 3])]

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.darkfield.sphere import Vectors, dot, unit
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -33,25 +31,27 @@ class Phantom:
     absorption: float = 0.01
 
     def line_integrals(
-        self, points: Vectors, rays: Vectors, across: Vectors
-    ) -> tuple[Array, Array]:
-        """−ln(transmission) and −ln(dark field) on rays through points, sensitive `across`."""
-        miss_squared = dot(points, points) - dot(points, rays) ** 2
-        chord = 2 * np.sqrt((self.radius**2 - miss_squared).clip(0))
+        self, points: Vectors, rays: Vectors, sensitivity: Vectors
+    ) -> tuple[Float64, Float64]:
+        """Integrate −ln(transmission) and −ln(dark field) along rays through points."""
+        distance_squared = dot(points, points) - dot(points, rays) ** 2
+        chord = 2 * np.sqrt((self.radius**2 - distance_squared).clip(0))
         # The mean of the weight (|l × u|·⟨u, t⟩)² over the sphere is 1/3 − 1/15.
         absorbed, scattered = self.absorption * chord, self.scattering * chord * 4 / 15
         for bundle in self.bundles:
             for start, end in pairwise(bundle.points):
                 chord = _cylinder_chord(points - start, rays, end - start, bundle.radius)
                 absorbed += bundle.absorption * chord
-                scattered += bundle.scattering * chord * _ring(unit(end - start), rays, across)
+                scattered += (
+                    bundle.scattering * chord * _fibre_weight(unit(end - start), rays, sensitivity)
+                )
         return absorbed, scattered
 
 
 def rays_of_view(
     pose: Vectors, detector: tuple[int, int], source_distance: float | None = None
 ) -> tuple[Vectors, Vectors, Vectors]:
-    """For each pixel, a point of its ray, the ray's direction and that of its sensitivity."""
+    """Return for each pixel a point of its ray, the ray's direction and its sensitivity."""
     beam, column_axis, row_axis, sensitivity = pose
     down, right = (np.arange(size) - (size - 1) / 2 for size in detector)
     points = down[:, None, None] * row_axis + right[:, None] * column_axis
@@ -61,33 +61,33 @@ def rays_of_view(
     return points, rays, unit(np.cross(rays, np.cross(sensitivity, rays)))
 
 
-def stepping_curves(absorbed: Array, scattered: Array, steps: int, counts: float) -> Array:
-    """Expected counts (step, row, column) behind gratings with a slanted moiré."""
+def stepping_curves(absorbed: Float64, scattered: Float64, steps: int, counts: float) -> Float64:
+    """Compute the expected counts (step, row, column) behind gratings with a slanted moiré."""
     down, right = np.indices(absorbed.shape) / max(absorbed.shape)
     phase_rad = 5 * right + 2 * down + 3 * np.gradient(absorbed, axis=0)
     visibility = (0.3 - 0.05 * down) * np.exp(-scattered)
-    turn_rad = 2 * np.pi * np.arange(steps)[:, None, None] / steps
-    return np.asarray(counts * np.exp(-absorbed) * (1 + visibility * np.cos(turn_rad + phase_rad)))
+    step_rad = 2 * np.pi * np.arange(steps)[:, None, None] / steps
+    return np.asarray(counts * np.exp(-absorbed) * (1 + visibility * np.cos(step_rad + phase_rad)))
 
 
-def _ring(fibre: Vectors, rays: Vectors, across: Vectors) -> Array:
-    """The mean of (|l × u|·⟨u, t⟩)² over the circle of u at right angles to the fibre."""
-    ray_part, across_part = rays @ fibre, across @ fibre
-    ray_squared, across_squared = 1 - ray_part**2, 1 - across_part**2
-    mixed = (across_squared * ray_squared + 2 * (ray_part * across_part) ** 2) / 8
-    return np.asarray(across_squared / 2 - mixed)
+def _fibre_weight(fibre: Vectors, rays: Vectors, sensitivity: Vectors) -> Float64:
+    """Average (|l × u|·⟨u, t⟩)² over the circle of u at right angles to the fibre."""
+    ray_part, sensitivity_part = rays @ fibre, sensitivity @ fibre
+    ray_squared, sensitivity_squared = 1 - ray_part**2, 1 - sensitivity_part**2
+    mixed = (sensitivity_squared * ray_squared + 2 * (ray_part * sensitivity_part) ** 2) / 8
+    return np.asarray(sensitivity_squared / 2 - mixed)
 
 
-def _cylinder_chord(points: Vectors, rays: Vectors, axis: Vectors, radius: float) -> Array:
-    """The length of each ray inside a cylinder from the origin to `axis`."""
+def _cylinder_chord(points: Vectors, rays: Vectors, axis: Vectors, radius: float) -> Float64:
+    """Measure the length of each ray inside a cylinder from the origin to `axis`."""
     length = np.linalg.norm(axis)
-    height, climb = points @ axis / length, rays @ axis / length
-    climb = np.where(np.abs(climb) < 1e-9, 1e-9, climb)
-    sideways = np.maximum(1 - climb**2, 1e-12)
-    nearest = (height * climb - dot(points, rays)) / sideways
+    height, slope = points @ axis / length, rays @ axis / length
+    slope = np.where(np.abs(slope) < 1e-9, 1e-9, slope)
+    sideways = np.maximum(1 - slope**2, 1e-12)
+    nearest = (height * slope - dot(points, rays)) / sideways
     inside = nearest**2 + (radius**2 - dot(points, points) + height**2) / sideways
     half = np.sqrt(inside.clip(0))
-    bottom, top = -height / climb, (length - height) / climb
+    bottom, top = -height / slope, (length - height) / slope
     enter = np.maximum(nearest - half, np.minimum(bottom, top))
     leave = np.minimum(nearest + half, np.maximum(bottom, top))
     return np.asarray((leave - enter).clip(0))

@@ -2,10 +2,10 @@
 
 import math
 
-from teravox.darkfield.geometry import Geometry
-from teravox.darkfield.layout import Layout, halo_voxels, lay_out, least_bytes
+from teravox.darkfield.description import SteppingScan
+from teravox.darkfield.geometry import ProjectionGeometry
+from teravox.darkfield.partition import TaskPartition, halo_voxels, min_task_bytes, partition_tasks
 from teravox.darkfield.settings import DarkfieldSettings
-from teravox.darkfield.source import Source
 from teravox.darkfield.stages import Backproject, FindFibres, FitSteps, Project, Publish
 from teravox.darkfield.stages.publish import tracking_bytes
 from teravox.errors import InputError
@@ -19,16 +19,16 @@ _PIXELS_PER_FIT = 2 * 10**8
 
 
 def plan_darkfield(draft: Draft, settings: DarkfieldSettings) -> None:
-    from teravox.darkfield.files.scan import describe_source
+    from teravox.darkfield.files.scan import describe_scan
 
-    source = describe_source(settings)
+    source = describe_scan(settings)
     geometry = _geometry(source, settings)
     purpose = "A dark-field volume of {2} × {1} × {0} voxels".format(*geometry.shape)
     purpose += " (darkfield.binning and size make it smaller)"
     halo = halo_voxels(settings.smoothing_voxels)
     tracking = tracking_bytes(geometry, settings.tracts)
-    draft.require(max(least_bytes(geometry, 1 + 2 * halo), tracking), purpose)
-    layout = lay_out(geometry, source.views, draft.task_bytes, settings.tasks, halo)
+    draft.require(max(min_task_bytes(geometry, 1 + 2 * halo), tracking), purpose)
+    layout = partition_tasks(geometry, source.views, draft.task_bytes, settings.tasks, halo)
     fit = FitSteps(
         output=draft.output,
         source=source,
@@ -50,8 +50,8 @@ def plan_darkfield(draft: Draft, settings: DarkfieldSettings) -> None:
     draft.add(Publish(output=draft.output, layout=layout, fibres=folder, tracts=settings.tracts))
 
 
-def _iterate(draft: Draft, layout: Layout, fitted: str, iterations: int) -> list[str]:
-    """The folders of all vectors: the data, then by turns a volume and its views."""
+def _iterate(draft: Draft, layout: TaskPartition, fitted: str, iterations: int) -> list[str]:
+    """Add the iterations, and list the folders of the data and then of each half's vector."""
     folders = [fitted]
     for iteration in range(1, iterations + 1):
         for half in Backproject, Project:
@@ -67,7 +67,7 @@ def _iterate(draft: Draft, layout: Layout, fitted: str, iterations: int) -> list
     return folders
 
 
-def _geometry(source: Source, settings: DarkfieldSettings) -> Geometry:
+def _geometry(source: SteppingScan, settings: DarkfieldSettings) -> ProjectionGeometry:
     binning, place = settings.binning, settings.file or settings.steps[0]
     rows, columns = source.rows // binning, source.columns // binning
     if min(rows, columns) < _MIN_SIDE:
@@ -92,7 +92,7 @@ def _geometry(source: Source, settings: DarkfieldSettings) -> Geometry:
                 f"{least * voxel_size_um / 1000:.4g} mm from the sample, not {source_mm:g}. Check "
                 "darkfield.source_to_sample_mm and pixel_size_um, or give a smaller size."
             )
-    return Geometry(
+    return ProjectionGeometry(
         shape=size[::-1],
         detector=(rows, columns),
         centre_px=((source.rows / binning - 1) / 2, (source.columns / binning - 1) / 2),

@@ -1,10 +1,10 @@
-"""How the sample is held in each view: planning poses, and checking those of a scan."""
+"""The sample's pose in each view: planning poses, and validating those of a scan."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from teravox.arrays import Float64
 from teravox.darkfield.harmonics import COEFFICIENTS, ray_weights
 from teravox.darkfield.sphere import Vectors, dot, perpendiculars, unit
 from teravox.errors import InputError
@@ -38,8 +38,8 @@ class Poses:
     def sensitivity(self) -> Vectors:
         return self.vectors[:, 3]
 
-    def singular_values(self) -> NDArray[np.float64]:
-        """How well the views together see each of 15 combinations of coefficients, best first."""
+    def singular_values(self) -> Float64:
+        """Measure how well the views determine each of 15 combinations of coefficients."""
         weights = ray_weights(self.beam, self.sensitivity)
         return np.asarray(np.linalg.svd(weights, compute_uv=False))
 
@@ -49,7 +49,7 @@ class Poses:
 
 
 def plan_poses(axes: Vectors, views_per_axis: int, max_elevation_deg: float) -> Poses:
-    """A full turn about each axis, less the views whose beam the cradle cannot reach.
+    """Plan a full turn about each axis, less the views whose beam the cradle cannot reach.
 
     The axis is the direction of sensitivity and that of the rows: the grating bars lie level.
     """
@@ -61,8 +61,8 @@ def plan_poses(axes: Vectors, views_per_axis: int, max_elevation_deg: float) -> 
     return Poses(vectors[np.abs(vectors[:, 0, 2]) <= np.sin(np.radians(max_elevation_deg))])
 
 
-def checked_poses(vectors: Vectors, source: str) -> Poses:
-    """Refuse poses that are no poses, or that cannot tell 15 coefficients apart."""
+def validate_poses(vectors: Vectors, source: str) -> Poses:
+    """Refuse vectors that are not orthonormal, and poses that cannot determine 15 coefficients."""
     lengths = np.linalg.norm(vectors, axis=-1)
     for view, which in np.argwhere(~(np.abs(lengths - 1) <= TOLERANCE))[:1]:
         raise InputError(
@@ -79,10 +79,10 @@ def checked_poses(vectors: Vectors, source: str) -> Poses:
                 "Give both in the sample's frame, as x, y, z."
             )
     values = poses.singular_values()
-    seen = int(np.sum(values > values[0] / MAX_CONDITION))
-    if seen < COEFFICIENTS:
+    rank = int(np.sum(values > values[0] / MAX_CONDITION))
+    if rank < COEFFICIENTS:
         raise InputError(
-            f"{source}: too few directions. The {len(poses)} views determine only {seen} of the "
+            f"{source}: too few directions. The {len(poses)} views determine only {rank} of the "
             f"{COEFFICIENTS} coefficients. Turn the sample about more sensitivity axes, with "
             "more views about each (see `teravox poses --help`)."
         )

@@ -12,15 +12,16 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox.darkfield.geometry import Geometry
-from teravox.darkfield.layout import BATCH
+from teravox.arrays import Float32, Float64
+from teravox.darkfield.geometry import ProjectionGeometry
+from teravox.darkfield.partition import BATCH
 from teravox.darkfield.poses import Poses
-from teravox.darkfield.shear_warp import Doubles, Floats, shear, shear_transposed, warp
+from teravox.darkfield.shear_warp import shear, shear_transposed, warp
 from teravox.darkfield.weighting import Weighting
 from teravox.parallel import in_threads
 
 _MARGIN = 4
-"""Base pixels around a slab's shadow, for the reach of the cubic."""
+"""Base pixels around a slab's projection, for the support of the cubic."""
 _STRIP_VOXELS = 3000
 """Of a plane at a time, so that a batch's mixtures and base images stay in a core's cache."""
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
@@ -32,14 +33,14 @@ class _Batch:
     """Terms whose beams run along the same axis, laid out for one slab."""
 
     terms: NDArray[np.intp]
-    mixtures: Floats | None
-    maps: Doubles
+    mixtures: Float32 | None
+    maps: Float64
     """For `shear`, by plane and term."""
-    rays: Doubles
+    rays: Float64
     """For `warp`, by term."""
     base_shape: tuple[int, ...]
 
-    def maps_from(self, row: int) -> Doubles:
+    def maps_from(self, row: int) -> Float64:
         return np.subtract(self.maps, [0, row, 0], dtype=np.float64)
 
 
@@ -47,41 +48,41 @@ class _Batch:
 class Projector:
     """Volumes are (channel, z, y, x), images (view, row, column), and lengths are in voxels."""
 
-    geometry: Geometry
+    geometry: ProjectionGeometry
     poses: Poses
     weighting: Weighting
 
-    def forward(self, slab: Floats, first_z: int = 0) -> Floats:
+    def forward(self, slab: Float32, first_z: int = 0) -> Float32:
         images = np.zeros((len(self.poses), *self.geometry.detector), np.float32)
-        for cut, planes, batches in self._passes(slab, first_z):
-            planes[...] = cut
+        for transposed, planes, batches in self._passes(slab, first_z):
+            planes[...] = transposed
             for terms, parts in in_threads(partial(self._project, planes), batches):
                 for view, part in zip(self.weighting.views[terms], parts, strict=True):
                     images[view] += part
         return images
 
-    def add_adjoint(self, images: Floats, slab: Floats, first_z: int = 0) -> None:
+    def add_adjoint(self, images: Float32, slab: Float32, first_z: int = 0) -> None:
         """Add the transpose of `forward`, applied to the images, to the slab."""
-        for cut, planes, batches in self._passes(slab, first_z):
+        for transposed, planes, batches in self._passes(slab, first_z):
             planes[...] = 0
             for batch in batches:
-                self._spread(images, batch, planes)
-            cut += planes
+                self._backproject(images, batch, planes)
+            transposed += planes
 
     def _passes(
-        self, slab: Floats, first_z: int
-    ) -> Iterator[tuple[Floats, Floats, Iterator[_Batch]]]:
-        """For each axis in use: the slab cut across it, room for a copy of that, and the terms."""
-        room = np.empty(slab.size, np.float32)
+        self, slab: Float32, first_z: int
+    ) -> Iterator[tuple[Float32, Float32, Iterator[_Batch]]]:
+        """Yield for each principal axis the transposed slab, a buffer for it, and the batches."""
+        buffer = np.empty(slab.size, np.float32)
         nearest = np.abs(self.poses.beam[self.weighting.views, ::-1]).argmax(axis=1)
         for plane, row, column in _ORDERS:
             if len(terms := np.flatnonzero(nearest == plane)):
-                cut = slab.transpose(1 + plane, 0, 1 + row, 1 + column)
-                lay_out = partial(self._batch, [plane, row, column], first_z, slab.shape[1])
+                transposed = slab.transpose(1 + plane, 0, 1 + row, 1 + column)
+                make_batch = partial(self._batch, [plane, row, column], first_z, slab.shape[1])
                 groups = np.array_split(terms, -(-len(terms) // BATCH))
-                yield cut, room.reshape(cut.shape), map(lay_out, groups)
+                yield transposed, buffer.reshape(transposed.shape), map(make_batch, groups)
 
-    def _project(self, planes: Floats, batch: _Batch) -> tuple[NDArray[np.intp], Floats]:
+    def _project(self, planes: Float32, batch: _Batch) -> tuple[NDArray[np.intp], Float32]:
         bases = np.zeros(batch.base_shape, np.float32)
         for rows in _strips(planes):
             _shear_strip(planes[:, :, rows], batch.mixtures, batch.maps_from(rows.start), bases)
@@ -91,7 +92,7 @@ class Projector:
             image *= self.weighting.gain(term, self.geometry.detector)
         return batch.terms, images
 
-    def _spread(self, images: Floats, batch: _Batch, planes: Floats) -> None:
+    def _backproject(self, images: Float32, batch: _Batch, planes: Float32) -> None:
         bases = np.zeros(batch.base_shape, np.float32)
         for term, base, rays in zip(batch.terms, bases, batch.rays, strict=True):
             gain = self.weighting.gain(term, self.geometry.detector)
@@ -109,8 +110,8 @@ class Projector:
         vectors = self.poses.vectors[self.weighting.views[terms], :3, ::-1][..., axes]
         beam = vectors[:, 0]
         # The ray through p in the middle plane meets the plane at a height at p·scale + shift.
-        reach = (corner[0] + np.arange(size[0]))[:, None, None] / beam[:, :1]
-        scale, shift = 1 + reach * self.geometry.divergence, reach * beam[:, 1:] - corner[1:]
+        distance = (corner[0] + np.arange(size[0]))[:, None, None] / beam[:, :1]
+        scale, shift = 1 + distance * self.geometry.divergence, distance * beam[:, 1:] - corner[1:]
         origin = np.floor(((-1 - shift) / scale).min(axis=0)) - _MARGIN
         end = np.ceil(((size[1:] - shift) / scale).max(axis=0)) + _MARGIN
         mixtures = self.weighting.mixtures
@@ -122,8 +123,8 @@ class Projector:
             base_shape=(len(terms), *(end - origin).max(axis=0).astype(int)),
         )
 
-    def _rays(self, vectors: Doubles, origin: Doubles) -> Doubles:
-        """The homography from each detector to its base image, below the rays' directions."""
+    def _rays(self, vectors: Float64, origin: Float64) -> Float64:
+        """Stack the rays' directions on the homography from each detector to its base image."""
         beam, column_axis, row_axis = vectors.transpose(1, 0, 2)
         centre_row, centre_column = self.geometry.centre_px
         first_pixel = -centre_row * row_axis - centre_column * column_axis
@@ -135,13 +136,13 @@ class Projector:
         return np.concatenate([direction, place], axis=1).copy(order="C")
 
 
-def _strips(planes: Floats) -> list[slice]:
+def _strips(planes: Float32) -> list[slice]:
     rows, columns = planes.shape[2:]
     height = math.ceil(rows / math.ceil(rows * columns / _STRIP_VOXELS))
     return [slice(first, first + height) for first in range(0, rows, height)]
 
 
-def _shear_strip(planes: Floats, mixtures: Floats | None, maps: Doubles, bases: Floats) -> None:
+def _shear_strip(planes: Float32, mixtures: Float32 | None, maps: Float64, bases: Float32) -> None:
     mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
     for plane, plane_maps in zip(planes, maps, strict=True):
         if mixtures is not None:
@@ -149,7 +150,9 @@ def _shear_strip(planes: Floats, mixtures: Floats | None, maps: Doubles, bases: 
         shear(plane if mixtures is None else mixed, plane_maps, bases)
 
 
-def _unshear_strip(bases: Floats, maps: Doubles, mixtures: Floats | None, planes: Floats) -> None:
+def _unshear_strip(
+    bases: Float32, maps: Float64, mixtures: Float32 | None, planes: Float32
+) -> None:
     mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
     for plane, plane_maps in zip(planes, maps, strict=True):
         if mixtures is None:
@@ -160,5 +163,5 @@ def _unshear_strip(bases: Floats, maps: Doubles, mixtures: Floats | None, planes
             plane += (mixtures.T @ _flat(mixed)).reshape(plane.shape)
 
 
-def _flat(planes: Floats) -> Floats:
+def _flat(planes: Float32) -> Float32:
     return planes.reshape(len(planes), -1)

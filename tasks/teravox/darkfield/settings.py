@@ -1,17 +1,10 @@
 """The `[darkfield]` section of a job file."""
 
-from typing import Annotated, Any, Self
+from typing import Self
 
-from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from teravox.settings import Settings, Url
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-Urls = Annotated[tuple[Url, ...], BeforeValidator(_listed)]
+from teravox.settings import Settings, Url, Urls
 
 
 class TractsSettings(Settings):

@@ -11,24 +11,23 @@ Vectors here are (plane, row, column). Unsigned indices spare numba its test for
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 
-Floats = NDArray[np.float32]
-Doubles = NDArray[np.float64]
 Indices = NDArray[np.uint64]
 
 ONE = np.uint64(1)
 
 
 @kernel()
-def _shadow(scale: float, shift: float, size: int, base_size: int) -> tuple[int, int]:
-    """A range of base rows or columns that holds all which touch `size` voxels."""
+def _base_range(scale: float, shift: float, size: int, base_size: int) -> tuple[int, int]:
+    """Bound the base rows or columns that `size` voxels project onto."""
     return max(0, int((-1 - shift) / scale)), min(base_size, int((size - shift) / scale) + 2)
 
 
 @kernel()
-def _runs(scale: float, shift: float, size: int, runs: Indices, fractions: Floats) -> int:
-    """Where base column c lies in a row of `size` voxels with a zero added at both ends.
+def _runs(scale: float, shift: float, size: int, runs: Indices, fractions: Float32) -> int:
+    """Locate each base column in a row of `size` voxels with a zero added at both ends.
 
     Fills `runs` with (first column, its left voxel, length) for each stretch in which the voxel
     advances with the column, and counts them.
@@ -39,7 +38,7 @@ def _runs(scale: float, shift: float, size: int, runs: Indices, fractions: Float
         runs[0, 0], runs[0, 1], runs[0, 2] = -1 - whole, 0, size + 1
         return 1
     count, expected = 0, -1
-    for column in range(*_shadow(scale, shift, size, len(fractions))):
+    for column in range(*_base_range(scale, shift, size, len(fractions))):
         position = column * scale + shift + 1
         if 0 <= position < size + 1:
             left = int(position)
@@ -54,7 +53,7 @@ def _runs(scale: float, shift: float, size: int, runs: Indices, fractions: Float
 
 @kernel(inline="always")
 def _two_rows(position: float, rows: int) -> tuple[int, int, np.float32, np.float32]:
-    """The rows on both sides of a position, with their weights: zero beyond the plane."""
+    """Find the rows on both sides of a position, and their weights: zero beyond the plane."""
     upper = int(position + 1) - 1
     fraction = position - upper
     above = np.float32(1 - fraction if upper >= 0 else 0)
@@ -63,7 +62,7 @@ def _two_rows(position: float, rows: int) -> tuple[int, int, np.float32, np.floa
 
 
 @kernel(fastmath={"contract"})
-def shear(planes: Floats, maps: Doubles, bases: Floats) -> None:
+def shear(planes: Float32, maps: Float64, bases: Float32) -> None:
     """Add each plane to its base image, or a single plane to all.
 
     A map is a scale, a row shift and a column shift.
@@ -74,7 +73,7 @@ def shear(planes: Floats, maps: Doubles, bases: Floats) -> None:
     for n in range(len(bases)):
         scale, own = maps[n, 0], n % len(planes)
         count = _runs(scale, maps[n, 2], columns, runs, fractions)
-        for row in range(*_shadow(scale, maps[n, 1], rows, bases.shape[1])):
+        for row in range(*_base_range(scale, maps[n, 1], rows, bases.shape[1])):
             position = row * scale + maps[n, 1]
             if not -1 < position < rows:
                 continue
@@ -89,7 +88,7 @@ def shear(planes: Floats, maps: Doubles, bases: Floats) -> None:
 
 
 @kernel(fastmath={"contract"})
-def shear_transposed(bases: Floats, maps: Doubles, planes: Floats) -> None:
+def shear_transposed(bases: Float32, maps: Float64, planes: Float32) -> None:
     """Spread each base image onto its plane, or all onto a single plane."""
     rows, columns = planes.shape[1:]
     line = np.zeros(columns + 2, np.float32)
@@ -97,7 +96,7 @@ def shear_transposed(bases: Floats, maps: Doubles, planes: Floats) -> None:
     for n in range(len(bases)):
         scale, own = maps[n, 0], n % len(planes)
         count = _runs(scale, maps[n, 2], columns, runs, fractions)
-        for row in range(*_shadow(scale, maps[n, 1], rows, bases.shape[1])):
+        for row in range(*_base_range(scale, maps[n, 1], rows, bases.shape[1])):
             position = row * scale + maps[n, 1]
             if not -1 < position < rows:
                 continue
@@ -118,8 +117,8 @@ def shear_transposed(bases: Floats, maps: Doubles, planes: Floats) -> None:
 
 
 @kernel(fastmath=True)
-def _taps(rays: Doubles, row: int, corners: NDArray[np.int32], taps: Floats) -> None:
-    """For one row of pixels, the corner and weights of 4 × 4 base pixels (Keys's cubic).
+def _taps(rays: Float64, row: int, corners: NDArray[np.int32], taps: Float32) -> None:
+    """Compute for a row of pixels the corner and weights of 4 × 4 base pixels (Keys's cubic).
 
     `rays` takes (row, column, 1) to a ray's direction (first three lines) and to its place in the
     base image times the direction's first part (last two). The weights hold the path's length.
@@ -146,7 +145,7 @@ def _taps(rays: Doubles, row: int, corners: NDArray[np.int32], taps: Floats) -> 
 
 
 @kernel(fastmath={"contract"})
-def warp(base: Floats, rays: Doubles, image: Floats, transposed: bool) -> None:
+def warp(base: Float32, rays: Float64, image: Float32, transposed: bool) -> None:
     """Add the base image to the detector's, or, if `transposed`, the other way round."""
     corners = np.empty((2, image.shape[1]), np.int32)
     taps = np.empty((3, 4, image.shape[1]), np.float32)

@@ -7,9 +7,10 @@ from numpy.polynomial import Legendre
 from numpy.typing import NDArray
 from scipy.spatial import ConvexHull
 
+from teravox.arrays import Float64
 from teravox.errors import InputError
 
-Vectors = NDArray[np.float64]
+Vectors = Float64
 """x, y and z along the last axis."""
 
 _DESIGN_ATTEMPTS = 5
@@ -20,18 +21,18 @@ def unit(vectors: Vectors) -> Vectors:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
 
 
-def dot(first: Vectors, second: Vectors) -> NDArray[np.float64]:
+def dot(first: Vectors, second: Vectors) -> Float64:
     return np.asarray(np.einsum("...i,...i->...", first, second))
 
 
 def perpendiculars(axes: Vectors) -> tuple[Vectors, Vectors]:
-    """Two unit vectors that make a right-handed frame with each unit axis."""
+    """Find two unit vectors that make a right-handed frame with each unit axis."""
     first = unit(np.cross(np.eye(3)[np.abs(axes).argmin(axis=-1)], axes))
     return first, np.cross(axes, first)
 
 
-def spiral(count: int) -> Vectors:
-    """Directions spread evenly over the upper hemisphere, by the golden angle."""
+def fibonacci_hemisphere(count: int) -> Vectors:
+    """Spread directions evenly over the upper hemisphere, by the golden angle."""
     z = (np.arange(count) + 0.5) / count
     azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     radius = np.sqrt(1 - z**2)
@@ -40,22 +41,22 @@ def spiral(count: int) -> Vectors:
 
 @cache
 def mesh(directions: int) -> tuple[Vectors, NDArray[np.int32]]:
-    """Half of so many directions, and each one's neighbours in their Delaunay triangulation.
+    """Sample half of so many directions, with each one's Delaunay neighbours.
 
     A short list of neighbours is filled up by repeating them.
     """
-    axes = spiral(directions // 2)
+    axes = fibonacci_hemisphere(directions // 2)
     triangles = ConvexHull(np.concatenate([axes, -axes])).simplices % len(axes)
-    around: list[set[int]] = [set() for _ in axes]
+    neighbours: list[set[int]] = [set() for _ in axes]
     for triangle in triangles.tolist():
         for corner in triangle:
-            around[corner].update(set(triangle) - {corner})
-    most = max(map(len, around))
-    return axes, np.array([np.resize(sorted(near), most) for near in around], np.int32)
+            neighbours[corner].update(set(triangle) - {corner})
+    most = max(map(len, neighbours))
+    return axes, np.array([np.resize(sorted(near), most) for near in neighbours], np.int32)
 
 
 def design_axes(strength: int, points: int | None = None) -> Vectors:
-    """One of each opposite pair of a spherical design (Hardin and Sloane 1996).
+    """Find a spherical design (Hardin and Sloane 1996), and return one of each opposite pair.
 
     The mean over the points of any polynomial up to degree `strength` is its mean over the sphere.
     With no count of points, the search begins where there are as many unknowns as conditions.
@@ -75,19 +76,21 @@ def design_axes(strength: int, points: int | None = None) -> Vectors:
 
 
 def _find_design(strength: int, count: int) -> Vectors | None:
-    """Gauss-Newton steps from shaken spirals, damped by the error that is left."""
+    """Run damped Gauss-Newton steps from perturbed Fibonacci points."""
     # Odd degrees cancel in pairs. The even ones all vanish if this kernel's sum does everywhere.
     zonal = Legendre([(2 * n + 1) * (n > 0 and n % 2 == 0) for n in range(strength + 1)]) / count
-    probes, random = spiral((strength + 1) ** 2), np.random.default_rng(0)
+    samples, random = fibonacci_hemisphere((strength + 1) ** 2), np.random.default_rng(0)
     for _ in range(_DESIGN_ATTEMPTS):
-        axes = unit(spiral(count) + random.normal(0, 0.2 / np.sqrt(count), (count, 3)))
+        axes = unit(
+            fibonacci_hemisphere(count) + random.normal(0, 0.2 / np.sqrt(count), (count, 3))
+        )
         for _ in range(_DESIGN_STEPS):
-            cosines = probes @ axes.T
+            cosines = samples @ axes.T
             errors = zonal(cosines).sum(axis=1)
             if np.abs(errors).max() < 1e-12:
                 return np.where(axes[:, 2:] < 0, -axes, axes)
-            tangents = probes[:, None] - cosines[..., None] * axes
-            jacobian = (zonal.deriv()(cosines)[..., None] * tangents).reshape(len(probes), -1)
+            tangents = samples[:, None] - cosines[..., None] * axes
+            jacobian = (zonal.deriv()(cosines)[..., None] * tangents).reshape(len(samples), -1)
             damping = (1e-8 + 10 * np.linalg.norm(errors)) * np.eye(axes.size)
             step = np.linalg.solve(jacobian.T @ jacobian + damping, jacobian.T @ errors)
             axes = unit(axes - step.reshape(-1, 3))

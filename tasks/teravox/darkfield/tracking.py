@@ -7,25 +7,18 @@ from dipy.core.sphere import Sphere
 from dipy.direction.peaks import PeaksAndMetrics
 from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
 from dipy.tracking.tracker import eudx_tracking
-from numpy.typing import NDArray
 
+from teravox.arrays import Float32
 from teravox.darkfield.peaks import PEAKS
 from teravox.darkfield.settings import TractsSettings
-
-Floats = NDArray[np.float32]
 
 STEP_VOXELS = 0.5
 
 
-def max_length_voxels(shape: tuple[int, int, int]) -> int:
-    """What ends a tract that runs in a circle."""
-    return 4 * max(shape)
-
-
 def track(
-    slices: Iterable[Floats], shape: tuple[int, int, int], typical: float, settings: TractsSettings
-) -> list[Floats]:
-    """From slices of peaks (y, x, peak, xyz) to tracts (point, xyz), in voxels."""
+    slices: Iterable[Float32], shape: tuple[int, int, int], typical: float, settings: TractsSettings
+) -> list[Float32]:
+    """Trace tracts (point, xyz), in voxels, through slices of peaks (y, x, peak, xyz)."""
     floor = settings.threshold * typical
     field = _peak_field(slices, shape, floor)
     strongest = np.ascontiguousarray(field.peak_values[..., 0])
@@ -44,7 +37,7 @@ def track(
         pam=field,
         sphere=field.sphere,
         min_len=max(settings.min_length_voxels, 2 * STEP_VOXELS),
-        max_len=max_length_voxels(shape),
+        max_len=4 * max(shape),  # ends a tract that runs in a circle
         step_size=STEP_VOXELS,
         max_angle=settings.max_angle_deg,
         nbr_threads=1,
@@ -60,9 +53,9 @@ def track(
 
 
 def _peak_field(
-    slices: Iterable[Floats], shape: tuple[int, int, int], floor: float
+    slices: Iterable[Float32], shape: tuple[int, int, int], floor: float
 ) -> PeaksAndMetrics:
-    """Peaks along z, y, x, in units of `floor`.
+    """Convert peaks to dipy's form, along z, y, x and in units of `floor`.
 
     dipy wants each as a vertex of a sphere. Every peak gets its own, so none is rounded.
     """

@@ -1,8 +1,8 @@
-"""What the user is shown of the result: the Neuroglancer view, and the report's last part."""
+"""The result's Neuroglancer view, and the last part of the report."""
 
 from typing import Any, Literal
 
-from teravox.darkfield.geometry import Geometry
+from teravox.darkfield.geometry import ProjectionGeometry
 from teravox.summary import Figure, Layer, Link, Section, Summary, Table, View
 
 NAME = "darkfield"
@@ -26,7 +26,7 @@ _DIRECTIONS_SHADER = """void main() {
 _TRACTS_SHADER = "void main() { emitRGB(abs(direction)); }"
 
 
-def summary(geometry: Geometry, facts: dict[str, Any], window: list[float]) -> Summary:
+def summary(geometry: ProjectionGeometry, facts: dict[str, Any], window: list[float]) -> Summary:
     size_um = geometry.voxel_size_um
     view = View(
         name=NAME,

@@ -1,4 +1,4 @@
-"""What each view sees of a voxel's channels, as a few sums that are projected like one volume."""
+"""Each view's weights on a voxel's channels, as a few sums that are projected like one volume."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -7,7 +7,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
 
-from teravox.darkfield.geometry import Geometry
+from teravox.arrays import Float32, Float64
+from teravox.darkfield.geometry import ProjectionGeometry
 from teravox.darkfield.harmonics import ray_weights
 from teravox.darkfield.poses import Poses
 from teravox.darkfield.sphere import dot, unit
@@ -15,7 +16,7 @@ from teravox.darkfield.sphere import dot, unit
 SCALES = np.repeat([1, 0.468, 1 / 14], [1, 5, 9]) ** -0.25
 """A preconditioner, from how strongly even poses see degrees 0, 2 and 4.
 
-Without it, degree 4, which parts crossing fibres, has hardly begun to converge after 20
+Without it, degree 4, which separates crossing fibres, has hardly begun to converge after 20
 iterations. With a higher power than a quarter, noise grows faster than it does.
 """
 
@@ -30,12 +31,12 @@ class Weighting:
 
     views: NDArray[np.intp]
     """The view of each term."""
-    mixtures: NDArray[np.float64] | None = None
+    mixtures: Float64 | None = None
     """(term, channel); absent for a volume of one channel."""
-    gains: NDArray[np.float64] | None = None
+    gains: Float64 | None = None
     """(term, node, node) on a Chebyshev grid over the detector; absent: 1 everywhere."""
 
-    def gain(self, term: int, detector: tuple[int, int]) -> NDArray[np.float32] | np.float32:
+    def gain(self, term: int, detector: tuple[int, int]) -> Float32 | np.float32:
         if self.gains is None:
             return np.float32(1)
         down, across = (_interpolation(size) for size in detector)
@@ -46,8 +47,8 @@ def absorption_weighting(poses: Poses) -> Weighting:
     return Weighting(np.arange(len(poses)))
 
 
-def scattering_weighting(poses: Poses, geometry: Geometry) -> Weighting:
-    """For channels that, times `SCALES`, are the coefficients.
+def scattering_weighting(poses: Poses, geometry: ProjectionGeometry) -> Weighting:
+    """Compute the weights for channels that, times `SCALES`, are the coefficients.
 
     In a cone each ray has weights of its own. They change slowly over the detector, so their
     singular vectors give three terms for a narrow cone, and six for a wide one.
@@ -72,8 +73,8 @@ def scattering_weighting(poses: Poses, geometry: Geometry) -> Weighting:
 
 
 @cache
-def _interpolation(pixels: int) -> NDArray[np.float64]:
-    """From values at the nodes to values at each pixel."""
+def _interpolation(pixels: int) -> Float64:
+    """Build the matrix from values at the Chebyshev nodes to values at each pixel."""
     degree = len(_NODES) - 1
     at_pixels = chebvander(np.linspace(-1, 1, pixels), degree)
     return np.asarray(at_pixels @ np.linalg.inv(chebvander(_NODES, degree)))

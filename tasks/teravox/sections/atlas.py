@@ -6,32 +6,22 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from teravox.frozen import Frozen
-from teravox.sections.targets import Points, Target
+from teravox.atlas.ontology import Region
+from teravox.sections.targets import Points, TargetAtlas
 
 Labels = NDArray[np.unsignedinteger]
 """Rows of the palette."""
-Grey = NDArray[np.uint8]
+Palette = tuple[Region, ...]
+"""The regions in the order that maps index them. Row 0 is all that lies outside the brain."""
 T = TypeVar("T", bound=np.generic)
-
-
-class Region(Frozen):
-    """A row of the palette. Row 0 is all that lies outside the brain."""
-
-    id: int
-    name: str
-    acronym: str = ""
-    colour: tuple[int, int, int]
-    parent: int | None = None
-    """Its id."""
 
 
 @dataclass(frozen=True)
 class Atlas:
-    target: Target
-    palette: tuple[Region, ...]
+    target: TargetAtlas
+    palette: Palette
     labels: Labels | None
-    templates: dict[str, Grey]
+    templates: dict[str, NDArray[np.uint8]]
 
     def regions_at(self, points: Points) -> Labels:
         if self.labels is None:
@@ -39,8 +29,8 @@ class Atlas:
         return sample(self.labels, self.target, points)
 
 
-def sample(volume: NDArray[T], target: Target, points: Points) -> NDArray[T]:
-    """The voxels of a (z, y, x) volume at points of the target, truncated as in QuickNII."""
+def sample(volume: NDArray[T], target: TargetAtlas, points: Points) -> NDArray[T]:
+    """Sample a (z, y, x) volume at points of the target, truncating as QuickNII does."""
     size = np.array(volume.shape[::-1])
     voxels = np.trunc(points * (size / target.size)).astype(np.int64)
     inside = ((voxels >= 0) & (voxels < size)).all(axis=-1)

@@ -9,6 +9,7 @@ from PIL import Image
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from teravox.arrays import Float32, Float64
 from teravox.formats.text import csv_text
 from teravox.simulation import anatomy, regions
 from teravox.simulation.atlas import write_atlas
@@ -73,12 +74,11 @@ def write_demo(folder: Path) -> None:
     (folder / "job.toml").write_text(_JOB, "utf-8")
 
 
-def _plane_um(number: int, random: np.random.Generator) -> NDArray[np.float64]:
-    """Right, down and back of each pixel: the knife is tilted, and each section mounted askew."""
+def _plane_um(number: int, random: np.random.Generator) -> Float64:
+    """Locate each pixel (right, down, back) for a tilted knife and a section mounted askew."""
     width, height = _IMAGE_PX
-    down, right = (
-        np.indices((height, width)) - np.reshape([height / 2, width / 2], (2, 1, 1))
-    ) * _PIXEL_UM
+    middle = np.reshape([height / 2, width / 2], (2, 1, 1))
+    down, right = (np.indices((height, width)) - middle) * _PIXEL_UM
     flat = np.stack([np.zeros_like(down), down, right], axis=-1)
     askew = Rotation.from_rotvec([random.uniform(-5, 5), 0, 0], degrees=True)
     turn = Rotation.from_rotvec(_TILT_DEG, degrees=True) * askew
@@ -87,14 +87,14 @@ def _plane_um(number: int, random: np.random.Generator) -> NDArray[np.float64]:
     return np.asarray(np.moveaxis((centre + flat @ turn.as_matrix().T)[..., ::-1], -1, 0))
 
 
-def _stained(somata: NDArray[np.bool_], tissue: NDArray[np.float32]) -> Image.Image:
+def _stained(somata: NDArray[np.bool_], tissue: Float32) -> Image.Image:
     dye = 0.13 * tissue + 7 * ndimage.gaussian_filter(somata.astype(np.float32), 1.3)
     light = 246 * np.exp(-dye[..., None] * np.array(_NISSL_ABSORBANCE))
     return Image.fromarray(light.astype(np.uint8))
 
 
 def identity_transform(size: tuple[int, ...], voxel_size_um: float) -> str:
-    """An elastix transform that leaves everything where it is, on the atlas's grid."""
+    """Write the parameters of an elastix identity transform on the atlas's grid."""
     parameters = {
         "Transform": '"TranslationTransform"',
         "NumberOfParameters": "3",

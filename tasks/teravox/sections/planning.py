@@ -12,35 +12,34 @@ from teravox.errors import InputError
 from teravox.registration.stages.labels import PublishAnnotation
 from teravox.sections.export import MAX_MAP_PIXELS
 from teravox.sections.files import series as series_files
-from teravox.sections.files.atlases import own_target
+from teravox.sections.files.atlases import native_target
 from teravox.sections.files.images import image_sizes
 from teravox.sections.files.points import read_points, section_named
 from teravox.sections.geometry import plane_of
 from teravox.sections.records import FOLDER, Cutting
-from teravox.sections.series import Section, Series
+from teravox.sections.series import SectionSeries, SerialSection
 from teravox.sections.settings import SectionsSettings
-from teravox.sections.stages import (
-    AnchorSeries,
-    CountObjects,
-    LocateObjects,
-    MapSections,
-    PrepareAtlas,
-    PreviewImages,
-)
-from teravox.sections.stages.preparing import SectionImage
-from teravox.sections.targets import Target, choose_target, require_palette
+from teravox.sections.stages.anchoring import AnchorSeries
+from teravox.sections.stages.counting import CountObjects, LocateObjects
+from teravox.sections.stages.mapping import MapSections
+from teravox.sections.stages.preparing import PrepareAtlas, PreviewImages, SectionImage
+from teravox.sections.targets import TargetAtlas, choose_target, require_palette
+from teravox.slides.files.finding import find_slides
 from teravox.stage import Draft, S
+
+_NO_ONTOLOGY = (
+    "The atlas has no ontology, so the .flat files index sections/palette.json and not "
+    "QuickNII's palette. Set atlas.ontology to its .label file for that."
+)
 
 
 @dataclass(frozen=True)
 class _Inputs:
     settings: SectionsSettings
-    series: Series
+    series: SectionSeries
     images: dict[int, SectionImage]
-
-    @property
-    def source(self) -> str:
-        return _source(self.settings)
+    source: str
+    """Where the series came from, for messages."""
 
 
 def plan_sections(draft: Draft, sections: SectionsSettings, atlas: AtlasSettings | None) -> None:
@@ -53,9 +52,8 @@ def plan_sections(draft: Draft, sections: SectionsSettings, atlas: AtlasSettings
     if inputs.images:
         fingerprint = storage.fingerprint(image.url for image in inputs.images.values())
         images = tuple(inputs.images.values())
-        previews = draft.add(
-            PreviewImages(output=draft.output, images=images, fingerprint=fingerprint)
-        )
+        previews = PreviewImages(output=draft.output, images=images, fingerprint=fingerprint)
+        draft.add(previews)
     anchored = _add(draft, _anchor(inputs, prepared, previews), "Anchoring the sections")
     mapped = MapSections(
         output=draft.output,
@@ -65,7 +63,7 @@ def plan_sections(draft: Draft, sections: SectionsSettings, atlas: AtlasSettings
         sizes=tuple(_map_size(section, inputs) for section in inputs.series.sections),
         previews=previews.folder if previews else None,
         previewed=tuple(inputs.images),
-        warnings=_warnings(planned),
+        warnings=(_NO_ONTOLOGY,) if planned.annotation and not planned.has_ontology else (),
     )
     _add(draft, mapped, "Making the atlas maps")
     if sections.points or sections.masks:
@@ -86,24 +84,23 @@ def _add(draft: Draft, stage: S, purpose: str) -> S:
     return draft.add(stage)
 
 
-def _source(settings: SectionsSettings) -> str:
-    return settings.series or "sections.images"
-
-
 def _gather(settings: SectionsSettings) -> _Inputs:
-    series = series_files.read_series(settings.series) if settings.series else Series(sections=())
-    found = series_files.find_images(settings.images)
+    series = (
+        series_files.read_series(settings.series) if settings.series else SectionSeries(sections=())
+    )
+    series_files.find_files(settings.images, "images")  # Refuses a pattern that matches nothing.
+    found, source = find_slides(settings.images), settings.series or "sections.images"
     if settings.series and not found and (settings.automatic or settings.map_size == "image"):
         found = series_files.images_beside(settings.series, series)
-    series = series_files.with_images(series, found, settings.numbers, _source(settings))
+    series = series_files.with_images(series, found, settings.numbers, source)
     located = series_files.images_of(series, found)
     series, sizes = series_files.with_sizes(series, located)
     images = {n: SectionImage(url=url, number=n, size=sizes[n]) for n, url in located.items()}
-    return _Inputs(settings, series, images)
+    return _Inputs(settings, series, images, source)
 
 
-def _target(inputs: _Inputs, atlas: PlannedAtlas) -> Target:
-    own, series = own_target(atlas), inputs.series
+def _target(inputs: _Inputs, atlas: PlannedAtlas) -> TargetAtlas:
+    own, series = native_target(atlas), inputs.series
     name = inputs.settings.target or series.target
     target = choose_target(name, series.resolution, own, inputs.source)
     if atlas.ontology_url and own.palette_rows:
@@ -112,7 +109,7 @@ def _target(inputs: _Inputs, atlas: PlannedAtlas) -> Target:
 
 
 def _prepare(
-    draft: Draft, settings: SectionsSettings, atlas: PlannedAtlas, target: Target
+    draft: Draft, settings: SectionsSettings, atlas: PlannedAtlas, target: TargetAtlas
 ) -> PrepareAtlas:
     for name in settings.modalities:
         if name == "template" or not re.fullmatch(r"\w[\w .+-]{0,39}", name):
@@ -120,15 +117,12 @@ def _prepare(
                 f"sections.modalities: {name!r} cannot name a modality, as it becomes part of "
                 'file names. Use letters and digits, and not "template", which is the atlas\'s.'
             )
-    modalities = settings.modalities
+    images = {
+        name: describe_atlas_image(url, atlas.grid) for name, url in settings.modalities.items()
+    }
+    fingerprint = storage.fingerprint(settings.modalities.values())
     return PrepareAtlas(
-        output=draft.output,
-        atlas=atlas,
-        modalities={
-            name: describe_atlas_image(url, atlas.grid) for name, url in modalities.items()
-        },
-        fingerprint=storage.fingerprint(modalities.values()),
-        target=target,
+        output=draft.output, atlas=atlas, modalities=images, fingerprint=fingerprint, target=target
     )
 
 
@@ -139,16 +133,13 @@ def _anchor(
     series = inputs.series.model_copy(update={"target": target.name, "resolution": target.size})
     plane = settings.plane or plane_of(one.anchoring for one in series.sections if one.anchoring)
     cutting = Cutting(
-        plane=plane,
-        flip=settings.flip,
-        hemisphere=settings.hemisphere,
-        spacing_um=settings.spacing_um,
+        plane=plane, **settings.model_dump(include={"flip", "hemisphere", "spacing_um"})
     )
     stage = AnchorSeries(output=prepared.output, series=series, target=target, cutting=cutting)
     modalities = ["template"] * bool(prepared.atlas.template) + list(prepared.modalities)
-    usual = bool(settings.images and (modalities or not settings.series))
+    by_default = bool(settings.images and (modalities or not settings.series))
     unanchored = [section for section in series.sections if not section.anchor]
-    if not (unanchored and (usual if settings.automatic is None else settings.automatic)):
+    if not (unanchored and (by_default if settings.automatic is None else settings.automatic)):
         return stage
     if settings.modality not in modalities:
         raise InputError(
@@ -160,18 +151,22 @@ def _anchor(
         if section.number not in inputs.images:
             raise _missing(inputs, section, "to anchor it", "sections.automatic = false")
     assert previews is not None
-    looking = {"atlas": prepared.stored, "previews": previews.folder, "modality": settings.modality}
-    return stage.model_copy(update=looking)
+    automatic = {
+        "atlas": prepared.stored,
+        "previews": previews.folder,
+        "modality": settings.modality,
+    }
+    return stage.model_copy(update=automatic)
 
 
-def _missing(inputs: _Inputs, section: Section, purpose: str, instead: str) -> InputError:
+def _missing(inputs: _Inputs, section: SerialSection, purpose: str, instead: str) -> InputError:
     return InputError(
         f"{inputs.source}: the image {section.filename} of section {section.number} is missing, "
         f"and is needed {purpose}. Add it to sections.images, or set {instead}."
     )
 
 
-def _map_size(section: Section, inputs: _Inputs) -> tuple[int, int] | None:
+def _map_size(section: SerialSection, inputs: _Inputs) -> tuple[int, int] | None:
     if inputs.settings.map_size == "atlas":
         return None
     image, instead = inputs.images.get(section.number), 'sections.map_size = "atlas"'
@@ -182,21 +177,12 @@ def _map_size(section: Section, inputs: _Inputs) -> tuple[int, int] | None:
     return size
 
 
-def _require_small(size: tuple[int, int], name: str, cure: str) -> None:
+def _require_small(size: tuple[int, int], name: str, remedy: str) -> None:
     if math.prod(size) > MAX_MAP_PIXELS:
         raise InputError(
             f"{name} has {size[0]:,} × {size[1]:,} pixels, and a map or mask may have "
-            f"{MAX_MAP_PIXELS // 10**6} million. {cure}."
+            f"{MAX_MAP_PIXELS // 10**6} million. {remedy}."
         )
-
-
-def _warnings(atlas: PlannedAtlas) -> tuple[str, ...]:
-    if atlas.annotation and not atlas.has_ontology:
-        return (
-            "The atlas has no ontology, so the .flat files index sections/palette.json and not "
-            "QuickNII's palette. Set atlas.ontology to its .label file for that.",
-        )
-    return ()
 
 
 def _masks(inputs: _Inputs) -> tuple[SectionImage, ...]:

@@ -8,35 +8,30 @@ import numpy as np
 from teravox.figures import plot_svg
 from teravox.sections.geometry import CUTTING_AXIS, normal, tilts_deg, to_atlas, vectors
 from teravox.sections.records import FOLDER, Cutting
-from teravox.sections.series import Anchoring, Section, Series
+from teravox.sections.series import Anchoring, SectionSeries
 from teravox.sections.settings import Plane
-from teravox.sections.targets import Target
-from teravox.summary import Figure, Link, Summary, Table
-from teravox.summary import Section as ReportSection
+from teravox.sections.targets import TargetAtlas
+from teravox.summary import Figure, Link, Section, Summary, Table
 
-DOUBTFUL = 0.2
-"""A confidence under this asks for a look."""
+LOW_CONFIDENCE = 0.2
+"""The report warns of sections below this."""
 
 _AXIS_NAMES = {"sagittal": "left to right", "coronal": "back to front", "horizontal": "upwards"}
 
 
-def depth_mm(anchoring: Anchoring, target: Target, plane: Plane) -> float:
-    """Where the plane crosses the cutting axis through the middle of the atlas."""
-    axis, facing = CUTTING_AXIS[plane], normal(anchoring)
+def depth_mm(anchoring: Anchoring, target: TargetAtlas, plane: Plane) -> float:
+    """Find where the plane crosses the cutting axis through the middle of the atlas."""
+    axis, direction = CUTTING_AXIS[plane], normal(anchoring)
     centre = to_atlas(anchoring, (0.5, 0.5))
-    beside = np.delete((centre - np.divide(target.size, 2)) * facing, axis).sum()
-    shift = beside / facing[axis] if abs(facing[axis]) > 0.3 else 0
+    off_axis = np.delete((centre - np.divide(target.size, 2)) * direction, axis).sum()
+    shift = off_axis / direction[axis] if abs(direction[axis]) > 0.3 else 0
     return float((centre[axis] + shift) * target.voxel_size_um[axis] / 1000)
 
 
-def _confidence(section: Section) -> float | None:
-    return section.guess.confidence if section.guess and not section.anchor else None
-
-
 def anchoring_summary(
-    series: Series, target: Target, cutting: Cutting
+    series: SectionSeries, target: TargetAtlas, cutting: Cutting
 ) -> tuple[Summary, dict[str, bytes]]:
-    """The summary, and the figures that it names."""
+    """Summarise the anchoring, and draw the figures that the summary names."""
     plane = cutting.plane
     anchorings = [section.anchoring for section in series.sections if section.anchoring]
     numbers = [section.number for section in series.sections]
@@ -48,7 +43,7 @@ def anchoring_summary(
     result: dict[str, Any] = {"count": len(numbers), "plane": plane, "target": target.name}
     result |= {state: states[state] for state in ("verified", "automatic", "propagated")}
     result |= {"tilt_deg": tilts.tolist(), "flip": cutting.flip, "hemisphere": cutting.hemisphere}
-    confidences = {one.stem: c for one in series.sections if (c := _confidence(one)) is not None}
+    confidences = {one.stem: c for one in series.sections if (c := one.confidence) is not None}
     rows = tuple(
         (one.number, one.stem, one.status, round(depth, 2), confidences.get(one.stem, ""))
         for one, depth in zip(series.sections, depths, strict=True)
@@ -60,31 +55,28 @@ def anchoring_summary(
     ]
     figures = {}
     if len(numbers) > 1:
-        result["spacing_um"] = round(
-            1000 * abs(float(np.median(np.diff(depths) / np.diff(numbers)))), 2
-        )
+        spacing_mm = abs(float(np.median(np.diff(depths) / np.diff(numbers))))
+        result["spacing_um"] = round(1000 * spacing_mm, 2)
         axis = f"Position, {_AXIS_NAMES[plane]} (mm)"
         figures["positions.svg"] = plot_svg({"sections": (numbers, depths)}, "Section number", axis)
         parts.append(Figure(file="positions.svg", caption="An evenly cut series gives a line."))
-    parts.append(
-        Table(columns=("Number", "Image", "Anchoring", "Position (mm)", "Confidence"), rows=rows)
-    )
+    columns = ("Number", "Image", "Anchoring", "Position (mm)", "Confidence")
+    parts.append(Table(columns=columns, rows=rows))
     summary = Summary(
         result={"sections": result | {"confidence": confidences}},
         links=(Link(name="series", url=f"{{public}}/{FOLDER}/series.json"),),
-        sections=(ReportSection(title="Serial sections", parts=tuple(parts)),),
-        warnings=_warnings(series, [name for name, c in confidences.items() if c < DOUBTFUL]),
+        sections=(Section(title="Serial sections", parts=tuple(parts)),),
+        warnings=_warnings(series, [name for name, c in confidences.items() if c < LOW_CONFIDENCE]),
     )
     return summary, figures
 
 
-def _warnings(series: Series, doubtful: list[str]) -> tuple[str, ...]:
+def _warnings(series: SectionSeries, doubtful: list[str]) -> tuple[str, ...]:
     if doubtful:
         listed = ", ".join(doubtful[:8]) + (", …" if len(doubtful) > 8 else "")
         return (f"Check the automatic anchoring of {len(doubtful)} doubtful sections: {listed}.",)
-    if sum(section.status != "propagated" for section in series.sections) < min(
-        2, len(series.sections)
-    ):
+    anchored = sum(section.status != "propagated" for section in series.sections)
+    if anchored < min(2, len(series.sections)):
         return (
             "Fewer than two sections are anchored, so the others are merely spread through the "
             "atlas. Anchor two, or give sections.images and atlas.template.",

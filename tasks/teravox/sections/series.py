@@ -34,7 +34,7 @@ Anchoring = Annotated[
 """o, u and v in atlas voxels (RAS): the top left corner, and the top and left edges from there."""
 
 Marker = tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat]
-"""Where the flat atlas plane has a landmark, and where the image has it: ox, oy, nx, ny."""
+"""A landmark's pixel on the atlas plane and on the image: ox, oy, nx, ny."""
 
 
 class Guess(Frozen):
@@ -45,7 +45,7 @@ class Guess(Frozen):
     confidence: float | None = Field(default=None, ge=0, le=1)
 
 
-class Section(Frozen):
+class SerialSection(Frozen):
     filename: str = Field(min_length=1)
     number: int = Field(gt=-(10**9), lt=10**9)
     width: int | None = None
@@ -59,8 +59,19 @@ class Section(Frozen):
 
     @property
     def anchoring(self) -> Anchoring | None:
-        """The best that is known."""
+        """The user's anchor, or else the estimate."""
         return self.anchor or (self.guess.anchoring if self.guess else None)
+
+    @property
+    def known_anchoring(self) -> Anchoring:
+        """`anchoring`, in a series that has been propagated and so has one for every section."""
+        assert self.anchoring is not None
+        return self.anchoring
+
+    @property
+    def confidence(self) -> float | None:
+        """That of the automatic estimate, unless the user has anchored the section."""
+        return self.guess.confidence if self.guess and not self.anchor else None
 
     @property
     def status(self) -> str:
@@ -77,41 +88,41 @@ class Section(Frozen):
     def stem(self) -> str:
         return stem(self.filename)
 
-    def changed(self, **fields: Any) -> Self:
+    def replace(self, **fields: Any) -> Self:
         return self.model_validate(dict(self) | fields)
 
 
-class Series(Frozen):
+class SectionSeries(Frozen):
     name: str = ""
     target: str | None = None
     resolution: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
-    sections: tuple[Section, ...]
+    sections: tuple[SerialSection, ...]
     """By rising number."""
     extra: dict[str, Any] = Field(default_factory=dict)
 
-    def having(self, sections: Iterable[Section]) -> Self:
+    def with_sections(self, sections: Iterable[SerialSection]) -> Self:
         ordered = tuple(sorted(sections, key=lambda section: section.number))
         return self.model_copy(update={"sections": ordered})
 
 
 def base_name(filename: str) -> str:
-    """Without the folders, which may be those of another machine."""
+    """Strip the folders, which may be those of another operating system."""
     return re.split(r"[/\\]", filename.rstrip("/\\"))[-1]
 
 
 def stem(filename: str) -> str:
-    """With accents composed, since macOS and other systems spell them differently."""
+    """Strip the folders and the suffix, and compose accents, which macOS stores decomposed."""
     return unicodedata.normalize("NFC", _IMAGE_SUFFIX.sub("", base_name(filename)))
 
 
 def marked_number(filename: str) -> int | None:
-    """The last `_s001` of a name."""
+    """Parse the last `_s001` of a name."""
     found = re.findall(r"(?:^|[^a-z0-9])s(\d{1,9})(?!\d)", stem(filename), re.IGNORECASE)
     return int(found[-1]) if found else None
 
 
 def numbers_from_names(filenames: Sequence[str]) -> list[int | None]:
-    """By `_s001`; if no name has that, by the one run of digits in which the names differ."""
+    """Number files by `_s001`, or if none has that, by the one run of digits that varies."""
     marked = [marked_number(name) for name in filenames]
     if any(number is not None for number in marked):
         return marked
@@ -123,7 +134,7 @@ def numbers_from_names(filenames: Sequence[str]) -> list[int | None]:
     return [1] if len(filenames) == 1 else marked
 
 
-def renumbered(series: Series, numbers: str | Mapping[str, int]) -> Series:
+def renumbered(series: SectionSeries, numbers: str | Mapping[str, int]) -> SectionSeries:
     """Count from 1 in the `order` of the names, or give some sections numbers by name."""
     if numbers == "order":
         names = sorted((section.stem for section in series.sections), key=natural_order)
@@ -135,14 +146,14 @@ def renumbered(series: Series, numbers: str | Mapping[str, int]) -> Series:
     unknown = given.keys() - {section.stem.casefold() for section in series.sections}
     if unknown:
         raise InputError(f"sections.numbers: the series has no image named {min(unknown)}.")
-    return series.having(
+    return series.with_sections(
         section.model_copy(update={"number": given.get(section.stem.casefold(), section.number)})
         for section in series.sections
     )
 
 
-def require_distinct(series: Series, source: str) -> None:
-    """Numbers order the sections and stems name their maps, so neither may repeat."""
+def require_distinct(series: SectionSeries, source: str) -> None:
+    """Refuse repeated numbers, which order the sections, and stems, which name their maps."""
     for first, second in pairwise(series.sections):
         if first.number == second.number:
             raise InputError(
@@ -150,7 +161,7 @@ def require_distinct(series: Series, source: str) -> None:
                 f"and {second.filename}. Renumber one, as with sections.numbers = "
                 f'{{"{base_name(second.filename)}" = …}}, or set sections.numbers = "order".'
             )
-    seen: dict[str, Section] = {}
+    seen: dict[str, SerialSection] = {}
     for section in series.sections:
         other = seen.setdefault(section.stem.casefold(), section)
         if other is not section:

@@ -2,15 +2,12 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
-from teravox.settings import Settings, Url
+from teravox.settings import Settings, Url, Urls
 
 Plane = Literal["coronal", "sagittal", "horizontal"]
 Hemisphere = Literal["both", "left", "right"]
-Urls = Annotated[
-    tuple[Url, ...], BeforeValidator(lambda one: [one] if isinstance(one, str) else one)
-]
 Channel = Annotated[int, Field(ge=0, le=255)]
 
 

@@ -1,22 +1,24 @@
-"""The grid in whose voxels anchors count, and the ways from there to physical space."""
+"""The atlas grid in whose voxels anchors count (QuickNII's "target"), and its physical space."""
 
 import re
+from functools import partial
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 
-Points = NDArray[np.float64]
+Points = Float64
 """Any number of x, y, z along the last axis."""
 
 _SAME_EXTENT = 0.01
 """Coarser copies of an atlas round its size by up to a voxel."""
 
 
-class Target(Frozen):
+class TargetAtlas(Frozen):
     """An atlas grid in RAS order, where voxel i reaches from i to i + 1."""
 
     name: str
@@ -40,51 +42,38 @@ class Target(Frozen):
         return f"{prefix}_x_{unit}", f"{prefix}_y_{unit}", f"{prefix}_z_{unit}"
 
     def physical(self, voxels: ArrayLike) -> Points:
-        """CCFv3 µm (PIR) or Waxholm mm (RAS) as the paper defines them; else mm from the corner."""
+        """Convert voxels to CCFv3 µm (PIR), Waxholm mm (RAS), or else mm from the corner."""
         points = np.asarray(voxels, dtype=np.float64)
         if self.space == "ccfv3":
-            return np.asarray(
-                points[..., [1, 2, 0]] * [-25, -25, 25] + np.array([13175.0, 7975.0, 0.0])
-            )
+            corner_um = np.array([13175.0, 7975.0, 0.0])
+            return np.asarray(points[..., [1, 2, 0]] * [-25, -25, 25] + corner_um)
         origin = (244.0, 623.0, 248.0) if self.space == "waxholm" else (0.0, 0.0, 0.0)
         return np.asarray((points - np.array(origin)) * np.array(self.voxel_size_um) / 1000)
 
 
-def _mouse(year: int, palette_rows: int) -> Target:
-    return Target(
-        name=f"ABA_Mouse_CCFv3_{year}_25um.cutlas",
-        size=(456, 528, 320),
-        voxel_size_um=(25, 25, 25),
-        space="ccfv3",
-        palette_rows=palette_rows,
-    )
-
-
-def _rat(version: int) -> Target:
-    return Target(
-        name=f"WHS_Rat_v{version}_39um.cutlas",
-        size=(512, 1024, 512),
-        voxel_size_um=(39.0625, 39.0625, 39.0625),
-        space="waxholm",
-    )
-
-
-KNOWN = (_mouse(2017, 1328), _mouse(2015, 1288), _rat(4), _rat(3), _rat(2))
+_mouse = partial(TargetAtlas, size=(456, 528, 320), voxel_size_um=(25, 25, 25), space="ccfv3")
+_rat = partial(TargetAtlas, size=(512, 1024, 512), voxel_size_um=(39.0625,) * 3, space="waxholm")
+KNOWN = (
+    _mouse(name="ABA_Mouse_CCFv3_2017_25um.cutlas", palette_rows=1328),
+    _mouse(name="ABA_Mouse_CCFv3_2015_25um.cutlas", palette_rows=1288),
+    *(_rat(name=f"WHS_Rat_v{version}_39um.cutlas") for version in (4, 3, 2)),
+)
+"""The atlases that QuickNII ships."""
 
 
 def short_name(name: str) -> str:
     return re.sub(r"\.cutlas$", "", name.strip(), flags=re.IGNORECASE)
 
 
-def known_target(name: str | None) -> Target | None:
+def known_target(name: str | None) -> TargetAtlas | None:
     wanted = short_name(name or "").casefold()
     return next((one for one in KNOWN if short_name(one.name).casefold() == wanted), None)
 
 
 def choose_target(
-    name: str | None, resolution: tuple[int, int, int] | None, atlas: Target, source: str
-) -> Target:
-    """The grid of a series that gives this name and resolution, for an atlas on the grid `atlas`.
+    name: str | None, resolution: tuple[int, int, int] | None, atlas: TargetAtlas, source: str
+) -> TargetAtlas:
+    """Choose the grid for a series of this name and resolution, given the job's `atlas`.
 
     A series that says nothing counts in QuickNII's voxels if the atlas is one of QuickNII's at any
     voxel size, so that QuickNII can open it.
@@ -98,9 +87,9 @@ def choose_target(
             "atlas.voxel_size_um."
         )
     if not name:
-        alike = [one for one in KNOWN if one.covers(atlas.extent_um)]
-        alike.sort(key=lambda one: one.palette_rows != atlas.palette_rows)
-        known = alike[0].model_copy(update={"palette_rows": None}) if alike else None
+        same_extent = [one for one in KNOWN if one.covers(atlas.extent_um)]
+        same_extent.sort(key=lambda one: one.palette_rows != atlas.palette_rows)
+        known = same_extent[0].model_copy(update={"palette_rows": None}) if same_extent else None
     if known and resolution in (None, known.size):
         return known
     size = resolution or atlas.size
@@ -112,10 +101,10 @@ def choose_target(
             f"RAS order, but the atlas has {list(atlas.size)}, which is another shape. Give that "
             "atlas, or correct atlas.orientation."
         )
-    return Target(name=name or atlas.name, size=size, voxel_size_um=(x, y, z))
+    return TargetAtlas(name=name or atlas.name, size=size, voxel_size_um=(x, y, z))
 
 
-def require_palette(target: Target, rows: int, palette: str) -> None:
+def require_palette(target: TargetAtlas, rows: int, palette: str) -> None:
     """Refuse the palette of another release of the target. A lab's own palette is welcome."""
     other = next((one for one in KNOWN if one.palette_rows == rows), None)
     if other and target.palette_rows not in (None, rows):
@@ -127,5 +116,5 @@ def require_palette(target: Target, rows: int, palette: str) -> None:
         )
 
 
-def _millimetres(target: Target) -> str:
+def _millimetres(target: TargetAtlas) -> str:
     return " × ".join(f"{length / 1000:.3g}" for length in target.extent_um) + " mm"

@@ -5,7 +5,7 @@ import pytest
 
 from teravox.sections.files.atlases import load_atlas
 from teravox.sections.geometry import tilts_deg, to_atlas
-from teravox.sections.maps import cut, laid_over
+from teravox.sections.maps import oblique_slice, warp_to_image
 from teravox_portal.app import create_app
 from tests.portal.support import log_in
 from tests.sections.support import ramp, series_of
@@ -176,10 +176,10 @@ def test_the_overlay_is_the_exported_map(user, one_space):
     places = random.uniform(20, 280, (12, 2))
     markers = np.hstack([places + random.normal(0, 12, places.shape), places]).tolist()
     anchoring = (-3.2, 18.1, 33.3, 45.1, 17.2, -4.3, 1.9, 9.4, -33.7)
-    section = series_of({1: anchoring}).sections[0].changed(markers=markers)
+    section = series_of({1: anchoring}).sections[0].replace(markers=markers)
     user.peek("workspace.change(given)", {"anchoring": anchoring, "markers": markers})
     shown = user.peek("[...workspace.warp.bend(atlas.cut(atlas.labels, given)).pixels]", anchoring)
-    exported = laid_over(cut(atlas.labels, atlas.target, anchoring), section)
+    exported = warp_to_image(oblique_slice(atlas.labels, atlas.target, anchoring), section)
     assert len(np.unique(exported)) == 4
     assert shown == exported.ravel().tolist()
 

@@ -75,7 +75,7 @@ def test_adding_the_job_again_keeps_what_was_stored(client, catalogue, one_space
 
 def test_a_descriptor_is_imported_by_name_and_exported_with_its_own_fields(client):
     series = series_of({20: OBLIQUE, 99: coronal(3)})
-    series = series.having(one.changed(extra={"stain": "NeuN"}) for one in series.sections)
+    series = series.with_sections(one.replace(extra={"stain": "NeuN"}) for one in series.sections)
     client.post("/api/series/1/descriptor", content=format_series(series, "xml"))
     saved = client.get("/api/series/1/export?verified=true").json()["slices"]
     assert [(s["nr"], s["stain"], *s["anchoring"]) for s in saved if "anchoring" in s] == [

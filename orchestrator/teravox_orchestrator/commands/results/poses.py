@@ -35,7 +35,7 @@ def command(
         raise InputError(f"{table} exists, and may describe a scan. Remove it, or name another.")
     axes = sphere.design_axes(strength, points)
     reachable = poses.plan_poses(axes, views_per_axis, max_elevation_deg)
-    condition = poses.checked_poses(reachable.vectors, "This plan").condition()
+    condition = poses.validate_poses(reachable.vectors, "This plan").condition()
     rows = (reachable.vectors.reshape(len(reachable), -1).round(9) + 0.0).tolist()
     content = text.csv_text([("view", *poses.COLUMNS), *((n, *row) for n, row in enumerate(rows))])
     if url:

@@ -11,13 +11,11 @@ from nibabel.streamlines.header import Field
 from nibabel.streamlines.tck import TckFile
 from nibabel.streamlines.tractogram import Tractogram
 from nibabel.streamlines.trk import TrkFile
-from numpy.typing import NDArray
 
 from teravox import storage
-from teravox.darkfield.geometry import Geometry
+from teravox.arrays import Float32, Float64
+from teravox.darkfield.geometry import ProjectionGeometry
 from teravox.darkfield.view import SKELETON_ID
-
-Floats = NDArray[np.float32]
 
 MAX_SHOWN_POINTS = 250_000
 """A browser loads the skeleton whole, at 32 bytes a point."""
@@ -25,9 +23,13 @@ _GZIP = 16 + isal_zlib.MAX_WBITS
 
 
 def write_nifti(
-    url: str, geometry: Geometry, channels: int, pieces: Iterable[Floats], description: str
+    url: str,
+    geometry: ProjectionGeometry,
+    channels: int,
+    blocks: Iterable[Float32],
+    description: str,
 ) -> None:
-    """Stream a compressed NIfTI file from pieces that follow each other in (channel, z, y, x)."""
+    """Stream a compressed NIfTI file from blocks that follow each other in (channel, z, y, x)."""
     header = nib.Nifti1Header()
     header.set_data_shape(geometry.shape[::-1] + ((channels,) if channels > 1 else ()))
     header.set_data_dtype(np.float32)
@@ -37,16 +39,16 @@ def write_nifti(
     header["descrip"] = description.encode()
     start = io.BytesIO()
     header.write_to(start)
-    packer = isal_zlib.compressobj(1, wbits=_GZIP)
+    compressor = isal_zlib.compressobj(1, wbits=_GZIP)
     with storage.writing(url) as file:
-        file.write(packer.compress(start.getvalue()))
-        for piece in pieces:
-            file.write(packer.compress(piece.tobytes()))
-        file.write(packer.flush())
+        file.write(compressor.compress(start.getvalue()))
+        for block in blocks:
+            file.write(compressor.compress(block.tobytes()))
+        file.write(compressor.flush())
 
 
-def write_tracts(stem: str, tracts: Sequence[Floats], geometry: Geometry) -> None:
-    """For TrackVis (.trk) and MRtrix (.tck), from points in voxels."""
+def write_tracts(stem: str, tracts: Sequence[Float32], geometry: ProjectionGeometry) -> None:
+    """Write tracts, given in voxels, for TrackVis (.trk) and MRtrix (.tck)."""
     in_mm = (tract * np.float32(geometry.voxel_size_mm) for tract in tracts)
     tractogram = Tractogram(in_mm, affine_to_rasmm=np.eye(4))
     header = {
@@ -61,14 +63,14 @@ def write_tracts(stem: str, tracts: Sequence[Floats], geometry: Geometry) -> Non
         TckFile(tractogram).save(file)
 
 
-def write_skeleton(url: str, tracts: Sequence[Floats], geometry: Geometry) -> None:
-    """An even sample of the tracts as one Neuroglancer skeleton, with a direction at each point."""
-    thinned = [np.concatenate([tract[:-1:4], tract[-1:]]) for tract in tracts]
-    most_points = min(MAX_SHOWN_POINTS, geometry.voxels // 4)  # more would only hide each other
-    shown = thinned[:: sum(map(len, thinned)) // most_points + 1]
-    nothing = np.empty((0, 3), np.float32)
-    points = np.concatenate([nothing, *shown])
-    tangents = np.concatenate([nothing, *(np.gradient(tract, axis=0) for tract in shown)])
+def write_skeleton(url: str, tracts: Sequence[Float32], geometry: ProjectionGeometry) -> None:
+    """Write an even sample of the tracts as one Neuroglancer skeleton, with tangents."""
+    decimated = [np.concatenate([tract[:-1:4], tract[-1:]]) for tract in tracts]
+    max_points = min(MAX_SHOWN_POINTS, geometry.voxels // 4)  # more would only hide each other
+    shown = decimated[:: sum(map(len, decimated)) // max_points + 1]
+    empty = np.empty((0, 3), np.float32)
+    points = np.concatenate([empty, *shown])
+    tangents = np.concatenate([empty, *(np.gradient(tract, axis=0) for tract in shown)])
     tangents /= np.linalg.norm(tangents, axis=1, keepdims=True).clip(1e-6)
     starts = np.delete(np.arange(len(points)), np.cumsum([*map(len, shown)], dtype=int) - 1)
     # Neuroglancer counts nanometres from the first voxel's outer corner.
@@ -88,5 +90,5 @@ def write_skeleton(url: str, tracts: Sequence[Floats], geometry: Geometry) -> No
     storage.write_json(f"{url}/info", info)
 
 
-def _affine(geometry: Geometry) -> NDArray[np.float64]:
+def _affine(geometry: ProjectionGeometry) -> Float64:
     return np.diag([geometry.voxel_size_mm] * 3 + [1.0])

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox import storage
+from teravox.darkfield.description import SteppingScan
 from teravox.darkfield.poses import NAMES
-from teravox.darkfield.source import Source
 from teravox.darkfield.sphere import Vectors
 from teravox.errors import InputError
 from teravox.formats.hdf5 import Hdf5Files, Node, input_errors
@@ -16,7 +16,7 @@ from teravox.scans.files.datasets import check_stored
 from teravox.scans.files.found import check_size
 
 
-def describe(url: str) -> Source:
+def describe(url: str) -> SteppingScan:
     if storage.is_folder(url):
         raise InputError(f"{url} is a folder. For TIFF files, give steps, reference and poses.")
     with Hdf5Files() as files, input_errors(url):
@@ -43,7 +43,7 @@ def describe(url: str) -> Source:
         for node in nodes:
             if not node.object.is_virtual:
                 check_stored(node)
-        return Source(
+        return SteppingScan(
             views=views,
             steps=count,
             rows=rows,
@@ -55,13 +55,13 @@ def describe(url: str) -> Source:
         )
 
 
-def read_vectors(source: Source) -> Vectors:
+def read_vectors(source: SteppingScan) -> Vectors:
     with Hdf5Files() as files, input_errors(source.poses_url):
         vectors = [_dataset(files, source.poses_url, name).object[()] for name in NAMES]
     return np.stack(vectors, axis=1, dtype=np.float64)
 
 
-def read_views(source: Source, name: str, views: range) -> Iterator[NDArray[Any]]:
+def read_views(source: SteppingScan, name: str, views: range) -> Iterator[NDArray[Any]]:
     with Hdf5Files() as files, input_errors(source.poses_url):
         dataset = _dataset(files, source.poses_url, name).object
         for view in views:

@@ -6,15 +6,15 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from teravox.darkfield.description import SteppingScan
 from teravox.darkfield.files import hdf5, tiffs
-from teravox.darkfield.poses import Poses, checked_poses
+from teravox.darkfield.poses import Poses, validate_poses
 from teravox.darkfield.settings import DarkfieldSettings
-from teravox.darkfield.source import Source
 from teravox.darkfield.stepping import MIN_STEPS, binned
 from teravox.errors import InputError
 
 
-def describe_source(settings: DarkfieldSettings) -> Source:
+def describe_scan(settings: DarkfieldSettings) -> SteppingScan:
     """Check all that can be checked without reading frames."""
     if settings.poses:
         source = tiffs.describe(settings.steps, settings.reference, settings.poses)
@@ -29,15 +29,15 @@ def describe_source(settings: DarkfieldSettings) -> Source:
     return source
 
 
-def read_poses(source: Source) -> Poses:
+def read_poses(source: SteppingScan) -> Poses:
     vectors = tiffs.read_table(source.poses_url) if source.series else hdf5.read_vectors(source)
-    return checked_poses(vectors, source.poses_url)
+    return validate_poses(vectors, source.poses_url)
 
 
 def read_binned(
-    source: Source, views: range, binning: int
+    source: SteppingScan, views: range, binning: int
 ) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
-    """The steps and the reference of each view."""
+    """Yield the binned steps and reference of each view."""
     reader = tiffs if source.series else hdf5
 
     def series(name: str, wanted: range) -> Iterator[NDArray[Any]]:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox import storage, urls
+from teravox.darkfield.description import SteppingScan, TiffSeries
 from teravox.darkfield.poses import COLUMNS
-from teravox.darkfield.source import Source, TiffSeries
 from teravox.darkfield.sphere import Vectors
 from teravox.errors import InputError
 from teravox.formats import text
@@ -19,7 +19,7 @@ from teravox.scans.files.tiff import TiffFile
 _MAX_TABLE_BYTES = 50 * 10**6
 
 
-def describe(steps: Sequence[str], reference: Sequence[str], poses_url: str) -> Source:
+def describe(steps: Sequence[str], reference: Sequence[str], poses_url: str) -> SteppingScan:
     views = len(read_table(poses_url))
     step_files, reference_files = _files(steps), _files(reference)
     if shared := set(step_files) & set(reference_files):
@@ -37,7 +37,7 @@ def describe(steps: Sequence[str], reference: Sequence[str], poses_url: str) -> 
             f"{reference[0]}: the counts disagree: {reference_frames} reference frames, for "
             f"{views} views of {frames // views} steps. Give {frames // views}, or {frames}."
         )
-    source = Source(
+    source = SteppingScan(
         views=views,
         steps=frames // views,
         rows=first.rows,
@@ -53,13 +53,13 @@ def describe(steps: Sequence[str], reference: Sequence[str], poses_url: str) -> 
     )
     for url, count in (step_files[-1], pages), (reference_files[-1], reference_pages):
         with closing(TiffFile(url)) as file:
-            _check_alike(file, url, source, count)
+            _check_shape(file, url, source, count)
             file.check_complete()
     return source
 
 
 def read_table(url: str) -> Vectors:
-    """The columns are found by name; with no header they are those of `COLUMNS`, in order."""
+    """Read the poses' vectors from columns found by name, or in the order of `COLUMNS`."""
     if not storage.exists(url) or storage.is_folder(url):
         raise InputError(f"{url}: no such file. Set darkfield.poses to the table of poses.")
     if storage.size(url) > _MAX_TABLE_BYTES:
@@ -76,24 +76,23 @@ def read_table(url: str) -> Vectors:
     return vectors[np.argsort(table.numbers(view), kind="stable")]  # a spreadsheet may have sorted
 
 
-def read_views(source: Source, name: str, views: range) -> Iterator[NDArray[Any]]:
-    frames = _frames(
-        source, source.series[name], range(views.start * source.steps, views.stop * source.steps)
-    )
+def read_views(source: SteppingScan, name: str, views: range) -> Iterator[NDArray[Any]]:
+    numbers = range(views.start * source.steps, views.stop * source.steps)
+    frames = _frames(source, source.series[name], numbers)
     for _ in views:
         yield np.stack([next(frames) for _ in range(source.steps)])
 
 
-def _frames(source: Source, series: TiffSeries, frames: range) -> Iterator[NDArray[Any]]:
+def _frames(source: SteppingScan, series: TiffSeries, frames: range) -> Iterator[NDArray[Any]]:
     files = _files(series.patterns)
     for index, numbers in groupby(frames, key=lambda frame: frame // series.pages):
         with closing(TiffFile(files[index])) as file:
-            _check_alike(file, files[index], source, series.pages)
+            _check_shape(file, files[index], source, series.pages)
             for frame in numbers:
                 yield file.read(frame % series.pages, 0, source.rows)
 
 
-def _check_alike(file: TiffFile, url: str, source: Source, pages: int) -> None:
+def _check_shape(file: TiffFile, url: str, source: SteppingScan, pages: int) -> None:
     if (file.count, file.rows, file.columns) != (pages, source.rows, source.columns):
         raise InputError(
             f"{url}: the counts disagree: {file.count} pages of {file.columns} × {file.rows}, "
@@ -104,10 +103,8 @@ def _check_alike(file: TiffFile, url: str, source: Source, pages: int) -> None:
 def _files(patterns: Sequence[str]) -> list[str]:
     files = []
     for pattern in patterns:
-        found = storage.glob(
-            urls.join(pattern, "*.tif*") if storage.is_folder(pattern) else pattern
-        )
-        if not found:
+        files_pattern = urls.join(pattern, "*.tif*") if storage.is_folder(pattern) else pattern
+        if not (found := storage.glob(files_pattern)):
             raise InputError(f"{pattern}: no TIFF file matches. Correct the path.")
         files += found
     return files

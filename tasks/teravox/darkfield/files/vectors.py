@@ -1,15 +1,16 @@
-"""The vectors of the conjugate gradients: each stage keeps one for each problem, with its norm."""
+"""The Lanczos vectors of LSQR: each stage stores one for each problem, with its norm."""
 
 import math
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import storage
-from teravox.boxes import Box
+from teravox.arrays import Float32
+from teravox.boxes import Box, Grid
 from teravox.frozen import Frozen
-from teravox.storage.arrays import Array, create_array, open_array
+from teravox.storage.arrays import create_array, open_array
 
 
 class Norms(Frozen):
@@ -18,26 +19,32 @@ class Norms(Frozen):
     """For each problem, the norm of every vector so far."""
 
 
-def create_planes(url: str, shape: tuple[int, ...], per_task: int) -> Array:
-    """An array that tasks write by the third axis from the end, and read by the plane."""
-    *channels, _, rows, columns = shape
-    chunk = (*[1] * len(channels), 1, rows, columns)
-    return create_array(url, shape, np.float32, (*channels, per_task, rows, columns), chunk)
+def create_arrays(folder: str, channels: Mapping[str, int | None], tasks: Grid) -> int:
+    """Create an array by each name, sharded by task and chunked by plane, and count the tasks.
+
+    An array has a leading axis of so many channels, or none for None.
+    """
+    for name, count in channels.items():
+        lead = () if count is None else (count,)
+        shard, chunk = (*lead, *tasks.block), (*[1] * len(lead), 1, *tasks.shape[1:])
+        create_array(f"{folder}/{name}", (*lead, *tasks.shape), np.float32, shard, chunk)
+    return len(tasks)
 
 
-def read_piece(folder: str, problem: str, box: Box) -> NDArray[np.float32]:
+def read_block(folder: str, problem: str, box: Box) -> Float32:
     return open_array(f"{folder}/{problem}").read(box)
 
 
-def write_piece(folder: str, problem: str, task: int, box: Box, piece: NDArray[np.float32]) -> None:
-    """NaN marks a masked pixel, which counts for nothing."""
-    open_array(f"{folder}/{problem}").write(box, piece)
-    planes = piece.reshape(-1, *piece.shape[-2:])
+def write_block(folder: str, problem: str, task: int, box: Box, block: Float32) -> None:
+    """Write a task's block and its sum of squares, which leaves out masked (NaN) pixels."""
+    open_array(f"{folder}/{problem}").write(box, block)
+    planes = block.reshape(-1, *block.shape[-2:])
     squares = math.fsum(np.nansum(np.square(plane, dtype=np.float64)) for plane in planes)
     storage.write_json(f"{folder}/squares/{problem}-{task}.json", squares)
 
 
-def seal(folder: str, tasks: int, before: dict[str, tuple[float, ...]]) -> None:
+def write_norms(folder: str, tasks: int, before: dict[str, tuple[float, ...]]) -> None:
+    """Append this stage's norms, from the tasks' sums of squares, to those `before`."""
     series = {}
     for problem, norms in before.items():
         squares = (storage.read_json(f"{folder}/squares/{problem}-{n}.json") for n in range(tasks))

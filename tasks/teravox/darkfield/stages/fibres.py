@@ -1,13 +1,19 @@
 """Combine the iterations into the volumes, and find the fibres' directions in them."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import figures, rates, storage
+from teravox.arrays import Float32
 from teravox.boxes import Box
-from teravox.darkfield import krylov
+from teravox.darkfield import lsqr
 from teravox.darkfield.files import vectors
-from teravox.darkfield.layout import CHANNELS, LIBRARY_BYTES, Layout, halo_voxels, with_channels
+from teravox.darkfield.partition import (
+    CHANNELS,
+    LIBRARY_BYTES,
+    TaskPartition,
+    halo_voxels,
+    with_channels,
+)
 from teravox.stage import Estimate, Stage
 from teravox.storage.arrays import open_array
 from teravox.summary import Figure, Section, Summary
@@ -21,9 +27,9 @@ _POOR_RESIDUAL = 0.6
 class FindFibres(Stage):
     kind = "darkfield.find_fibres"
 
-    layout: Layout
+    layout: TaskPartition
     directions: tuple[str, ...]
-    """The folders of the volume's vectors."""
+    """The folders of LSQR's search directions, which are its vectors in the volume."""
     last: str
     regularisation: float
     smoothing_voxels: float
@@ -44,10 +50,7 @@ class FindFibres(Stage):
         )
 
     def begin(self) -> int:
-        for name, channels in VOLUMES.items():
-            shape = (channels, *self.layout.geometry.shape)
-            vectors.create_planes(f"{self.folder}/{name}", shape, self.layout.slices_per_task)
-        return len(self.layout.slabs)
+        return vectors.create_arrays(self.folder, VOLUMES, self.layout.slabs)
 
     def run(self, index: int) -> None:
         from teravox.darkfield import peaks
@@ -82,9 +85,7 @@ class FindFibres(Stage):
         storage.write_json(f"{self.folder}/typical_strength.json", typical)
         counts = range(1, len(self.directions) + 1)
         residuals = {
-            problem: [
-                krylov.solve(norms[: 2 * n + 1], self.regularisation).residual for n in counts
-            ]
+            problem: [lsqr.solve(norms[: 2 * n + 1], self.regularisation).residual for n in counts]
             for problem, norms in vectors.read_norms(self.last).items()
         }
         curves = {problem: (counts, values) for problem, values in residuals.items()}
@@ -108,16 +109,16 @@ class FindFibres(Stage):
             ),
         )
 
-    def _combine(self, problem: str, slab: Box) -> NDArray[np.float32]:
-        """The solution, per millimetre."""
-        solution = krylov.solve(vectors.read_norms(self.last)[problem], self.regularisation)
+    def _combine(self, problem: str, slab: Box) -> Float32:
+        """Sum the search directions into the solution, in units of 1/mm."""
+        solution = lsqr.solve(vectors.read_norms(self.last)[problem], self.regularisation)
         box = with_channels(slab, CHANNELS[problem])
         total = np.zeros(box.shape, np.float32)
         for folder, weight in zip(self.directions, solution.weights.tolist(), strict=True):
-            piece = vectors.read_piece(folder, problem, box)
-            piece *= weight / self.layout.geometry.voxel_size_mm
-            total += piece
+            block = vectors.read_block(folder, problem, box)
+            block *= weight / self.layout.geometry.voxel_size_mm
+            total += block
         return total
 
-    def _write(self, name: str, slab: Box, data: NDArray[np.float32]) -> None:
+    def _write(self, name: str, slab: Box, data: Float32) -> None:
         open_array(f"{self.folder}/{name}").write(with_channels(slab, len(data)), data)

@@ -4,9 +4,9 @@ import numpy as np
 
 from teravox import figures, rates, storage
 from teravox.boxes import Grid
+from teravox.darkfield.description import SteppingScan
 from teravox.darkfield.files import vectors
-from teravox.darkfield.layout import CHANNELS, LIBRARY_BYTES
-from teravox.darkfield.source import Source
+from teravox.darkfield.partition import CHANNELS, LIBRARY_BYTES
 from teravox.darkfield.stepping import Contrasts, fit_steps
 from teravox.errors import InputError
 from teravox.stage import Estimate, Stage
@@ -19,25 +19,25 @@ _ALL_MASKED = 0.98
 class FitSteps(Stage):
     kind = "darkfield.fit_steps"
 
-    source: Source
+    source: SteppingScan
     binning: int
     min_visibility: float
     views_per_task: int
 
     @property
-    def shares(self) -> Grid:
+    def view_groups(self) -> Grid:
         detector = self.source.rows // self.binning, self.source.columns // self.binning
         return Grid((self.source.views, *detector), (self.views_per_task, *detector))
 
     def estimate(self) -> Estimate:
-        source, tasks = self.source, len(self.shares)
+        source, tasks = self.source, len(self.view_groups)
         series = source.views + (source.views if source.has_reference_per_view else tasks)
         view_bytes = source.view_pixels * (3 * source.pixel_bytes + 8 // self.binning)
-        fit_bytes = (48 * source.steps + 150) * self.shares[0].size // self.views_per_task
+        fit_bytes = (48 * source.steps + 150) * self.view_groups[0].size // self.views_per_task
         fitted = source.views * source.view_pixels / self.binning**2
         return Estimate(
             tasks=tasks,
-            memory_bytes=LIBRARY_BYTES + view_bytes + fit_bytes + 16 * self.shares[0].size,
+            memory_bytes=LIBRARY_BYTES + view_bytes + fit_bytes + 16 * self.view_groups[0].size,
             cpu_seconds=rates.STEP_READ_PIXEL * series * source.view_pixels
             + rates.STEP_FIT_PIXEL * fitted,
             read_bytes=series * source.view_pixels * source.pixel_bytes,
@@ -50,19 +50,14 @@ class FitSteps(Stage):
         from teravox.darkfield.files.scan import read_poses
 
         poses = read_poses(self.source)
-        storage.write_npz(
-            f"{self.folder}/poses.npz", vectors=poses.vectors, condition=poses.condition()
-        )
-        for problem in CHANNELS:
-            vectors.create_planes(
-                f"{self.folder}/{problem}", self.shares.shape, self.views_per_task
-            )
-        return len(self.shares)
+        url = f"{self.folder}/poses.npz"
+        storage.write_npz(url, vectors=poses.vectors, condition=poses.condition())
+        return vectors.create_arrays(self.folder, dict.fromkeys(CHANNELS), self.view_groups)
 
     def run(self, index: int) -> None:
         from teravox.darkfield.files.scan import read_binned
 
-        box = self.shares[index]
+        box = self.view_groups[index]
         scattering, absorption = np.empty((2, *box.shape), np.float32)
         series = read_binned(self.source, range(box.start[0], box.stop[0]), self.binning)
         for n, (steps, reference) in enumerate(series):
@@ -71,13 +66,13 @@ class FitSteps(Stage):
             absorption[n] = -np.log(contrasts.transmission)
             if index == n == 0:
                 storage.write(f"{self.folder}/contrasts.png", _side_by_side(contrasts))
-        vectors.write_piece(self.folder, "scattering", index, box, scattering)
-        vectors.write_piece(self.folder, "absorption", index, box, absorption)
+        vectors.write_block(self.folder, "scattering", index, box, scattering)
+        vectors.write_block(self.folder, "absorption", index, box, absorption)
         masked = np.isnan(scattering).mean(axis=(1, 2))
         storage.write_json(f"{self.folder}/masked/{index}.json", masked.tolist())
 
     def finish(self) -> Summary:
-        tasks = len(self.shares)
+        tasks = len(self.view_groups)
         masked = np.concatenate(
             [storage.read_json(f"{self.folder}/masked/{index}.json") for index in range(tasks)]
         )
@@ -86,7 +81,7 @@ class FitSteps(Stage):
                 f"{self.source.poses_url}: {masked.mean():.0%} of the pixels show no fringes. "
                 "Check that the steps cover one period, or lower min_visibility or binning."
             )
-        vectors.seal(self.folder, tasks, dict.fromkeys(CHANNELS, ()))
+        vectors.write_norms(self.folder, tasks, dict.fromkeys(CHANNELS, ()))
         condition = float(storage.read_npz(f"{self.folder}/poses.npz")["condition"])
         facts = {
             "views": self.source.views,

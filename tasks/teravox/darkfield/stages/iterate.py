@@ -1,4 +1,4 @@
-"""The two halves of an iteration. Each is a stage, so all that is done survives any worker."""
+"""The two halves of an iteration. Each is a stage, so a lost worker loses no finished half."""
 
 from typing import TYPE_CHECKING
 
@@ -7,8 +7,8 @@ import numpy as np
 from teravox import rates, storage
 from teravox.boxes import Box, Grid
 from teravox.darkfield.files import vectors
-from teravox.darkfield.krylov import recurrence
-from teravox.darkfield.layout import CHANNELS, Layout, Side, with_channels
+from teravox.darkfield.lsqr import recurrence
+from teravox.darkfield.partition import CHANNELS, ArraySizes, TaskPartition, with_channels
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 
@@ -19,7 +19,7 @@ _CONE_FACTOR = 3
 
 
 class _HalfIteration(Stage):
-    layout: Layout
+    layout: TaskPartition
     iteration: int
     fitted: str
     last: str
@@ -41,7 +41,7 @@ class _HalfIteration(Stage):
             return Projector(geometry, poses, absorption_weighting(poses))
         return Projector(geometry, poses, scattering_weighting(poses, geometry))
 
-    def _estimate(self, own: Side, other: Side, sample_seconds: float) -> Estimate:
+    def _estimate(self, own: ArraySizes, other: ArraySizes, sample_seconds: float) -> Estimate:
         geometry = self.layout.geometry
         read_bytes = own.tasks * other.stored_bytes + own.stored_bytes
         samples = self.layout.views * geometry.voxels * (_CONE_FACTOR if geometry.divergence else 1)
@@ -56,12 +56,12 @@ class _HalfIteration(Stage):
         )
 
     def finish(self) -> Summary:
-        vectors.seal(self.folder, self.estimate().tasks, vectors.read_norms(self.last))
+        vectors.write_norms(self.folder, self.estimate().tasks, vectors.read_norms(self.last))
         return Summary()
 
 
 class Backproject(_HalfIteration):
-    """A task spreads all views over its slab."""
+    """A task backprojects all views into its slab."""
 
     kind = "darkfield.backproject"
 
@@ -69,10 +69,7 @@ class Backproject(_HalfIteration):
         return self._estimate(self.layout.volume, self.layout.images, rates.BACKPROJECT_SAMPLE)
 
     def begin(self) -> int:
-        for problem, channels in CHANNELS.items():
-            shape = (channels, *self.layout.geometry.shape)
-            vectors.create_planes(f"{self.folder}/{problem}", shape, self.layout.slices_per_task)
-        return len(self.layout.slabs)
+        return vectors.create_arrays(self.folder, CHANNELS, self.layout.slabs)
 
     def run(self, index: int) -> None:
         layout = self.layout
@@ -81,16 +78,16 @@ class Backproject(_HalfIteration):
             factor, factor_before = recurrence(norms)
             box = with_channels(layout.slabs[index], CHANNELS[problem])
             if self.before_last:
-                slab = vectors.read_piece(self.before_last, problem, box)
+                slab = vectors.read_block(self.before_last, problem, box)
                 slab *= factor_before
             else:
                 slab = np.zeros(box.shape, np.float32)
             for views in parts:
-                images = vectors.read_piece(self.last, problem, views)
+                images = vectors.read_block(self.last, problem, views)
                 images *= factor
                 images[np.isnan(images)] = 0
                 self._projector(problem, views).add_adjoint(images, slab, box.start[1])
-            vectors.write_piece(self.folder, problem, index, box, slab)
+            vectors.write_block(self.folder, problem, index, box, slab)
 
 
 class Project(_HalfIteration):
@@ -104,20 +101,17 @@ class Project(_HalfIteration):
         return self._estimate(self.layout.images, self.layout.volume, rates.PROJECT_SAMPLE)
 
     def begin(self) -> int:
-        for problem in CHANNELS:
-            url = f"{self.folder}/{problem}"
-            vectors.create_planes(url, self.layout.images_shape, self.layout.views_per_task)
-        return len(self.layout.shares)
+        return vectors.create_arrays(self.folder, dict.fromkeys(CHANNELS), self.layout.view_groups)
 
     def run(self, index: int) -> None:
-        views, shape = self.layout.shares[index], self.layout.geometry.shape
+        views, shape = self.layout.view_groups[index], self.layout.geometry.shape
         for problem, norms in vectors.read_norms(self.last).items():
             factor, factor_before = recurrence(norms)
             projector = self._projector(problem, views)
-            images = factor_before * vectors.read_piece(self.before_last, problem, views)
+            images = factor_before * vectors.read_block(self.before_last, problem, views)
             for part in Grid(shape, (self.layout.slices_at_once, *shape[1:])):
                 box = with_channels(part, CHANNELS[problem])
-                images += factor * projector.forward(
-                    vectors.read_piece(self.last, problem, box), part.start[0]
-                )
-            vectors.write_piece(self.folder, problem, index, views, images)
+                slab = vectors.read_block(self.last, problem, box)
+                images += factor * projector.forward(slab, part.start[0])
+                del slab  # before the next is read
+            vectors.write_block(self.folder, problem, index, views, images)

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from teravox import figures, rates, storage
+from teravox.arrays import Float32
 from teravox.boxes import Box
-from teravox.darkfield.geometry import Geometry
-from teravox.darkfield.layout import LIBRARY_BYTES, Layout, with_channels
+from teravox.darkfield.geometry import ProjectionGeometry
+from teravox.darkfield.partition import LIBRARY_BYTES, TaskPartition, with_channels
 from teravox.darkfield.settings import TractsSettings
 from teravox.darkfield.stages.fibres import VOLUMES
 from teravox.darkfield.view import BASIS, DESCRIPTIONS, summary
@@ -22,20 +22,20 @@ _TRACKING_BYTES = 130
 """For each voxel: dipy's three peaks, the stopping map, and the vertices if all is noise."""
 
 
-def tracking_bytes(geometry: Geometry, tracts: TractsSettings) -> int:
-    """A tract may go anywhere, so one task holds all peaks, and the points four times."""
+def tracking_bytes(geometry: ProjectionGeometry, tracts: TractsSettings) -> int:
+    """Estimate the memory of tracking: one task holds all peaks, and the points four times."""
     return LIBRARY_BYTES + _TRACKING_BYTES * geometry.voxels + 48 * _points(geometry, tracts)
 
 
-def _points(geometry: Geometry, tracts: TractsSettings) -> int:
-    """If the mean tract is as long as the volume."""
+def _points(geometry: ProjectionGeometry, tracts: TractsSettings) -> int:
+    """Estimate the tracts' points, for a mean tract as long as the volume."""
     return min(tracts.seeds, geometry.voxels) * 2 * max(geometry.shape)
 
 
 class Publish(Stage):
     kind = "darkfield.publish"
 
-    layout: Layout
+    layout: TaskPartition
     fibres: str
     tracts: TractsSettings
 
@@ -120,16 +120,16 @@ class Publish(Stage):
 
         channels, array = range(VOLUMES[name]), open_array(f"{self.fibres}/{name}")
         if name == "peaks":
-            pieces = (peak[c % 3] for c in channels for peak in self._peak(c // 3))
+            blocks = (peak[c % 3] for c in channels for peak in self._peak(c // 3))
         else:
             slabs = self.layout.slabs
-            pieces = (array.read(with_channels(slab, 1, c)) for c in channels for slab in slabs)
+            blocks = (array.read(with_channels(slab, 1, c)) for c in channels for slab in slabs)
         file = f"{name}.nii.gz"
         url = self.public(f"darkfield/{file}")
-        write_nifti(url, self.layout.geometry, len(channels), pieces, DESCRIPTIONS[file])
+        write_nifti(url, self.layout.geometry, len(channels), blocks, DESCRIPTIONS[file])
 
-    def _peak(self, rank: int) -> Iterator[NDArray[np.float32]]:
-        """Slabs (xyz, z, y, x) of one peak, without the faint ones."""
+    def _peak(self, rank: int) -> Iterator[Float32]:
+        """Yield slabs (xyz, z, y, x) of one peak, with the faint ones zeroed."""
         peaks, floor = open_array(f"{self.fibres}/peaks"), _FAINT * self._typical()
         for slab in self.layout.slabs:
             peak = peaks.read(with_channels(slab, 3, 3 * rank))

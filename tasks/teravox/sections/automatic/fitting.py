@@ -1,93 +1,96 @@
-"""Moving a section within and through the atlas until it fits, from many starts at once."""
+"""Gauss-Newton fit of a section's pose in the atlas, from many starting poses at once."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from teravox.sections.automatic.similarity import POSE_TERMS, Channels, Floats, Patches, compare
+from teravox.arrays import Float64
+from teravox.sections.automatic.similarity import POSE_TERMS, Channels, Patches, compare
 
 IN_PLANE, WITH_DEPTH = 6, 7
-"""The leading terms of a pose that leave its plane, or only its tilt, as it is."""
+"""How many leading terms of a pose to fit so that its plane, or only its tilt, stays fixed."""
 
-_EVIDENCE = 60.0
-"""The independent observations that a section is worth, which weighs the image against priors."""
-_STRETCH, _SHEAR, _TURN_RAD = 0.07, 0.02, 0.25
-"""By how much mounted sections usually deviate."""
+_EFFECTIVE_SAMPLES = 60.0
+"""The independent observations in a section, which weigh the image against the prior."""
+_STRETCH, _SHEAR, _ROTATION_RAD = 0.07, 0.02, 0.25
+"""The prior's standard deviations of log aspect ratio, shear and rotation."""
 
 
 @dataclass(frozen=True)
 class Prior:
-    """What is expected of a section before looking at it."""
+    """A Gaussian prior on a section's stretch, shear, rotation and scale."""
 
-    posture: Floats
+    orientation: Float64
     """The steps across and down for a unit of x (first row) and of y, in a well mounted section."""
-    radius: Floats | float
+    radius: Float64 | float
     """Of the tissue, in voxels of the reference; one for all starts, or one for each."""
-    radius_spread: float
+    log_radius_sigma: float
 
-    def residuals(self, poses: Floats) -> Floats:
-        """Deviations in units of their spread; `poses` may have further leading axes."""
+    def residuals(self, poses: Float64) -> Float64:
+        """Compute the deviations in units of their sigma; `poses` may have more leading axes."""
         flat = poses[..., 2:6].reshape(*poses.shape[:-1], 2, 2)
         edges = np.concatenate([flat, flat @ poses[..., 7:, None]], axis=-1)
         lengths = np.linalg.norm(edges, axis=-1) + 1e-9
         logs = np.log(lengths)
-        upright = flat @ self.posture.T
+        upright = flat @ self.orientation.T
         turn = np.arctan2(upright[..., 0, 1] - upright[..., 1, 0], np.trace(upright, 0, -2, -1))
         deviations = [
             (logs[..., 0] - logs[..., 1]) / _STRETCH,
             (edges[..., 0, :] * edges[..., 1, :]).sum(axis=-1) / lengths.prod(axis=-1) / _SHEAR,
-            turn / _TURN_RAD,
-            (logs.mean(axis=-1) - np.log(self.radius)) / self.radius_spread,
+            turn / _ROTATION_RAD,
+            (logs.mean(axis=-1) - np.log(self.radius)) / self.log_radius_sigma,
         ]
         return np.stack(deviations, axis=-1)
 
 
 @dataclass
 class Fits:
-    poses: Floats
-    scores: Floats
-    merits: Floats
-    """Log posteriors, but for a constant."""
-    pulls: Floats
-    stiffness: Floats
-    """The merit near a pose grows by pulls·step − step·stiffness·step / 2."""
+    poses: Float64
+    scores: Float64
+    fitness: Float64
+    """The log posterior, up to a constant."""
+    gradients: Float64
+    hessian: Float64
+    """Near a pose the fitness grows by gradient·step − step·hessian·step / 2."""
 
 
 @dataclass(frozen=True)
-class Match:
-    """One section against the atlas, at one level of detail."""
+class Objective:
+    """One section against the atlas, at one resolution."""
 
     channels: Channels
     patches: Patches
     prior: Prior
 
 
-def _evaluate(match: Match, poses: Floats) -> Fits:
-    scores, pulls, stiffness = compare(match.channels, match.patches, poses)
+def _evaluate(objective: Objective, poses: Float64) -> Fits:
+    scores, gradients, hessian = compare(objective.channels, objective.patches, poses)
     unexplained = np.maximum(1 - scores, 0.02)
-    nudged = match.prior.residuals(poses + 1e-5 * np.eye(POSE_TERMS + 1, POSE_TERMS, -1)[:, None])
-    residuals, slopes = nudged[0], np.moveaxis(nudged[1:] - nudged[0], 0, 1) / 1e-5
-    weights = _EVIDENCE / unexplained
+    perturbed = objective.prior.residuals(
+        poses + 1e-5 * np.eye(POSE_TERMS + 1, POSE_TERMS, -1)[:, None]
+    )
+    residuals, jacobian = perturbed[0], np.moveaxis(perturbed[1:] - perturbed[0], 0, 1) / 1e-5
+    weights = _EFFECTIVE_SAMPLES / unexplained
     return Fits(
         poses=poses.copy(),
         scores=scores,
-        merits=-_EVIDENCE / 2 * np.log(unexplained) - (residuals**2).sum(axis=-1) / 2,
-        pulls=weights[:, None] * pulls - (slopes @ residuals[..., None])[..., 0],
-        stiffness=weights[:, None, None] * stiffness + slopes @ slopes.transpose(0, 2, 1),
+        fitness=-_EFFECTIVE_SAMPLES / 2 * np.log(unexplained) - (residuals**2).sum(axis=-1) / 2,
+        gradients=weights[:, None] * gradients - (jacobian @ residuals[..., None])[..., 0],
+        hessian=weights[:, None, None] * hessian + jacobian @ jacobian.transpose(0, 2, 1),
     )
 
 
-def fit(match: Match, poses: Floats, steps: int, free: int = IN_PLANE) -> Fits:
-    """Improve each pose's first `free` terms. A step grows while it helps, or is taken back."""
-    best = _evaluate(match, poses)
+def fit(objective: Objective, poses: Float64, steps: int, free: int = IN_PLANE) -> Fits:
+    """Optimise each pose's first `free` terms, with a step length that adapts to success."""
+    best = _evaluate(objective, poses)
     lengths = np.full(len(poses), 1.5)
     for _ in range(steps):
-        system = best.stiffness[:, :free, :free] + 0.02 * np.eye(free)
-        moves = np.linalg.solve(system, best.pulls[:, :free, None])[..., 0]
+        system = best.hessian[:, :free, :free] + 0.02 * np.eye(free)
+        moves = np.linalg.solve(system, best.gradients[:, :free, None])[..., 0]
         moved = best.poses.copy()
         moved[:, :free] += lengths[:, None] * moves
-        trial = _evaluate(match, moved)
-        better = trial.merits > best.merits
+        trial = _evaluate(objective, moved)
+        better = trial.fitness > best.fitness
         for name, values in vars(trial).items():
             getattr(best, name)[better] = values[better]
         lengths = np.where(better, np.minimum(lengths * 1.6, 6), lengths / 3)

@@ -1,4 +1,4 @@
-"""The depths of a series that agree best with the images, the order and an even spacing."""
+"""Choose the depths that best fit the images, the order and an even spacing (Viterbi)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,58 +6,63 @@ from itertools import pairwise
 
 import numpy as np
 
-from teravox.sections.automatic.similarity import Floats
+from teravox.arrays import Float64
 
-_UNEVEN = (0.12, 0.7)
-"""By what share the distance between neighbours usually differs from the series' spacing: where
-the numbers count every section that was cut, and where they only give the order."""
-_JITTER = 0.5
-"""The same in voxels, for close neighbours."""
+_SPACING_SIGMAS = (0.12, 0.7)
+"""The relative standard deviation of the distance between neighbours: where the numbers count every
+section that was cut, and where they only give the order.
+"""
+_JITTER_VOXELS = 0.5
+"""Its absolute part, which matters for close neighbours."""
 _OUT_OF_ORDER = 6.0
 
 
 @dataclass(frozen=True)
-class Candidates:
+class DepthCandidates:
     """The depths that one section may have."""
 
     number: int
-    depths: Floats
-    merits: Floats
+    depths: Float64
+    fitness: Float64
 
 
 @dataclass(frozen=True)
-class Path:
+class DepthPath:
     choices: list[int]
-    merit: float
+    fitness: float
     spacing: float
     """Voxels from one number to the next."""
 
 
-def best_path(series: Sequence[Candidates], spacings: Floats) -> Path:
-    paths = [_viterbi(series, spacings, uneven) for uneven in _UNEVEN]
-    return max(paths, key=lambda path: path.merit)
+def best_path(series: Sequence[DepthCandidates], spacings: Float64) -> DepthPath:
+    paths = [_viterbi(series, spacings, spacing_sigma) for spacing_sigma in _SPACING_SIGMAS]
+    return max(paths, key=lambda path: path.fitness)
 
 
-def _viterbi(series: Sequence[Candidates], spacings: Floats, uneven: float) -> Path:
-    """For every spacing at once."""
-    totals = np.tile(series[0].merits, (len(spacings), 1))
+def _viterbi(
+    series: Sequence[DepthCandidates], spacings: Float64, spacing_sigma: float
+) -> DepthPath:
+    """Find the best path for every spacing at once, and return the best of those."""
+    totals = np.tile(series[0].fitness, (len(spacings), 1))
     origins = []
     for before, after in pairwise(series):
-        ways = totals[:, :, None] - _step_costs(before, after, spacings, uneven)
+        ways = totals[:, :, None] - _step_costs(before, after, spacings, spacing_sigma)
         origins.append(ways.argmax(axis=1))
-        totals = ways.max(axis=1) + after.merits
+        totals = ways.max(axis=1) + after.fitness
     spacing, last = np.unravel_index(totals.argmax(), totals.shape)
     choices = [int(last)]
     for origin in reversed(origins):
         choices.append(int(origin[spacing, choices[-1]]))
-    return Path(choices[::-1], float(totals.max()), float(spacings[spacing]))
+    return DepthPath(choices[::-1], float(totals.max()), float(spacings[spacing]))
 
 
-def _step_costs(before: Candidates, after: Candidates, spacings: Floats, uneven: float) -> Floats:
-    """Student's t, so that a lost section or a wrong number costs once and shifts nothing else."""
+def _step_costs(
+    before: DepthCandidates, after: DepthCandidates, spacings: Float64, spacing_sigma: float
+) -> Float64:
+    """Cost each step by Student's t, so that a lost or misnumbered section shifts no other."""
     expected = (spacings * (after.number - before.number))[:, None, None]
     steps = after.depths - before.depths[:, None]
-    grain = max(float(np.ptp(one.depths[:2])) for one in (before, after))
-    spread = np.sqrt((uneven * expected) ** 2 + _JITTER**2 + grain**2 / 6)
-    costs: Floats = 3 * np.log1p(((steps - expected) / spread) ** 2 / 5) + np.log(spread)
+    sampling = max(float(np.ptp(one.depths[:2])) for one in (before, after))
+    sigma = np.sqrt((spacing_sigma * expected) ** 2 + _JITTER_VOXELS**2 + sampling**2 / 6)
+    costs: Float64 = 3 * np.log1p(((steps - expected) / sigma) ** 2 / 5) + np.log(sigma)
     return costs + _OUT_OF_ORDER * (steps * expected < 0)

@@ -1,4 +1,4 @@
-"""The atlas as the matching sees it: coarse, and stacked along the cutting axis.
+"""The atlas resampled for matching: coarse, and stacked along the cutting axis.
 
 Its voxels are a fixed fraction of the brain's size, so every length in this package suits a mouse
 (where a voxel is 0.1 mm) as it does a rat.
@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from teravox.arrays import Float32, Float64
 from teravox.sections.atlas import Atlas, Labels, sample
-from teravox.sections.automatic.similarity import Channels, Floats
-from teravox.sections.automatic.tissue import Image, Tissue, spread, tissue_threshold
+from teravox.sections.automatic.similarity import Channels
+from teravox.sections.automatic.tissue import Tissue, equivalent_disc, tissue_threshold
 from teravox.sections.geometry import CUTTING_AXIS, UPRIGHT, as_anchoring, unit, vectors
 from teravox.sections.records import Cutting
 from teravox.sections.series import Anchoring
@@ -23,38 +24,38 @@ _MARGIN = 6
 
 
 @dataclass(frozen=True)
-class Reference:
-    template: Image
+class ReferenceVolume:
+    template: Float32
     """(depth, down, across), about 1 in tissue."""
-    brain: Image
+    brain: Float32
     """The share of each voxel that is brain."""
     labels: Labels | None
-    axes: Floats
+    axes: Float64
     """The steps across, down and deeper by one voxel, in voxels of the target."""
-    origin: Floats
+    origin: Float64
     voxel_size_um: float
 
     @cached_property
-    def middle(self) -> Floats:
+    def middle(self) -> Float64:
         return (np.array(self.brain.shape[:0:-1], dtype=np.float64) - 1) / 2
 
     @cached_property
-    def outlines(self) -> Floats:
+    def outlines(self) -> Float64:
         """For each depth, the centre and the radius of the brain."""
-        return np.array([np.append(*spread(plane > 0.5)) for plane in self.brain])
+        return np.array([np.append(*equivalent_disc(plane > 0.5)) for plane in self.brain])
 
-    def channels(self, blur: float, *further: Image) -> Channels:
-        volumes = (self.template, self.brain, *further)
+    def channels(self, blur: float, *extra: Float32) -> Channels:
+        volumes = (self.template, self.brain, *extra)
         blurred = [ndimage.gaussian_filter(one, (blur / 2, blur, blur)) for one in volumes]
         return np.stack(blurred, axis=-1).astype(np.float32)
 
-    def voxels(self, pose: Floats, places: Floats) -> Floats:
-        """Across, down and depth of places on a section."""
-        flat = pose[:2] + places @ pose[2:6].reshape(2, 2)
+    def voxels(self, pose: Float64, positions: Float64) -> Float64:
+        """Map positions on a section to voxel coordinates: across, down and depth."""
+        flat = pose[:2] + positions @ pose[2:6].reshape(2, 2)
         return np.concatenate([flat, (pose[6] + (flat - self.middle) @ pose[7:])[..., None]], -1)
 
-    def anchoring(self, pose: Floats, tissue: Tissue) -> Anchoring:
-        """With u and v at right angles, since QuickNII knows no shear."""
+    def anchoring(self, pose: Float64, tissue: Tissue) -> Anchoring:
+        """Convert a pose to an anchoring with u and v at right angles, as QuickNII has no shear."""
         o, right, below = self.voxels(pose, _corners(tissue))
         edges = np.array([right - o, below - o])
         left, _, turn = np.linalg.svd([unit(edge) for edge in edges], full_matrices=False)
@@ -62,31 +63,33 @@ class Reference:
         o += (tissue.centre_px + 0.5) / tissue.mask.shape[::-1] @ (edges - square)
         return as_anchoring(self.origin + o @ self.axes, *(square @ self.axes))
 
-    def pose(self, anchoring: Anchoring, tissue: Tissue) -> Floats:
-        o, u, v = vectors(anchoring)
-        corners = (np.array([o, o + u, o + v]) - self.origin) @ np.linalg.inv(self.axes)
+    def pose(self, anchoring: Anchoring, tissue: Tissue) -> Float64:
+        corners = self._corner_voxels(anchoring)
         flat = np.linalg.solve(np.c_[np.ones(3), _corners(tissue)], corners[:, :2])
         return np.concatenate([flat.ravel(), self.plane(anchoring)])
 
-    def plane(self, anchoring: Anchoring) -> Floats:
-        """The last three terms of a pose, which need no image."""
-        o, u, v = vectors(anchoring)
-        corners = (np.array([o, o + u, o + v]) - self.origin) @ np.linalg.inv(self.axes)
+    def plane(self, anchoring: Anchoring) -> Float64:
+        """Compute the last three terms of a pose, depth and slopes, which need no image."""
+        corners = self._corner_voxels(anchoring)
         terms = np.linalg.lstsq(np.c_[np.ones(3), corners[:, :2] - self.middle], corners[:, 2])[0]
         return np.asarray(terms, dtype=np.float64)
 
+    def _corner_voxels(self, anchoring: Anchoring) -> Float64:
+        o, u, v = vectors(anchoring)
+        return np.asarray((np.array([o, o + u, o + v]) - self.origin) @ np.linalg.inv(self.axes))
 
-def _corners(tissue: Tissue) -> Floats:
+
+def _corners(tissue: Tissue) -> Float64:
     height, width = tissue.mask.shape
     pixels = np.array([[0, 0], [width, 0], [0, height]]) - 0.5
     return np.asarray((pixels - tissue.centre_px) / tissue.radius_px)
 
 
-def build_reference(atlas: Atlas, modality: str, cutting: Cutting) -> Reference:
+def build_reference(atlas: Atlas, modality: str, cutting: Cutting) -> ReferenceVolume:
     target, grey, plane = atlas.target, atlas.templates[modality], cutting.plane
-    coarse = _thinned(grey).astype(np.float32)
+    coarse = _decimated(grey).astype(np.float32)
     threshold = tissue_threshold(coarse)
-    inside = coarse > threshold if atlas.labels is None else _thinned(atlas.labels) > 0
+    inside = coarse > threshold if atlas.labels is None else _decimated(atlas.labels) > 0
     voxel_um = float(np.cbrt(inside.mean() * target.extent_um.prod() / _BRAIN_VOXELS))
     directions = np.vstack([UPRIGHT[plane], np.eye(3)[CUTTING_AXIS[plane]]])
     size = np.round(np.abs(directions) @ target.extent_um / voxel_um).astype(int)
@@ -97,14 +100,13 @@ def build_reference(atlas: Atlas, modality: str, cutting: Cutting) -> Reference:
     side = {"both": 0, "left": -1, "right": 1}[cutting.hemisphere]
     kept = side * (points[..., 0] - target.size[0] / 2) >= 0
 
-    def resampled(volume: NDArray[np.generic]) -> Image:
+    def resampled(volume: NDArray[np.generic]) -> Float32:
         # Block means first, or a fine atlas would alias.
         factors = np.maximum(1, voxel_um * np.array(volume.shape) // target.extent_um[::-1])
         means = _block_means(volume, factors.astype(int))
         at = points[..., ::-1] * (volume.shape / factors / target.size[::-1]) - 0.5
-        smooth: Image = ndimage.map_coordinates(
-            means, np.moveaxis(at, -1, 0), order=1, mode="nearest"
-        )
+        at = np.moveaxis(at, -1, 0)
+        smooth: Float32 = ndimage.map_coordinates(means, at, order=1, mode="nearest")
         smooth[:, :_MARGIN] = smooth[:, -_MARGIN:] = 0
         smooth[..., :_MARGIN] = smooth[..., -_MARGIN:] = 0
         smooth[~kept] = 0
@@ -113,17 +115,19 @@ def build_reference(atlas: Atlas, modality: str, cutting: Cutting) -> Reference:
     template = resampled(grey) / np.float32(4 * threshold)
     if atlas.labels is None:
         filled = [ndimage.binary_fill_holes(one > 0.25) for one in template]
-        return Reference(template, np.array(filled, dtype=np.float32), None, axes, origin, voxel_um)
+        return ReferenceVolume(
+            template, np.array(filled, dtype=np.float32), None, axes, origin, voxel_um
+        )
     labels = sample(atlas.labels, target, points) * kept
-    return Reference(template, resampled(atlas.labels > 0), labels, axes, origin, voxel_um)
+    return ReferenceVolume(template, resampled(atlas.labels > 0), labels, axes, origin, voxel_um)
 
 
-def _thinned(volume: NDArray[np.unsignedinteger]) -> NDArray[np.unsignedinteger]:
+def _decimated(volume: NDArray[np.unsignedinteger]) -> NDArray[np.unsignedinteger]:
     step = max(1, min(volume.shape) // 64)
     return volume[::step, ::step, ::step]
 
 
-def _block_means(volume: NDArray[np.generic], factors: NDArray[np.int64]) -> Image:
+def _block_means(volume: NDArray[np.generic], factors: NDArray[np.int64]) -> Float32:
     (deep, high, wide), (z, y, x) = np.array(volume.shape) // factors, factors
     slabs = (volume[n * z : (n + 1) * z, : high * y, : wide * x] for n in range(deep))
     planes = (slab.mean(axis=0, dtype=np.float32).reshape(high, y, wide, x) for slab in slabs)

@@ -1,4 +1,4 @@
-"""How well planes of the atlas explain a section, and the way to planes that do it better.
+"""The similarity of a section to planes of the atlas, and its derivatives by the pose.
 
 Stains differ from the template and from place to place, so each patch of the image is regressed
 on the atlas's channels by itself, and the score is the share of its variance that they explain
@@ -10,11 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 
-Floats = NDArray[np.float64]
-Channels = NDArray[np.float32]
+Channels = Float32
 """(depth, down, across, channel), in voxels of one size whose centres are whole numbers."""
+
+Comparison = tuple[Float64, Float64, Float64]
+"""For each pose: its score from 0 to 1, and the Gauss-Newton gradient and Hessian."""
 
 POSE_TERMS = 9
 """A pose is across₀, down₀, ∂across/∂x, ∂down/∂x, ∂across/∂y, ∂down/∂y, and then the depth in
@@ -28,63 +31,58 @@ _RIDGE = 1e-3
 class Patches:
     """The pixels of a section, patch after patch."""
 
-    places: Floats
+    positions: Float64
     """x and y from the middle of the tissue, in units of its radius."""
-    values: Floats
+    values: Float64
     """Less the mean of their patch, and scaled so that all their squares sum to 1."""
     starts: NDArray[np.int64]
 
 
-def compare(channels: Channels, patches: Patches, poses: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each pose, its score from 0 to 1, and the two sides of Gauss and Newton's equations."""
-    scores = np.zeros(len(poses))
-    pulls = np.zeros((len(poses), POSE_TERMS))
-    stiffness = np.zeros((len(poses), POSE_TERMS, POSE_TERMS))
-    samples = np.empty((len(patches.values), channels.shape[3], 4))
-    _compare(
-        channels, patches.places, patches.values, patches.starts,
-        np.ascontiguousarray(poses), samples, scores, pulls, stiffness,
-    )  # fmt: skip
-    return scores, pulls, stiffness
+def compare(channels: Channels, patches: Patches, poses: Float64) -> Comparison:
+    """Score a section at each pose, and linearise the score there."""
+    return _compare(
+        channels, patches.positions, patches.values, patches.starts, np.ascontiguousarray(poses)
+    )
 
 
 @kernel(fastmath=True)
 def _compare(
     channels: Channels,
-    places: Floats,
-    values: Floats,
+    positions: Float64,
+    values: Float64,
     starts: NDArray[np.int64],
-    poses: Floats,
-    samples: Floats,
-    scores: Floats,
-    pulls: Floats,
-    stiffness: Floats,
-) -> None:
+    poses: Float64,
+) -> Comparison:
+    scores = np.zeros(len(poses))
+    gradients = np.zeros((len(poses), POSE_TERMS))
+    hessian = np.zeros((len(poses), POSE_TERMS, POSE_TERMS))
+    samples = np.empty((len(values), channels.shape[3], 4))
     middle = ((channels.shape[2] - 1) / 2, (channels.shape[1] - 1) / 2)
     count = channels.shape[3]
     system, weights = np.empty((count, count + 1)), np.empty(count)
     for n in range(len(poses)):
-        _sample(channels, places, poses[n], samples)
+        _sample(channels, positions, poses[n], samples)
         for patch in range(len(starts) - 1):
             a, b = starts[patch], starts[patch + 1]
             explained = _regress(samples[a:b], values[a:b], system, weights)
             if explained > 1e-7:
                 scores[n] += explained
                 _linearise(
-                    samples[a:b], values[a:b], places[a:b],
-                    weights, poses[n], middle, pulls[n], stiffness[n],
+                    samples[a:b], values[a:b], positions[a:b],
+                    weights, poses[n], middle, gradients[n], hessian[n],
                 )  # fmt: skip
+    return scores, gradients, hessian
 
 
 @kernel(fastmath=True)
-def _sample(channels: Channels, places: Floats, pose: Floats, samples: Floats) -> None:
-    """Each channel's trilinear value and its derivatives along across, down and depth."""
+def _sample(channels: Channels, positions: Float64, pose: Float64, samples: Float64) -> None:
+    """Interpolate each channel trilinearly, with its derivatives along across, down and depth."""
     deep, high, wide, count = channels.shape
-    for i in range(len(places)):
-        a = pose[0] + pose[2] * places[i, 0] + pose[4] * places[i, 1]
-        b = pose[1] + pose[3] * places[i, 0] + pose[5] * places[i, 1]
+    for i in range(len(positions)):
+        a = pose[0] + pose[2] * positions[i, 0] + pose[4] * positions[i, 1]
+        b = pose[1] + pose[3] * positions[i, 0] + pose[5] * positions[i, 1]
         d = pose[6] + pose[7] * (a - (wide - 1) / 2) + pose[8] * (b - (high - 1) / 2)
-        # A brain is cut off where its atlas ends, so the end planes go on.
+        # A brain is cut off where its atlas ends, so the end planes are repeated.
         within = 1.0 if 0 < d < deep - 1 else 0.0
         d = min(max(d, 0.0), deep - 1.001)
         a, b = min(max(a, 0.0), wide - 1.001), min(max(b, 0.0), high - 1.001)
@@ -107,7 +105,7 @@ def _sample(channels: Channels, places: Floats, pose: Floats, samples: Floats) -
 
 
 @kernel(fastmath=True)
-def _regress(samples: Floats, values: Floats, system: Floats, weights: Floats) -> float:
+def _regress(samples: Float64, values: Float64, system: Float64, weights: Float64) -> float:
     """Centre a patch's samples, fit `weights`, and give the sum of squares that they explain."""
     pixels, count = samples.shape[:2]
     for k in range(count):
@@ -141,14 +139,14 @@ def _regress(samples: Floats, values: Floats, system: Floats, weights: Floats) -
 
 @kernel(fastmath=True)
 def _linearise(
-    samples: Floats,
-    values: Floats,
-    places: Floats,
-    weights: Floats,
-    pose: Floats,
+    samples: Float64,
+    values: Float64,
+    positions: Float64,
+    weights: Float64,
+    pose: Float64,
     middle: tuple[float, float],
-    pull: Floats,
-    stiffness: Floats,
+    gradient: Float64,
+    hessian: Float64,
 ) -> None:
     """Add a patch's JᵀR and JᵀJ, where J is the derivative of the fitted image by the pose."""
     pixels = len(values)
@@ -160,7 +158,7 @@ def _linearise(
             across += weights[k] * samples[i, k, 1]
             down += weights[k] * samples[i, k, 2]
             deeper += weights[k] * samples[i, k, 3]
-        x, y = places[i, 0], places[i, 1]
+        x, y = positions[i, 0], positions[i, 1]
         across, down = across + deeper * pose[7], down + deeper * pose[8]
         rows[0, i], rows[2, i], rows[4, i] = across, across * x, across * y
         rows[1, i], rows[3, i], rows[5, i] = down, down * x, down * y
@@ -175,10 +173,10 @@ def _linearise(
         for i in range(pixels):
             rows[k, i] -= mean
             total += rows[k, i] * rows[POSE_TERMS, i]
-        pull[k] += total
+        gradient[k] += total
         for j in range(k + 1):
             total = 0.0
             for i in range(pixels):
                 total += rows[k, i] * rows[j, i]
-            stiffness[k, j] += total
-            stiffness[j, k] = stiffness[k, j]
+            hessian[k, j] += total
+            hessian[j, k] = hessian[k, j]

@@ -6,7 +6,7 @@ from teravox.errors import InputError
 from teravox.formats import text
 from teravox.sections.descriptors import as_csv, as_json, as_xml
 from teravox.sections.descriptors.records import from_record, to_record
-from teravox.sections.series import Series
+from teravox.sections.series import SectionSeries
 
 Format = Literal["json", "xml", "waln", "csv"]
 
@@ -21,8 +21,8 @@ _WRITERS = {
 }
 
 
-def parse_series(data: bytes, name: str) -> Series:
-    """Read a descriptor of any kind, which its content tells. `name` is for messages."""
+def parse_series(data: bytes, name: str) -> SectionSeries:
+    """Parse a descriptor of any format, detected from its content. `name` is for messages."""
     if len(data) > MAX_BYTES:
         raise InputError(f"{name} is over {MAX_BYTES // 10**6} MB, so it is no series descriptor.")
     content = text.decode(data, name).strip()
@@ -33,6 +33,6 @@ def parse_series(data: bytes, name: str) -> Series:
         raise InputError(f"{name} is nested too deeply to be a series descriptor.") from None
 
 
-def format_series(series: Series, format: Format = "json", estimates: bool = True) -> bytes:
-    """With `estimates` it is QuickNII's export; without, its save, which has the user's alone."""
+def format_series(series: SectionSeries, format: Format = "json", estimates: bool = True) -> bytes:
+    """Encode a series: with `estimates` as QuickNII exports it, without as QuickNII saves it."""
     return _WRITERS[format](to_record(series, estimates)).encode()

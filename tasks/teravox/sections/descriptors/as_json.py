@@ -1,6 +1,7 @@
 """QuickNII's JSON, which VisuAlign and DeepSlice write too, and WebAlign's other names for it."""
 
 import json
+from typing import Any
 
 from teravox.errors import InputError
 from teravox.sections.descriptors.records import Record
@@ -20,20 +21,19 @@ def read(content: str, name: str) -> Record:
         return {}
     record = _from_web(record, _WEB_SERIES)
     if isinstance(record.get("slices"), list):
-        record["slices"] = [
-            _from_web(one, _WEB_SECTION) if isinstance(one, dict) else one
-            for one in record["slices"]
-        ]
-    return record
+        record["slices"] = [_from_web(one, _WEB_SECTION) for one in record["slices"]]
+    return dict(record)
 
 
-def _from_web(fields: Record, names: dict[str, str]) -> Record:
+def _from_web(fields: Any, names: dict[str, str]) -> Any:
+    if not isinstance(fields, dict):
+        return fields
     renamed = {web: ours for ours, web in names.items() if ours not in fields}
     return {renamed.get(key, key): value for key, value in fields.items()}
 
 
 def write(record: Record, sections_key: str = "slices") -> str:
-    """A section a line, as VisuAlign does it."""
+    """Write one section a line, as VisuAlign does."""
     head = {key: value for key, value in record.items() if key != sections_key}
     opening = json.dumps(head | {sections_key: []}).removesuffix("]}")
     lines = ",\n".join(json.dumps(one) for one in record[sections_key])

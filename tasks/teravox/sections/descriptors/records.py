@@ -1,4 +1,4 @@
-"""Between a series and the fields of QuickNII's JSON, which every other format is brought to."""
+"""Convert between a series and QuickNII's JSON fields, the common form of all formats."""
 
 import re
 from typing import Any
@@ -7,18 +7,19 @@ from pydantic import ValidationError
 
 from teravox.errors import InputError
 from teravox.formats.text import to_number
-from teravox.sections.series import Section, Series, numbers_from_names
+from teravox.sections.series import SectionSeries, SerialSection, numbers_from_names
 
 Record = dict[str, Any]
 
 COMPONENTS = ("ox", "oy", "oz", "ux", "uy", "uz", "vx", "vy", "vz")
 MAX_SECTIONS = 10_000
 
+_FILE_KEYS = {"anchor": "anchoring", "guess": "anchoring", "number": "nr"}
 _VERSION = "format_version"
 """Of the fields `estimated` and `confidence`, which are ours."""
 
 
-def from_record(record: Record, name: str) -> Series:
+def from_record(record: Record, name: str) -> SectionSeries:
     fields = dict(record)
     if (version := fields.pop(_VERSION, 1)) not in (1, "1"):
         raise InputError(f"{name} has {_VERSION} {version}, which needs a newer Teravox.")
@@ -38,7 +39,7 @@ def from_record(record: Record, name: str) -> Series:
     if isinstance(resolution, str):
         resolution = re.split(r"[\s,]+", resolution.strip("[] "))
     try:
-        series = Series(
+        series = SectionSeries(
             name=str(fields.pop("name", None) or ""),
             target=fields.pop("target", None) or None,
             resolution=resolution or None,
@@ -46,19 +47,19 @@ def from_record(record: Record, name: str) -> Series:
             extra=fields,
         )
     except ValidationError as error:
-        raise InputError(f"{name}: {_fault(error)}. Correct the series' target.") from None
-    return series.having(sections)
+        raise InputError(f"{name}: {_describe_error(error)}. Correct the series' target.") from None
+    return series.with_sections(sections)
 
 
-def _section(fields: Record, number_of_name: int | None, name: str) -> Section:
+def _section(fields: Record, number_of_name: int | None, name: str) -> SerialSection:
     where = f"{name}, section {fields.get('filename') or fields.get('nr') or '?'}"
     number, anchoring = _number(fields.pop("nr", None)), fields.pop("anchoring", None) or None
     if isinstance(anchoring, list):
         anchoring = [_number(one) for one in anchoring]
-    placed: Record = {"anchor": anchoring}
+    placement: Record = {"anchor": anchoring}
     if anchoring and fields.get("estimated") in ("propagated", "automatic"):
         method, confidence = fields.pop("estimated"), _number(fields.pop("confidence", None))
-        placed = {"guess": {"anchoring": anchoring, "method": method, "confidence": confidence}}
+        placement = {"guess": {"anchoring": anchoring, "method": method, "confidence": confidence}}
     known = {
         "filename": fields.pop("filename", None),
         "number": number_of_name if number is None else number,
@@ -67,16 +68,18 @@ def _section(fields: Record, number_of_name: int | None, name: str) -> Section:
         "markers": _markers(fields.pop("markers", None)),
     }
     try:
-        section = Section.model_validate(known | placed | {"extra": fields})
+        section = SerialSection.model_validate(known | placement | {"extra": fields})
     except ValidationError as error:
-        raise InputError(f"{where}: {_fault(error)}. Correct it, or save it again.") from None
+        raise InputError(
+            f"{where}: {_describe_error(error)}. Correct it, or save it again."
+        ) from None
     if section.markers and not section.size:
         raise InputError(f"{where}: markers count in pixels, so give its width and height.")
     return section
 
 
 def _number(value: Any) -> Any:
-    """What is no number stays as it is, for the message."""
+    """Parse a number, and leave anything else as it is for the error message."""
     if not isinstance(value, str):
         return value
     number = to_number(value)
@@ -84,29 +87,27 @@ def _number(value: Any) -> Any:
 
 
 def _markers(markers: Any) -> Any:
-    """WebWarp names the four numbers that VisuAlign lists."""
+    """Convert WebWarp's markers, which are objects, to VisuAlign's lists."""
     if not isinstance(markers, list):
         return markers or ()
     keys = ("x", "y", "nx", "ny")
     return [[one.get(key) for key in keys] if isinstance(one, dict) else one for one in markers]
 
 
-def _fault(error: ValidationError) -> str:
+def _describe_error(error: ValidationError) -> str:
     first = error.errors()[0]
-    field = {"anchor": "anchoring", "guess": "anchoring", "number": "nr"}.get(
-        str(first["loc"][0]), first["loc"][0]
-    )
+    field = _FILE_KEYS.get(str(first["loc"][0]), first["loc"][0])
     return f"{field} is {first['input']!r:.60} ({first['msg'].removeprefix('Value error, ')})"
 
 
-def to_record(series: Series, estimates: bool) -> Record:
+def to_record(series: SectionSeries, estimates: bool) -> Record:
     slices = [_slice(section, estimates) for section in series.sections]
     head = {"name": series.name, "target": series.target, "target-resolution": series.resolution}
     version = {_VERSION: 1} if any("estimated" in one for one in slices) else {}
-    return _given(head) | version | series.extra | {"slices": slices}
+    return _without_none(head) | version | series.extra | {"slices": slices}
 
 
-def _slice(section: Section, estimates: bool) -> Record:
+def _slice(section: SerialSection, estimates: bool) -> Record:
     guess = section.guess if estimates and not section.anchor else None
     anchoring = section.anchoring if estimates else section.anchor
     fields = {
@@ -120,10 +121,12 @@ def _slice(section: Section, estimates: bool) -> Record:
         "confidence": guess and guess.confidence,
     }
     # A file converted from WebAlign has both spellings, and they must not come to differ.
-    twins = {"snr": section.number, "ouv": anchoring}
-    extra = {key: twins.get(key, value) for key, value in section.extra.items()}
-    return _given(fields) | {key: value for key, value in extra.items() if fields.get(key) is None}
+    webalign = {"snr": section.number, "ouv": anchoring}
+    extra = {key: webalign.get(key, value) for key, value in section.extra.items()}
+    return _without_none(fields) | {
+        key: value for key, value in extra.items() if fields.get(key) is None
+    }
 
 
-def _given(fields: Record) -> Record:
+def _without_none(fields: Record) -> Record:
     return {key: value for key, value in fields.items() if value is not None}

@@ -1,4 +1,4 @@
-"""A job's atlas, brought into RAS order once and kept in a form that tasks and browsers read."""
+"""Store a job's atlas once in RAS order, in a form that tasks and browsers read."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 
 from teravox import storage
 from teravox.atlas.files import read_annotation, read_ontology, read_template
-from teravox.atlas.ontology import Ontology
+from teravox.atlas.ontology import Ontology, Region
 from teravox.atlas.planned import AtlasImage, PlannedAtlas
 from teravox.errors import InputError
 from teravox.figures import grey
-from teravox.sections.atlas import Atlas, Region
+from teravox.sections.atlas import Atlas, Palette
 from teravox.sections.records import ATLAS_RECORD, AtlasRecord, StoredVolume
-from teravox.sections.targets import Target
+from teravox.sections.targets import TargetAtlas
 from teravox.volumes.files import read_volume
 from teravox.volumes.orientation import reoriented, turn_between
 
 MAX_VOXELS = 300 * 10**6
-"""A browser holds this many, which covers the rat. A finer volume is thinned by a whole factor."""
+"""A browser holds this many, which covers the rat. Finer volumes are decimated."""
 
 _GZIP_WINDOW = 31
-_OUTSIDE = Region(id=0, name="Clear Label", colour=(0, 0, 0))
+_OUTSIDE = Region(id=0, name="Clear Label", rgb=(0, 0, 0))
 
 
 def orientation_of(image: AtlasImage) -> str:
@@ -36,24 +36,21 @@ def orientation_of(image: AtlasImage) -> str:
     return orientation
 
 
-def own_target(atlas: PlannedAtlas) -> Target:
-    """The grid of the atlas's annotation, or else of its template."""
+def native_target(atlas: PlannedAtlas) -> TargetAtlas:
+    """Return the grid of the atlas's annotation, or else of its template."""
     image = atlas.annotation or atlas.grid
-    turn = np.abs(turn_between(orientation_of(image), "RAS"))
-    return Target(
+    permutation = np.abs(turn_between(orientation_of(image), "RAS"))
+    return TargetAtlas(
         name=atlas.name or "custom",
-        size=tuple((turn @ image.size).astype(int).tolist()),
-        voxel_size_um=tuple((turn @ image.voxel_size_um).tolist()),
+        size=tuple((permutation @ image.size).astype(int).tolist()),
+        voxel_size_um=tuple((permutation @ image.voxel_size_um).tolist()),
         palette_rows=len(palette_of(read_ontology(atlas))) if atlas.has_ontology else None,
     )
 
 
-def palette_of(ontology: Ontology) -> tuple[Region, ...]:
-    """In the order of the file, with the outside first."""
-    rows = [
-        Region(id=one.id, name=one.name, acronym=one.acronym, colour=one.rgb, parent=one.parent)
-        for one in ontology.regions
-    ]
+def palette_of(ontology: Ontology) -> Palette:
+    """List the regions in the order of the file, with the outside first."""
+    rows = ontology.regions
     outside = next((row for row in rows if row.id == 0), _OUTSIDE)
     if len(rows) >= 2**16:
         raise InputError(f"{ontology.name} has over 65,535 regions, which no .flat file can hold.")
@@ -61,16 +58,16 @@ def palette_of(ontology: Ontology) -> tuple[Region, ...]:
 
 
 def store_atlas(
-    folder: str, atlas: PlannedAtlas, modalities: Mapping[str, AtlasImage], target: Target
+    folder: str, atlas: PlannedAtlas, modalities: Mapping[str, AtlasImage], target: TargetAtlas
 ) -> None:
     labels, palette = _store_labels(folder, atlas)
     templates = []
     if atlas.template:
-        turned = _in_ras(read_template(atlas), atlas.template)
-        templates.append(_store(folder, "template", "template-0.bin", _eight_bits(turned)))
+        in_ras = _to_ras(read_template(atlas), atlas.template)
+        templates.append(_store(folder, "template", "template-0.bin", _to_uint8(in_ras)))
     for number, (name, image) in enumerate(modalities.items(), 1):
-        turned = _in_ras(read_volume(str(image.url))[0], image)
-        templates.append(_store(folder, name, f"template-{number}.bin", _eight_bits(turned)))
+        in_ras = _to_ras(read_volume(str(image.url))[0], image)
+        templates.append(_store(folder, name, f"template-{number}.bin", _to_uint8(in_ras)))
     record = AtlasRecord(
         target=target,
         orientation=orientation_of(atlas.grid),
@@ -81,28 +78,26 @@ def store_atlas(
     storage.write_model(f"{folder}/{ATLAS_RECORD}", record)
 
 
-def _store_labels(
-    folder: str, atlas: PlannedAtlas
-) -> tuple[StoredVolume | None, tuple[Region, ...]]:
+def _store_labels(folder: str, atlas: PlannedAtlas) -> tuple[StoredVolume | None, Palette]:
     if atlas.annotation is None:
         return None, (_OUTSIDE,)
     ids = read_annotation(atlas)
     palette = palette_of(read_ontology(atlas, ids))
     known = np.array([region.id for region in palette], dtype=np.uint32)
     order = np.argsort(known)
-    turned = _in_ras(ids, atlas.annotation)
-    rows = np.empty(turned.shape, dtype=np.uint8 if len(palette) <= 256 else np.uint16)
-    for z, plane in enumerate(turned):
+    in_ras = _to_ras(ids, atlas.annotation)
+    rows = np.empty(in_ras.shape, dtype=np.uint8 if len(palette) <= 256 else np.uint16)
+    for z, plane in enumerate(in_ras):
         rows[z] = order[np.searchsorted(known[order], plane)]
     return _store(folder, "regions", "labels.bin", rows), palette
 
 
-def _in_ras(volume: NDArray[Any], image: AtlasImage) -> NDArray[Any]:
+def _to_ras(volume: NDArray[Any], image: AtlasImage) -> NDArray[Any]:
     step = int(np.ceil(np.cbrt(volume.size / MAX_VOXELS)))
     return reoriented(volume, orientation_of(image), "RAS")[::step, ::step, ::step]
 
 
-def _eight_bits(volume: NDArray[Any]) -> NDArray[np.uint8]:
+def _to_uint8(volume: NDArray[Any]) -> NDArray[np.uint8]:
     if volume.dtype == np.uint8:
         return np.ascontiguousarray(volume)
     low, high = np.nanpercentile(volume[::3, ::3, ::3], (0.1, 99.9))
@@ -121,7 +116,7 @@ def read_record(folder: str) -> AtlasRecord:
 
 
 def load_atlas(folder: str, templates: bool = True) -> Atlas:
-    """From the folder that `store_atlas` wrote, which a job publishes as `sections/atlas`."""
+    """Load what `store_atlas` wrote, which a job publishes as `sections/atlas`."""
     record = read_record(folder)
 
     def voxels(volume: StoredVolume) -> NDArray[Any]:

@@ -2,8 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 import tifffile
@@ -26,7 +25,7 @@ _UNREADABLE = (OSError, ValueError, SyntaxError, Image.DecompressionBombError)
 
 
 def image_sizes(locations: Sequence[str]) -> list[tuple[int, int]]:
-    """Width and height from the headers alone, wherever the format allows."""
+    """Read each image's width and height, from its header alone where the format allows."""
     with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
         return list(in_threads(_image_size, locations, threads=8))
 
@@ -47,7 +46,7 @@ def _image_size(url: str) -> tuple[int, int]:
 
 
 def read_preview(url: str) -> Image.Image:
-    """The whole image with no side over `PREVIEW_PX`, read in bands."""
+    """Read a whole image in bands, downsampled so that no side exceeds `PREVIEW_PX`."""
     if storage.is_folder(url):
         return TileFolder.open(url).overview(PREVIEW_PX)
     with open_slide(url) as slide:
@@ -69,33 +68,27 @@ def jpeg(picture: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
-def shrunk(picture: Image.Image, longest_px: int) -> NDArray[np.uint8]:
-    """With exactly this longer side, so that anchoring sees every image alike."""
+def resize_longest(picture: Image.Image, longest_px: int) -> NDArray[np.uint8]:
+    """Resize to exactly this longer side, so that anchoring treats all images alike."""
     scale = longest_px / max(picture.size)
     size = (max(1, round(picture.width * scale)), max(1, round(picture.height * scale)))
     return np.asarray(picture.resize(size, Image.Resampling.BILINEAR))
 
 
-@contextmanager
-def _opened_mask(url: str) -> Iterator[Image.Image]:
+def read_mask(url: str, colour: tuple[int, int, int] | None) -> NDArray[np.bool_]:
+    """Read as foreground the pixels of `colour`, or else all but the commonest value."""
     try:
         with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-            yield Image.open(io.BytesIO(storage.read(url)))
+            image = Image.open(io.BytesIO(storage.read(url)))
+            if image.format == "JPEG":
+                raise ValueError("JPEG blurs the edges of objects")
+            in_colour = colour or image.mode == "P"
+            pixels = np.atleast_3d(np.asarray(image.convert("RGB") if in_colour else image))
     except _UNREADABLE as error:
         raise InputError(f"{url} is no whole image ({error}). Save the mask as a PNG.") from None
-
-
-def read_mask(url: str, colour: tuple[int, int, int] | None) -> NDArray[np.bool_]:
-    """The pixels of one colour, or else all that differ from the commonest value."""
-    with _opened_mask(url) as image:
-        if image.format == "JPEG":
-            raise ValueError("JPEG blurs the edges of objects")
-        in_colour = colour or image.mode == "P"
-        pixels = np.atleast_3d(np.asarray(image.convert("RGB") if in_colour else image))
     if colour:
         return np.asarray((pixels == colour).all(axis=-1))
     step = max(1, max(pixels.shape) // 300)
-    seen, counts = np.unique(
-        pixels[::step, ::step].reshape(-1, pixels.shape[2]), axis=0, return_counts=True
-    )
+    sample = pixels[::step, ::step].reshape(-1, pixels.shape[2])
+    seen, counts = np.unique(sample, axis=0, return_counts=True)
     return np.asarray((pixels != seen[counts.argmax()]).any(axis=-1))

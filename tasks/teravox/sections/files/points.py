@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.formats import text
-from teravox.sections.series import Section, Series, marked_number, stem
+from teravox.sections.series import SectionSeries, SerialSection, marked_number, stem
 from teravox.sections.targets import Points
 
 MAX_TABLE_BYTES = 50 * 10**6
@@ -20,26 +20,23 @@ _NAME = ("image", "filename", "file")
 _MINISHARD_BITS = 10
 
 
-def section_named(series: Series, filename: str) -> Section | None:
-    """The section of a file that is named like its image, or that has its `_s001`."""
+def section_named(series: SectionSeries, filename: str) -> SerialSection | None:
+    """Find the section whose image is named like this file, or has the same `_s001`."""
     name = stem(filename).casefold()
     number = marked_number(filename)
-    alike = [one for one in series.sections if one.stem.casefold() == name]
-    alike = alike or [one for one in series.sections if _begins(name, one.stem.casefold())]
-    alike = alike or [
-        one
-        for one in series.sections
-        if number is not None and number == (marked_number(one.filename) or one.number)
-    ]
-    return max(alike, key=lambda one: len(one.stem), default=None)
+    matches = [one for one in series.sections if one.stem.casefold() == name]
+    matches = matches or [one for one in series.sections if _has_prefix(name, one.stem.casefold())]
+    if not matches and number is not None:
+        matches = [s for s in series.sections if number == (marked_number(s.filename) or s.number)]
+    return max(matches, key=lambda one: len(one.stem), default=None)
 
 
-def _begins(name: str, start: str) -> bool:
+def _has_prefix(name: str, start: str) -> bool:
     return name.startswith(start) and not name[len(start)].isalnum()
 
 
-def read_points(url: str, series: Series) -> dict[int, Points]:
-    """Each section's points as fractions of its image, by its number."""
+def read_points(url: str, series: SectionSeries) -> dict[int, Points]:
+    """Read each section's points as fractions of its image, by section number."""
     if storage.size(url) > MAX_TABLE_BYTES:
         raise InputError(f"{url} is over {MAX_TABLE_BYTES // 10**6} MB. Split it by section.")
     table = text.parse_table(text.decode(storage.read(url), url), url)
@@ -59,8 +56,8 @@ def read_points(url: str, series: Series) -> dict[int, Points]:
     return {int(n): pixels[numbers == n] / sizes[numbers == n] for n in np.unique(numbers)}
 
 
-def _sections(table: text.TextTable, series: Series) -> list[Section]:
-    found: Mapping[Any, Section | None]
+def _sections(table: text.TextTable, series: SectionSeries) -> list[SerialSection]:
+    found: Mapping[Any, SerialSection | None]
     keys: list[Any]
     if (column := table.find(*_NUMBER)) is not None:
         keys, found = table.numbers(column), {one.number: one for one in series.sections}
@@ -82,7 +79,7 @@ def _sections(table: text.TextTable, series: Series) -> list[Section]:
 def write_point_layer(
     folder: str, points_um: Points, colours: NDArray[np.uint8], extent_um: Points
 ) -> None:
-    """Precomputed annotations with the property `colour`: one chunk, and one shard by id."""
+    """Write precomputed annotations with the property `colour`: one chunk, and one shard by id."""
     records = np.zeros(len(points_um), dtype=[("at", "<f4", 3), ("rgb", "u1", 3), ("pad", "u1")])
     records["at"], records["rgb"] = points_um, colours
     # A viewer that is short of time draws the first points only, so they come in random order.
@@ -116,7 +113,7 @@ def write_point_layer(
 
 
 def _shard(records: NDArray[np.void], minishard_bits: int) -> bytes:
-    """Ids count from 0 and records are of one size, so a minishard is a run of them."""
+    """Encode the shard. Ids count from 0 and records have one size, so a minishard is a run."""
     tables = []
     for first in range(0, 1 << minishard_bits + _MINISHARD_BITS, 1 << _MINISHARD_BITS):
         count = len(records[first : first + (1 << _MINISHARD_BITS)])

@@ -7,18 +7,17 @@ from teravox.errors import InputError
 from teravox.sections.descriptors import MAX_BYTES, parse_series
 from teravox.sections.files.images import image_sizes
 from teravox.sections.series import (
-    Section,
-    Series,
+    SectionSeries,
+    SerialSection,
     base_name,
     numbers_from_names,
     renumbered,
     require_distinct,
     stem,
 )
-from teravox.slides.files.finding import find_slides
 
 
-def read_series(url: str) -> Series:
+def read_series(url: str) -> SectionSeries:
     if not storage.exists(url) or storage.is_folder(url):
         raise InputError(f"{url}: there is no such file. Give the series' descriptor.")
     return parse_series(storage.read(url, 0, MAX_BYTES + 1), url)
@@ -33,14 +32,9 @@ def find_files(patterns: Iterable[str], key: str) -> list[str]:
     return list(found)
 
 
-def find_images(patterns: Sequence[str]) -> list[str]:
-    find_files(patterns, "images")
-    return find_slides(patterns)
-
-
 def with_images(
-    series: Series, images: Sequence[str], numbers: str | Mapping[str, int], source: str
-) -> Series:
+    series: SectionSeries, images: Sequence[str], numbers: str | Mapping[str, int], source: str
+) -> SectionSeries:
     """Add a section for each image that the descriptor does not list, and number them all."""
     listed = {section.stem.casefold() for section in series.sections}
     by_hand = set() if isinstance(numbers, str) else {stem(name).casefold() for name in numbers}
@@ -54,14 +48,14 @@ def with_images(
                 f"{url} has no section number in its name. End each name with one, like _s001, "
                 'or set sections.numbers = "order" to count the images in the order of their names.'
             )
-        sections.append(Section(filename=urls.name(url), number=number or 0))
-    numbered = renumbered(series.having(sections), numbers)
+        sections.append(SerialSection(filename=urls.name(url), number=number or 0))
+    numbered = renumbered(series.with_sections(sections), numbers)
     require_distinct(numbered, source)
     return numbered
 
 
-def images_of(series: Series, images: Sequence[str]) -> dict[int, str]:
-    """By section number. The very name comes first, then the same stem in any letter case."""
+def images_of(series: SectionSeries, images: Sequence[str]) -> dict[int, str]:
+    """Match images to section numbers: by exact name, or else by stem in any letter case."""
     by_name = {urls.name(url): url for url in images}
     by_stem = {stem(url).casefold(): url for url in images}
     found = {
@@ -71,22 +65,22 @@ def images_of(series: Series, images: Sequence[str]) -> dict[int, str]:
     return {number: url for number, url in found.items() if url}
 
 
-def images_beside(descriptor: str, series: Series) -> list[str]:
-    """The files next to a descriptor that it names, which is where QuickNII looks."""
+def images_beside(descriptor: str, series: SectionSeries) -> list[str]:
+    """List the images that a descriptor names in its own folder, where QuickNII looks."""
     names = {base_name(section.filename).casefold() for section in series.sections}
     beside = storage.list_folder(urls.parent(descriptor))
     return [entry.url for entry in beside if urls.name(entry.url).casefold() in names]
 
 
 def with_sizes(
-    series: Series, images: Mapping[int, str]
-) -> tuple[Series, dict[int, tuple[int, int]]]:
-    """Fill in the sizes that the descriptor lacks; also gives each image's own."""
+    series: SectionSeries, images: Mapping[int, str]
+) -> tuple[SectionSeries, dict[int, tuple[int, int]]]:
+    """Fill in the sizes that the descriptor lacks, and return each image's true size too."""
     sizes = dict(zip(images, image_sizes(list(images.values())), strict=True))
     sections = (
-        one.changed(width=sizes[one.number][0], height=sizes[one.number][1])
+        one.replace(width=sizes[one.number][0], height=sizes[one.number][1])
         if one.number in sizes and not one.size
         else one
         for one in series.sections
     )
-    return series.having(sections), sizes
+    return series.with_sections(sections), sizes

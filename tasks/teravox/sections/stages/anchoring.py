@@ -1,27 +1,28 @@
 """The stage that gives every section an anchoring."""
 
 from teravox import rates, storage
+from teravox.sections.propagation import propagate
 from teravox.sections.records import Cutting
-from teravox.sections.series import Series
+from teravox.sections.series import SectionSeries
 from teravox.sections.stages.preparing import StoredAtlas
-from teravox.sections.targets import Target
+from teravox.sections.targets import TargetAtlas
 from teravox.stage import Estimate, Stage
 
 
-def read_anchored(folder: str) -> Series:
-    return storage.read_model(f"{folder}/series.json", Series)
+def read_anchored(folder: str) -> SectionSeries:
+    return storage.read_model(f"{folder}/series.json", SectionSeries)
 
 
 class AnchorSeries(Stage):
-    """One task, since the sections hold each other in place. It reads only small previews."""
+    """Anchors all sections in one task, as they constrain each other. It reads only previews."""
 
     kind = "sections.anchor_series"
 
-    series: Series
-    target: Target
+    series: SectionSeries
+    target: TargetAtlas
     cutting: Cutting
     atlas: StoredAtlas | None = None
-    """Absent: propagate, and look at no image."""
+    """Absent: propagate, and read no image."""
     previews: str | None = None
     modality: str = "template"
 
@@ -44,10 +45,8 @@ class AnchorSeries(Stage):
     def run(self, index: int) -> None:
         storage.write_model(f"{self.folder}/series.json", self._anchored())
 
-    def _anchored(self) -> Series:
+    def _anchored(self) -> SectionSeries:
         if self.atlas is None:
-            from teravox.sections.propagation import propagate
-
             return propagate(self.series, self.target, self.cutting.plane, self.cutting.flip)
         from teravox.sections.automatic.search import anchor_series
         from teravox.sections.files.atlases import load_atlas

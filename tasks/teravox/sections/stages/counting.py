@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from teravox import rates, storage
+from teravox.arrays import Float64
 from teravox.formats.text import csv_text
 from teravox.parallel import read_ahead
 from teravox.sections.records import FOLDER, AtlasRecord, along_axes_um
-from teravox.sections.series import Section
+from teravox.sections.series import SerialSection
 from teravox.sections.stages.anchoring import read_anchored
 from teravox.sections.stages.preparing import SectionImage, StoredAtlas
 from teravox.stage import Estimate, Stage, Unkeyed
-from teravox.summary import Layer, Link, Summary, Table, View
-from teravox.summary import Section as ReportSection
+from teravox.summary import Layer, Link, Section, Summary, Table, View
 
 MASK_BYTES_PER_PIXEL = 14
 
@@ -26,7 +26,7 @@ _SHADER = "void main() { setColor(prop_colour()); setPointMarkerSize(7.0); }"
 
 
 class LocateObjects(Stage):
-    """Keeps what `objects.measure` finds on each section."""
+    """Stores the result of `objects.measure` for each section."""
 
     kind = "sections.locate_objects"
 
@@ -74,16 +74,15 @@ class LocateObjects(Stage):
         for section in batch:
             none = np.zeros((0, 2))
             fractions = np.vstack([none, *(table.get(section.number, none) for table in tables)])
-            mask = (
-                read_mask(masks[section.number], self.mask_colour)
-                if section.number in masks
-                else None
-            )
+            url = masks.get(section.number)
+            mask = read_mask(url, self.mask_colour) if url else None
             found = measure(section, atlas, fractions, mask)
             storage.write_npz(f"{self.folder}/{section.number}.npz", **found)
 
 
 class CountObjects(Stage):
+    """Sums the sections' counts by region, and publishes the tables and point layers."""
+
     kind = "sections.count_objects"
 
     anchored: str
@@ -134,7 +133,7 @@ class CountObjects(Stage):
         return self.public(f"{FOLDER}/counts/{name}")
 
     def _publish(
-        self, kind: str, found: list[tuple[Section, NDArray[Any]]], record: AtlasRecord
+        self, kind: str, found: list[tuple[SerialSection, NDArray[Any]]], record: AtlasRecord
     ) -> None:
         from teravox.sections.files.points import write_point_layer
         from teravox.sections.maps import colours
@@ -153,18 +152,15 @@ class CountObjects(Stage):
         clouds = meshview(voxels, regions, record.palette)
         storage.write(self._file(f"{kind}_meshview.json"), json.dumps(clouds).encode())
         points_um = along_axes_um(voxels, record.target, record.orientation)
-        write_point_layer(
-            self._file(kind), points_um, colours(record.palette)[regions], _extent_um(record)
-        )
+        rgb = colours(record.palette)[regions]
+        write_point_layer(self._file(kind), points_um, rgb, _extent_um(record))
 
     def finish(self) -> Summary:
         from teravox.sections.files.atlases import read_record
         from teravox.sections.objects import REGION_COLUMNS, region_rows
 
-        record, tally = (
-            read_record(self.atlas),
-            storage.read_npz(f"{self.folder}/tally.npz")["tally"],
-        )
+        record = read_record(self.atlas)
+        tally = storage.read_npz(f"{self.folder}/tally.npz")["tally"]
         totals = {kind: int(tally[:, column].sum()) for column, kind in enumerate(_KINDS)}
         rows = sorted(region_rows(tally, record.palette), key=lambda r: -float(r[3]) - float(r[4]))
         table = Table(columns=REGION_COLUMNS, rows=tuple(rows[:20]), caption="The fullest regions.")
@@ -186,32 +182,31 @@ class CountObjects(Stage):
             views=own.views,
             layers=layers + own.layers,
             links=(Link(name="regions", url=f"{{public}}/{FOLDER}/counts/regions.csv"),),
-            sections=(ReportSection(title="Objects by region", parts=(counted, table)),),
+            sections=(Section(title="Objects by region", parts=(counted, table)),),
         )
 
 
 def _own_view(record: AtlasRecord) -> Summary:
-    """The atlas's regions, for the points of a job that has no volume to show them on."""
+    """Make a view of the atlas's regions, for the points of a job that has no volume."""
     size_um = min(record.target.voxel_size_um)
     x, y, z = (round(length / size_um) for length in _extent_um(record))
-    colours = {str(one.id): f"#{bytes(one.colour).hex()}" for one in record.palette if one.id}
+    colours = {str(one.id): one.colour for one in record.palette if one.id}
     options = {"segmentColors": colours, "selectedAlpha": 0.4, "notSelectedAlpha": 0}
-    return Summary(
-        views=(View(name=FOLDER, voxel_size_um=(size_um,) * 3, size=(x, y, z)),),
-        layers=(
-            Layer(
-                view=FOLDER, name="regions", type="segmentation", path="annotation", options=options
-            ),
-        ),
+    view = View(name=FOLDER, voxel_size_um=(size_um,) * 3, size=(x, y, z))
+    layer = Layer(
+        view=FOLDER, name="regions", type="segmentation", path="annotation", options=options
     )
+    return Summary(views=(view,), layers=(layer,))
 
 
-def _extent_um(record: AtlasRecord) -> NDArray[np.float64]:
+def _extent_um(record: AtlasRecord) -> Float64:
     corners = along_axes_um([(0, 0, 0), record.target.size], record.target, record.orientation)
     return np.asarray(corners.max(axis=0))
 
 
-def _csv_rows(section: Section, rows: NDArray[Any], record: AtlasRecord) -> Iterator[list[object]]:
+def _csv_rows(
+    section: SerialSection, rows: NDArray[Any], record: AtlasRecord
+) -> Iterator[list[object]]:
     places = np.hstack([rows[:, :5], record.target.physical(rows[:, 2:5])]).round(4).tolist()
     for place, (row, *area_um2) in zip(places, rows[:, 5:].round(2).tolist(), strict=True):
         region = record.palette[int(row)]

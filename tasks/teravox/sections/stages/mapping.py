@@ -4,7 +4,7 @@ import math
 
 from teravox import rates, storage
 from teravox.sections.records import ATLAS_RECORD, FOLDER, Cutting
-from teravox.sections.series import Section, Series, base_name
+from teravox.sections.series import SectionSeries, base_name
 from teravox.sections.stages.anchoring import read_anchored
 from teravox.sections.stages.preparing import StoredAtlas
 from teravox.stage import Estimate, Stage
@@ -85,12 +85,7 @@ class MapSections(Stage):
         return summary
 
 
-def _without_folders(series: Series) -> Series:
-    """Descriptors name the folders of the machine that they were made on."""
-
-    def plain(section: Section) -> Section:
-        return section.changed(filename=base_name(section.filename))
-
-    return series.having(map(plain, series.sections)).model_copy(
-        update={"name": base_name(series.name)}
-    )
+def _without_folders(series: SectionSeries) -> SectionSeries:
+    """Strip the folders of the machine that the descriptor was made on."""
+    sections = (one.replace(filename=base_name(one.filename)) for one in series.sections)
+    return series.with_sections(sections).model_copy(update={"name": base_name(series.name)})

@@ -5,12 +5,12 @@ import math
 from teravox import rates, storage
 from teravox.atlas.planned import AtlasImage, PlannedAtlas
 from teravox.frozen import Frozen
-from teravox.sections.targets import Target
+from teravox.sections.targets import TargetAtlas
 from teravox.stage import Estimate, Stage
 
 
 class StoredAtlas(Frozen):
-    """Where `PrepareAtlas` leaves the atlas, and what it takes to hold it."""
+    """The folder that `PrepareAtlas` wrote, and the memory that loading it takes."""
 
     folder: str
     label_bytes: int
@@ -18,7 +18,7 @@ class StoredAtlas(Frozen):
 
     @property
     def loaded_bytes(self) -> int:
-        """Decompression holds the largest volume twice."""
+        """The peak while loading, when decompression holds the largest volume twice."""
         return self.label_bytes + self.template_bytes + max(self.label_bytes, self.template_bytes)
 
 
@@ -28,7 +28,7 @@ class PrepareAtlas(Stage):
     atlas: PlannedAtlas
     modalities: dict[str, AtlasImage]
     fingerprint: str
-    target: Target
+    target: TargetAtlas
 
     def _voxels(self) -> tuple[int, list[int]]:
         labels = math.prod(self.atlas.annotation.shape) if self.atlas.annotation else 0
@@ -71,7 +71,7 @@ class SectionImage(Frozen):
 
 
 class PreviewImages(Stage):
-    """One task reads one image, of any size, and keeps it in two small ones."""
+    """Downsamples each image, of any size, to a preview and to the input of anchoring."""
 
     kind = "sections.preview_images"
 
@@ -93,9 +93,11 @@ class PreviewImages(Stage):
 
     def run(self, index: int) -> None:
         from teravox.sections.automatic.tissue import WORKING_PX
-        from teravox.sections.files.images import jpeg, read_preview, shrunk
+        from teravox.sections.files.images import jpeg, read_preview, resize_longest
 
         image = self.images[index]
         picture = read_preview(image.url)
-        storage.write_npz(f"{self.folder}/{image.number}.npz", rgb=shrunk(picture, WORKING_PX))
+        storage.write_npz(
+            f"{self.folder}/{image.number}.npz", rgb=resize_longest(picture, WORKING_PX)
+        )
         storage.write(f"{self.folder}/{image.number}.jpg", jpeg(picture))

@@ -11,7 +11,9 @@ class TiffSeries(Frozen):
     """In each file."""
 
 
-class Source(Frozen):
+class SteppingScan(Frozen):
+    """The sizes and files of a phase-stepping scan."""
+
     views: int
     steps: int
     rows: int
