@@ -21,7 +21,7 @@ from sqlalchemy.orm import Session
 from benchmarks.harness import Row
 from teravox.slides import phantom
 from teravox.slides.files.writing import PyramidWriter
-from teravox.slides.tiling import Source
+from teravox.slides.tiling import SlideImage
 from teravox_portal.catalogue.ingest import adopt_zoomify
 from teravox_portal.catalogue.schemas import DatasetFacts
 from teravox_portal.db.database import open_database
@@ -159,7 +159,7 @@ def _tiles(scratch: Path) -> Iterator[Row]:
         str(scratch / "t.db"),
     )
     pixels = np.asarray(section)
-    source = Source(*section.size, lambda x, y, w, h: pixels[y : y + h, x : x + w])
+    source = SlideImage(*section.size, lambda x, y, w, h: pixels[y : y + h, x : x + w])
     pyramid = PyramidWriter(str(folder), 85, deep_zoom=False).convert(source)
     paths = random.Random(0).choices([pyramid.zoomify_path(t) for t in pyramid.tiles()], k=2000)
     with Session(open_database(database)) as session, session.begin():

@@ -10,7 +10,7 @@ from PIL import Image
 from playwright.sync_api import expect
 from sqlalchemy.orm import Session
 
-from teravox.slides.files import read_overview
+from teravox.slides.files import TileFolder
 from teravox_portal.app import create_app
 from teravox_portal.catalogue.ingest import add_job, adopt_zoomify
 from teravox_portal.catalogue.schemas import DatasetFacts
@@ -129,7 +129,9 @@ def test_every_real_slide_converts_and_shows(page, engine, tmp_path, real_data):
             Object.assign(one, {loading: "eager"}).decode().then(() => one.naturalWidth)))"""
         assert min(page.eval_on_selector_all("#slides img", widths)) > 300
         for number, folder in folders.items():
-            assert_shown_whole(page, address, number, read_overview(folder, 512))
+            assert_shown_whole(
+                page, address, number, np.asarray(TileFolder.open(folder).overview(512))
+            )
 
 
 def test_browsing_from_the_catalogue_to_a_measurement(page, portal):

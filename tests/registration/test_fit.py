@@ -9,7 +9,7 @@ from scipy.stats import spearmanr
 
 from teravox.publishing.files import open_precomputed
 from teravox.registration.fitting import Fitting, as_one_spline, blended
-from teravox.registration.pair import Pair, unit_mm_of
+from teravox.registration.pair import ImagePair, unit_mm_of
 from teravox.registration.recipe import Recipe
 from teravox.volumes.images import Image
 from teravox.warping.transforms import Affine, Transform
@@ -130,7 +130,7 @@ def test_a_fit_repeats_exactly_and_knows_neither_units_nor_grey_scale(phantom):
     def fit(length, gain):
         atlas = [Image(image.data, image.voxel_mm * length) for image in phantom.images()]
         sample = Image(case.data * np.float32(gain) - 7, np.full(3, case.voxel_mm * length))
-        pair = Pair(*atlas, sample, sample.with_data(case.data > 21_500), unit_mm_of(atlas[1]))
+        pair = ImagePair(*atlas, sample, sample.with_data(case.data > 21_500), unit_mm_of(atlas[1]))
         fitting = Fitting(pair, Recipe(voxel_size_um=20 * length, grid_spacing_um=300 * length))
         found = fitting.deformable(Transform((Affine(offset=shift_mm * length),)))
         return found(case.atlas_points_mm * length) / length

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from teravox.atlas.planned import AtlasImage
 from teravox.errors import InputError
-from teravox.registration.files.hints import read_landmarks, read_start
 from teravox.registration.files.point_files import read_points
+from teravox.registration.files.user_inputs import read_landmarks, read_start
 from teravox.registration.settings import LandmarkSettings
 from teravox.volumes import PhysicalPlacement, PlannedVolume
 from teravox.warping.files import read_elastix

@@ -7,11 +7,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from teravox.errors import InputError
-from teravox.registration.pair import Hints, locate
+from teravox.registration.pair import PoseHints, locate
 from teravox.registration.pose import angle_deg
 from teravox.registration.tissue import brain_of_template
 from teravox.volumes.images import Image, dice
-from teravox.volumes.orientation import is_right_handed, reoriented, turn_between
+from teravox.volumes.orientation import is_right_handed, reoriented, rotation_between
 from teravox.warping.transforms import Affine
 from tests.registration.jobs import plan, write_job, write_nrrd
 from tests.registration.specimens import grid_mm, specimen
@@ -29,7 +29,7 @@ def made(phantom, seed, **options):
 @pytest.mark.parametrize(("seed", "contrast"), list(enumerate(["folded", "darker", "straddling"])))
 def test_the_brain_is_found_in_its_tube_whatever_the_contrast(phantom, seed, contrast):
     case, image = made(phantom, seed, contrast=contrast)
-    found = locate(*phantom.images(), image, Hints())
+    found = locate(*phantom.images(), image, PoseHints())
     assert case.error_mm(found.pose.affine) < NEAR_MM
     assert not found.doubts()
 
@@ -37,13 +37,13 @@ def test_the_brain_is_found_in_its_tube_whatever_the_contrast(phantom, seed, con
 def test_a_liquid_whose_grey_drifts_is_still_the_medium(phantom):
     case, image = made(phantom, 4, contrast="same")
     drift = np.linspace(0, 5000, len(case.data), dtype="f4")[:, None, None]
-    found = locate(*phantom.images(), image.with_data(image.data + drift), Hints())
+    found = locate(*phantom.images(), image.with_data(image.data + drift), PoseHints())
     assert case.error_mm(found.pose.affine) < NEAR_MM
 
 
 def test_a_mirror_image_is_fitted_only_when_it_is_declared(phantom):
     case, image = made(phantom, 5, turn=-Rotation.from_euler("y", 1).as_matrix(), tube=False)
-    declared, assumed = (locate(*phantom.images(), image, Hints(m)).pose for m in (True, False))
+    declared, assumed = (locate(*phantom.images(), image, PoseHints(m)).pose for m in (True, False))
     assert case.error_mm(declared.affine) < NEAR_MM
     assert np.linalg.det(assumed.affine.matrix) > 0
 
@@ -52,29 +52,29 @@ def test_a_body_that_could_lie_either_way_round_is_doubtful(phantom):
     template, brain = phantom.images()
     arms = (grid_mm(phantom.brain.shape, 0.02) - [0.7, 0.4, 0.56]) / [0.6, 0.3, 0.45]
     egg = template.with_data(((arms**2).sum(axis=-1) < 1).astype("f4"))
-    assert "nearly as well" in " ".join(locate(template, brain, egg, Hints()).doubts())
+    assert "nearly as well" in " ".join(locate(template, brain, egg, PoseHints()).doubts())
 
 
 def test_a_wrong_orientation_is_obeyed_and_doubted(phantom):
     template, brain = phantom.images()
-    claimed = turn_between("PIR", "ASR")
-    found = locate(template, brain, template, Hints(turn=claimed))
-    assert angle_deg(found.pose.turn, claimed) < 65
+    claimed = rotation_between("PIR", "ASR")
+    found = locate(template, brain, template, PoseHints(rotation=claimed))
+    assert angle_deg(found.pose.rotation, claimed) < 65
     assert "fits better" in " ".join(found.doubts())
 
 
 def test_a_rough_manual_alignment_and_a_mask_are_built_on(phantom):
     template, brain = phantom.images()
-    turn, middle = (
+    rotation, middle = (
         Rotation.from_euler("z", 12, degrees=True).as_matrix(),
         np.array([0.7, 0.4, 0.56]),
     )
-    rough = Affine(turn, middle - turn @ middle + 0.04)
+    rough = Affine(rotation, middle - rotation @ middle + 0.04)
     blank = template.with_data(np.ones_like(template.data))
     with pytest.raises(InputError, match="automatic mask is empty"):
-        locate(template, brain, blank, Hints())
-    found = locate(template, brain, blank, Hints(start=rough, mask=brain))
-    points = brain.points_mm(most=100)
+        locate(template, brain, blank, PoseHints())
+    found = locate(template, brain, blank, PoseHints(start=rough, mask=brain))
+    points = brain.points_mm(max_points=100)
     assert np.linalg.norm(found.pose.affine(points) - points, axis=1).mean() < 0.01
 
 
@@ -82,7 +82,7 @@ def test_a_body_far_smaller_than_the_atlas_is_refused(phantom):
     template, brain = phantom.images()
     speck = template.with_data(np.pad(ndimage.zoom(template.data, 0.33, order=1), 15))
     with pytest.raises(InputError, match="different scales"):
-        locate(template, brain, speck, Hints())
+        locate(template, brain, speck, PoseHints())
 
 
 @pytest.mark.real_data
@@ -104,8 +104,8 @@ def test_the_real_brain_is_found_from_all_24_proper_axis_orders(real_data, allen
     assert len(proper) == 24
     for letters in proper:
         turned = brain.with_data(reoriented(brain.data, "RIA", letters))
-        found = locate(*atlas, turned, Hints())
-        assert angle_deg(found.pose.turn, turn_between("PIR", letters)) < 15, letters
+        found = locate(*atlas, turned, PoseHints())
+        assert angle_deg(found.pose.rotation, rotation_between("PIR", letters)) < 15, letters
         assert not found.doubts(), letters
 
 

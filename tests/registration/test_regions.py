@@ -12,13 +12,11 @@ import pytest
 
 from teravox.atlas.files import find_region
 from teravox.atlas.ontology import Region
-from teravox.atlas.planned import AtlasImage, allen_grid
-from teravox.atlas.siibra import overlay_matrix
 from teravox.errors import InputError
 from teravox.formats.text import parse_table
 from teravox.publishing.files import open_precomputed
-from teravox.registration.findings import region_rows
 from teravox.registration.strain import RegionMeasure
+from teravox.registration.summaries import region_rows
 from teravox_orchestrator.commands.results.points import mapped_points
 from teravox_orchestrator.runs.control import clean
 from tests.registration.jobs import write_affine, write_elastix, write_job, write_nrrd
@@ -146,23 +144,6 @@ def test_a_fold_is_detected_and_placed(tmp_path, phantom):
     assert result["registration"]["least_volume_ratio"] == pytest.approx(least, rel=0.1)
     place = re.search(r"folds over itself.* at \((.*)\) mm", result["warnings"][0])[1]
     assert json.loads(f"[{place}]") == pytest.approx([0.55 + 0.2 * 2 / 3, 0.35, 0.55], abs=0.04)
-
-
-def test_siibra_gets_each_layout_of_allens_atlas_at_the_same_place():
-    quicknii = np.array([100.0, 200, 50])
-    expected = 25_000 * quicknii - [5_737_500, 6_637_500, 4_037_500]
-    r, a, s = quicknii
-    for letters, voxel in {
-        "RAS": quicknii,
-        "PIR": (528 - a, 320 - s, r),
-        "LIP": (456 - r, 320 - s, 528 - a),
-    }.items():
-        matrix = overlay_matrix(allen_grid(letters, 25))
-        assert np.array_equal((matrix @ np.append(np.multiply(voxel, 25_000), 1))[:3], expected)
-    assert (
-        overlay_matrix(AtlasImage(shape=(9, 9, 9), voxel_size_um=(25,) * 3, orientation="RAS"))
-        is None
-    )
 
 
 @pytest.fixture(scope="module", params=[1.0, 0.6])

@@ -7,8 +7,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from teravox.slides import planning
-from teravox.slides.files import scanning
-from teravox.slides.granulometry import Sieve, find_cells
+from teravox.slides.files import detection
+from teravox.slides.granulometry import CellCriteria, find_cells
 from tests.slides.support import save_ramps, write_job
 from tests.support.jobs import digests, run_job
 
@@ -72,7 +72,7 @@ def test_discs_are_found_once_each_with_their_size_also_on_block_borders(
 def test_blocks_find_exactly_what_the_whole_picture_gives_even_in_a_tangle():
     noise = np.random.default_rng(2).normal(size=(500, 500)).astype(np.float32)
     stain = ndimage.gaussian_filter(noise, 3)
-    stain, sieve = (stain - stain.min()) / np.ptp(stain), Sieve(4, 14, 0.1)
+    stain, sieve = (stain - stain.min()) / np.ptp(stain), CellCriteria(4, 14, 0.1)
     whole, pieces = find_cells(stain, sieve), []
     for top, left in np.ndindex(4, 4):
         y, x = (max(0, 125 * n - sieve.halo_px) for n in (top, left))
@@ -89,7 +89,7 @@ def test_blocks_find_exactly_what_the_whole_picture_gives_even_in_a_tangle():
 def test_touching_discs_are_two_and_a_ring_around_a_pale_nucleus_is_one():
     stain = painted([(40, 40, 16), (56, 40, 16), (120, 40, 24)], (80, 160))
     stain -= 0.6 * painted([(120, 40, 13)], (80, 160))
-    found = find_cells(0.6 * stain, Sieve(5, 30, 0.1))
+    found = find_cells(0.6 * stain, CellCriteria(5, 30, 0.1))
     expected = [(40, 40, 16), (56, 40, 16), (120, 40, 24)]
     np.testing.assert_allclose(sorted(found.tolist()), expected, atol=1.2)
 
@@ -102,7 +102,7 @@ def test_cells_are_measured_only_on_new_slides_and_go_when_no_longer_asked_for(
     run_job(write_job(tmp_path, more=more))
     before, shapes = digests(cells), []
     monkeypatch.setattr(
-        scanning,
+        detection,
         "find_cells",
         lambda stain, *rest: shapes.append(stain.shape) or find_cells(stain, *rest),
     )

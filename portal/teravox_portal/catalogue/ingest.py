@@ -15,8 +15,15 @@ from teravox.parallel import in_threads
 from teravox.reporting.stages import public_address, read_outcome
 from teravox.slides.files.finding import find_slides
 from teravox.slides.files.zoomify import TileFolder, is_zoomify, recorded_pixel_size_um
-from teravox.slides.pyramid import Tile
-from teravox.slides.records import CELL_REPORT, SERIES, THUMBNAIL, CellReport, Series, SlideRecord
+from teravox.slides.pyramid import TileIndex
+from teravox.slides.records import (
+    CELL_REPORT,
+    SERIES,
+    THUMBNAIL,
+    CellReport,
+    SlideIndex,
+    SlideRecord,
+)
 from teravox.summary import Summary
 from teravox_portal.anchoring.ingest import register_job
 from teravox_portal.catalogue.datasets import label_counts, set_facts
@@ -43,7 +50,7 @@ def add_job(
     outcome, public = read_outcome(output), f"{output}/public"
     dataset = _dataset_at(session, public, facts)
     dataset.base_url = None if relay else outcome.address
-    series = _read_record(f"{public}/{SERIES}", Series)
+    series = _read_record(f"{public}/{SERIES}", SlideIndex)
     records = series.slides if series else ()
     base_url = dataset.base_url
     slides = list(in_threads(lambda record: _slide_fields(record, public, base_url), records, 16))
@@ -112,7 +119,7 @@ def adopt_zoomify(
             "name": urls.name(url),
             "location": url,
             "base_url": bucket_address and bucket_address.removesuffix("/public"),
-            "thumbnail": THUMBNAIL if has_thumbnail else pyramid.zoomify_path(Tile(0, 0, 0)),
+            "thumbnail": THUMBNAIL if has_thumbnail else pyramid.zoomify_path(TileIndex(0, 0, 0)),
             "pixel_size_um": pixel_size_um or recorded_pixel_size_um(url),
         }
 

@@ -39,11 +39,11 @@ class Ontology:
 
     @classmethod
     def unnamed(cls, ids: Iterable[int]) -> "Ontology":
-        """For an annotation that comes with no ontology."""
+        """Name regions by their ids, for an annotation that comes with no ontology."""
         return cls(Region(id, f"Region {id}", rgb=colour_for(id)) for id in ids if id)
 
     def ancestors(self, id: int) -> list[int]:
-        """From the parent up to the root."""
+        """List the ids from the parent up to the root."""
         found: list[int] = []
         while (parent := self.by_id[id].parent) is not None and parent in self.by_id:
             if parent in found:
@@ -54,14 +54,14 @@ class Ontology:
         return found
 
     def descendants(self, id: int) -> list[int]:
-        """The region itself, then all that it contains."""
+        """List the region itself, then all that it contains."""
         found = [id]
         for member in found:
             found.extend(self._children.get(member, ()))
         return found
 
     def find(self, text: str) -> Region:
-        """By acronym, name or id. Letter case counts only where it must: Allen has CM and cm."""
+        """Find by acronym, name or id. Case matters only if it must: Allen has CM and cm."""
         typed = " ".join(text.split())
         exact = [r for r in self.regions if typed in (r.acronym, r.name, str(r.id))]
         folded = typed.casefold()
@@ -72,9 +72,9 @@ class Ontology:
         if matches:
             choices = "; ".join(f"{r.acronym or r.id} ({r.name})" for r in matches[:8])
             raise InputError(f"{text!r} names several regions. Give one of: {choices}.")
-        raise InputError(f"{self.name} has no region {text!r}. {self._advice(folded)}")
+        raise InputError(f"{self.name} has no region {text!r}. {self._suggestion(folded)}")
 
-    def _advice(self, folded: str) -> str:
+    def _suggestion(self, folded: str) -> str:
         words = {w.casefold(): w for r in self.regions for w in (r.acronym, r.name) if w}
         near = [word for word in words if folded in word][:3]
         near = near or difflib.get_close_matches(folded, words, 3)
@@ -84,17 +84,17 @@ class Ontology:
 
     def require(self, ids: Iterable[int], annotation: str) -> None:
         """Refuse an ontology that does not name every region of the annotation."""
-        lacking = sorted({int(id) for id in ids} - self.by_id.keys() - {0})
-        if lacking:
-            listed = ", ".join(map(str, lacking[:6])) + (", …" if len(lacking) > 6 else "")
+        missing = sorted({int(id) for id in ids} - self.by_id.keys() - {0})
+        if missing:
+            listed = ", ".join(map(str, missing[:6])) + (", …" if len(missing) > 6 else "")
             raise InputError(
-                f"{self.name}: the ontology lacks {len(lacking)} ids that {annotation} holds "
+                f"{self.name}: the ontology lacks {len(missing)} ids that {annotation} holds "
                 f"({listed}). Give the ontology of the same atlas version, and an annotation "
                 "that was never interpolated or stored as float32."
             )
 
 
 def colour_for(id: int) -> tuple[int, int, int]:
-    """A colour for a region that has none. Neighbouring ids lie a golden angle apart in hue."""
+    """Make up a region's colour. Consecutive ids lie a golden angle apart in hue."""
     red, green, blue = (round(255 * c) for c in colorsys.hsv_to_rgb(id * 0.618034 % 1, 0.55, 0.95))
     return red, green, blue

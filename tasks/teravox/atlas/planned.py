@@ -6,16 +6,18 @@ import numpy as np
 
 from teravox.frozen import Frozen
 from teravox.volumes import PhysicalPlacement, VoxelGrid
-from teravox.volumes.orientation import turn_between
+from teravox.volumes.orientation import rotation_between
 
 Role = Literal["template", "annotation"]
 
 UNITS_ACROSS = 80
-"""Lengths are counted in this share of the cube root of the atlas brain's volume: 100 µm for a
-mouse. Every size and weight of the method then holds for any animal and any unit."""
+"""The registration's unit of length is the cube root of the brain's volume over this.
+
+It is 100 µm for a mouse. Every size and weight of the method then holds for any species.
+"""
 
 _BRAIN_SHARE = 0.42
-"""Of its atlas's box."""
+"""The share of an atlas's box that the brain fills."""
 _ALLEN_EXTENTS_UM = {"PIR": (13200, 8000, 11400), "RAS": (11400, 13200, 8000),
                      "LIP": (11400, 8000, 13200)}  # fmt: skip
 """The mouse CCFv3 as the Allen Institute, QuickNII and BrainGlobe lay it out."""
@@ -31,13 +33,8 @@ class AtlasImage(VoxelGrid):
 
     @property
     def stated_orientation(self) -> str | None:
-        """With the header's as a last resort, which serves a picture or a name but not a pose."""
+        """Falls back on the header's, which is good enough for a figure but not for a pose."""
         return self.orientation or self.header_orientation
-
-    @property
-    def extent_um(self) -> tuple[float, float, float]:
-        x, y, z = (n * length for n, length in zip(self.size, self.voxel_size_um, strict=True))
-        return x, y, z
 
 
 class PlannedAtlas(Frozen):
@@ -64,23 +61,25 @@ class PlannedAtlas(Frozen):
         assert own is not None
         order = [0, 1, 2]
         if own.orientation and main.orientation:
-            order = np.abs(turn_between(own.orientation, main.orientation)).argmax(axis=1).tolist()
+            order = (
+                np.abs(rotation_between(own.orientation, main.orientation)).argmax(axis=1).tolist()
+            )
         x, y, z = (own.size[axis] for axis in order)
         return VoxelGrid(shape=(z, y, x), voxel_size_um=[own.voxel_size_um[a] for a in order])
 
     @property
     def images(self) -> "PlannedAtlas":
-        """Without the ontology, so that renaming a region reruns no registration."""
+        """A copy without the ontology, so that renaming a region reruns no registration."""
         return self.model_copy(update={"ontology_url": None, "ontology_fingerprint": ""})
 
     @property
     def expected_unit_um(self) -> float:
-        """Before the brain's volume is known. See `UNITS_ACROSS`."""
+        """An estimate for before the brain's volume is known. See `UNITS_ACROSS`."""
         return float(np.cbrt(_BRAIN_SHARE * np.prod(self.grid.extent_um))) / UNITS_ACROSS
 
     @property
     def loading_bytes(self) -> int:
-        """To read either image and make one copy of it."""
+        """The memory for reading either image and making one copy of it."""
         return 8 * max(image.voxels for image in (self.template, self.annotation) if image)
 
     @property
@@ -88,11 +87,10 @@ class PlannedAtlas(Frozen):
         return bool(self.name or self.ontology_url)
 
 
-def allen_layout(grid: VoxelGrid) -> str | None:
-    """The orientation in which a grid has the extent of Allen's mouse atlas, if there is one."""
-    extent_um = np.multiply(grid.size, grid.voxel_size_um)
+def allen_orientation(grid: VoxelGrid) -> str | None:
+    """Return the orientation in which a grid has the extent of Allen's mouse atlas, if any."""
     layouts = _ALLEN_EXTENTS_UM.items()
-    return next((name for name, known in layouts if np.allclose(extent_um, known, 1e-4)), None)
+    return next((name for name, known in layouts if np.allclose(grid.extent_um, known, 1e-4)), None)
 
 
 def allen_grid(orientation: str, voxel_size_um: float) -> AtlasImage:

@@ -13,11 +13,11 @@ from teravox.frozen import Frozen
 from teravox.volumes.images import Image, distance_to
 from teravox.volumes.planned import Xyz
 
-_PLACING_VOXELS = 12**3
-"""A region is thinned to about this many voxels to find a point deep inside it."""
+_INTERIOR_SEARCH_VOXELS = 12**3
+"""A region is subsampled to about this many voxels to find a point deep inside it."""
 
 
-class Place(Frozen):
+class RegionExtent(Frozen):
     """Micrometres from the atlas's outer corner, which every layer in its space shares."""
 
     box_um: tuple[Xyz, Xyz]
@@ -26,11 +26,11 @@ class Place(Frozen):
 
 
 class RegionIndex(Frozen):
-    """`regions.json`: the ontology, and the place of each id that the annotation holds."""
+    """`regions.json`: the ontology, and the extent of each id that the annotation holds."""
 
     format_version: Literal[1] = 1
     regions: tuple[Region, ...]
-    places: dict[int, Place]
+    places: dict[int, RegionExtent]
 
 
 class FoundRegion(Frozen):
@@ -45,13 +45,13 @@ class FoundRegion(Frozen):
 
 
 def region_ids(annotation: NDArray[np.uint32]) -> NDArray[np.uint32]:
-    """The ids that occur, in order. Only the starts of runs are sorted, which is much faster."""
+    """List the ids that occur, in order. Sorting only the starts of runs is much faster."""
     starts = (plane[np.diff(plane, axis=1, prepend=~plane[:, :1]) != 0] for plane in annotation)
     return np.unique(np.concatenate([np.unique(ids) for ids in starts]))
 
 
-def numbered(annotation: NDArray[np.uint32]) -> tuple[NDArray[np.uint32], NDArray[Any]]:
-    """The ids with 0 first, and each voxel's place among them."""
+def relabel_sequential(annotation: NDArray[np.uint32]) -> tuple[NDArray[np.uint32], NDArray[Any]]:
+    """Return the ids, 0 first, and each voxel's index among them."""
     ids = np.union1d(region_ids(annotation), [0]).astype(np.uint32)
     numbers = np.empty(annotation.shape, np.min_scalar_type(len(ids)))
     for plane, out in zip(annotation, numbers, strict=True):
@@ -59,15 +59,15 @@ def numbered(annotation: NDArray[np.uint32]) -> tuple[NDArray[np.uint32], NDArra
     return ids, numbers
 
 
-def places(annotation: Image) -> dict[int, Place]:
-    ids, numbers = numbered(annotation.data)
+def region_extents(annotation: Image) -> dict[int, RegionExtent]:
+    ids, numbers = relabel_sequential(annotation.data)
     voxel_um = annotation.voxel_mm * 1000
     found = {}
     for number, box in enumerate(ndimage.find_objects(numbers), 1):
         mask = numbers[box] == number
         corners = np.array([(span.start, span.stop) for span in box[::-1]]).T
-        point = corners[0] + _deep_voxel(mask)[::-1] + 0.5
-        found[int(ids[number])] = Place(
+        point = corners[0] + _interior_voxel(mask)[::-1] + 0.5
+        found[int(ids[number])] = RegionExtent(
             box_um=(corners * voxel_um).round(6).tolist(),
             point_um=(point * voxel_um).round(6).tolist(),
             voxels=int(np.count_nonzero(mask)),
@@ -75,17 +75,17 @@ def places(annotation: Image) -> dict[int, Place]:
     return found
 
 
-def _deep_voxel(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """Not the centroid, which for a pair of regions lies between them."""
-    step = max(1, int(np.cbrt(mask.size / (8 * _PLACING_VOXELS))))
-    while not (thin := mask[::step, ::step, ::step]).any():
+def _interior_voxel(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Find the voxel farthest from the surface. A paired region's centroid lies outside it."""
+    step = max(1, int(np.cbrt(mask.size / (8 * _INTERIOR_SEARCH_VOXELS))))
+    while not (subsampled := mask[::step, ::step, ::step]).any():
         step //= 2
-    depth = distance_to(~np.pad(thin, 1))
+    depth = distance_to(~np.pad(subsampled, 1))
     return (np.array(np.unravel_index(depth.argmax(), depth.shape)) - 1) * step
 
 
 def find(index: RegionIndex, text: str) -> FoundRegion | None:
-    """None if the region has no voxels."""
+    """Look up a region by name, acronym or id; None if it has no voxels."""
     ontology = Ontology(index.regions, "The atlas")
     region = ontology.find(text)
     parts = {id: index.places[id] for id in ontology.descendants(region.id) if id in index.places}
@@ -101,13 +101,13 @@ def find(index: RegionIndex, text: str) -> FoundRegion | None:
 
 
 def with_ancestors(ontology: Ontology, ids: Iterable[int]) -> list[Region]:
-    """In the ontology's order."""
+    """List the regions and all their ancestors, in the ontology's order."""
     wanted = {member for id in ids if id for member in (id, *ontology.ancestors(id))}
     return [region for region in ontology.regions if region.id in wanted]
 
 
 def segment_properties(ontology: Ontology, ids: Iterable[int]) -> dict[str, Any]:
-    """Neuroglancer searches labels by their start, so these begin with the name.
+    """Build Neuroglancer's segment properties. It searches by prefix, so names come first.
 
     A region is tagged with its acronym and those of its ancestors, so that `#HPF` lists the
     hippocampal formation and all in it.
@@ -117,14 +117,16 @@ def segment_properties(ontology: Ontology, ids: Iterable[int]) -> dict[str, Any]
     properties: list[dict[str, Any]] = [{"id": "label", "type": "label", "values": labels}]
     if tagged := [region for region in regions if region.acronym]:
         numbers = {region.id: number for number, region in enumerate(tagged)}
-        lines = ((region.id, *ontology.ancestors(region.id)) for region in regions)
+        lineages = ((region.id, *ontology.ancestors(region.id)) for region in regions)
         properties.append(
             {
                 "id": "tags",
                 "type": "tags",
                 "tags": _tags(tagged),
                 "tag_descriptions": [region.name for region in tagged],
-                "values": [sorted(numbers[id] for id in line if id in numbers) for line in lines],
+                "values": [
+                    sorted(numbers[id] for id in lineage if id in numbers) for lineage in lineages
+                ],
             }
         )
     return {
@@ -134,7 +136,7 @@ def segment_properties(ontology: Ontology, ids: Iterable[int]) -> dict[str, Any]
 
 
 def _tags(regions: list[Region]) -> list[str]:
-    """Tags hold no space, and must differ in more than letter case."""
+    """Make tags, which may hold no space and must differ in more than letter case."""
     seen: Counter[str] = Counter()
     tags = []
     for region in regions:

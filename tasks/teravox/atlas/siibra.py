@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from teravox.atlas.planned import AtlasImage, allen_layout
+from teravox.atlas.planned import AtlasImage, allen_orientation
 from teravox.volumes.orientation import axes_of
 
 LINK = (
@@ -16,12 +16,12 @@ _LEFT_POSTERIOR_INFERIOR_NM = (-5_737_500, -6_637_500, -4_037_500)
 
 
 def overlay_matrix(atlas: AtlasImage) -> list[list[float]] | None:
-    """From nanometres off the outer corner to siibra's. None for any atlas but the CCFv3."""
+    """Return the matrix from nm off the outer corner to siibra's nm; None but for the CCFv3."""
     if atlas.orientation is None:
         return None
     axes = axes_of(atlas.orientation)
     x, y, z = (np.abs(axes) @ atlas.extent_um).tolist()
-    if allen_layout(AtlasImage(shape=(1, 1, 1), voxel_size_um=(x, y, z))) != "RAS":
+    if allen_orientation(AtlasImage(shape=(1, 1, 1), voxel_size_um=(x, y, z))) != "RAS":
         return None
     matrix = np.eye(4)
     matrix[:3, :3] = axes

@@ -1,1 +1,1 @@
-"""Atlases, and the transform that carries an atlas onto a sample."""
+"""Registration: finding the transform from an atlas to a sample, and measuring it."""

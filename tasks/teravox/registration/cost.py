@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from teravox.arrays import Float32, Float64
 from teravox.errors import InputError
-from teravox.registration.elastix import Term
-from teravox.registration.pair import Pair
+from teravox.registration.elastix import CostTerm
+from teravox.registration.pair import ImagePair
 from teravox.registration.recipe import Recipe
 from teravox.volumes.images import Image, Mapping, Mask, distance_to, rank_bins
 
@@ -29,8 +29,8 @@ _UNMATCHED_UNITS = 9.0
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
-    """What the terms compare, of the atlas or of the sample."""
+class NormalisedImage:
+    """The normalised grey values and the mask of the atlas or of the sample."""
 
     grey: Image
     mask: Mask
@@ -38,9 +38,9 @@ class Side:
     """From the mask."""
 
     @staticmethod
-    def of(grey: Image, mask: Mask, unit_mm: float) -> "Side":
+    def of(grey: Image, mask: Mask, unit_mm: float) -> "NormalisedImage":
         voxel_units = float(grey.voxel_mm[0]) / unit_mm
-        distance, reach = _distance_units(mask, voxel_units), _reach_units(voxel_units)
+        distance, dilation = _distance_units(mask, voxel_units), _dilation_units(voxel_units)
         core = ndimage.binary_erosion(mask, iterations=max(1, round(1.5 / voxel_units)))
         if not core.any():
             raise InputError(
@@ -49,13 +49,13 @@ class Side:
             )
         low, high = np.quantile(grey.data[core], (0.02, 0.98)).astype(np.float32)
         # The medium replaces the tube, and no grey lies so far out as to crowd the histogram.
-        rim = grey.data[(distance > reach / 2) & (distance <= 1.5 * reach)]
-        values = np.where(distance <= reach, grey.data, np.median(rim) if len(rim) else low)
+        rim = grey.data[(distance > dilation / 2) & (distance <= 1.5 * dilation)]
+        values = np.where(distance <= dilation, grey.data, np.median(rim) if len(rim) else low)
         values = np.clip((values - low) / ((high - low) or 1), -0.2, 1.2)
-        return Side(grey.with_data(values), mask, distance)
+        return NormalisedImage(grey.with_data(values), mask, distance)
 
     def edges(self, sigma_mm: float) -> Image:
-        """The gradient's magnitude, from 0 to 1, and a half at the brain's upper quartile."""
+        """Compute the gradient magnitude, scaled from 0 to 1 with 0.5 at its upper quartile."""
         smooth = self.grey.smoothed(np.hypot(sigma_mm, 0.7 * self.grey.voxel_mm)).data
         magnitude = np.sqrt(sum(np.gradient(smooth, axis=axis) ** 2 for axis in range(3)))
         typical = float(np.quantile(magnitude[self.mask], 0.75))
@@ -63,65 +63,69 @@ class Side:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class CostImages:
     """The template, and the sample warped onto the same cubic voxels."""
 
-    atlas: Side
-    sample: Side
+    atlas: NormalisedImage
+    sample: NormalisedImage
     where: Mask
     """The dilated masks, less what the sample does not show or only one brain has."""
     unit_mm: float
 
     @staticmethod
-    def of(pair: Pair, grid: Image, mapping: Mapping) -> "Comparison":
+    def of(pair: ImagePair, grid: Image, mapping: Mapping) -> "CostImages":
         unit_mm, voxel_mm = pair.unit_mm, float(grid.voxel_mm[0])
         template, brain = (i.blurred_for(voxel_mm).onto(grid) for i in (pair.template, pair.brain))
-        atlas = Side.of(template, brain.data > 0.5, unit_mm)
+        atlas = NormalisedImage.of(template, brain.data > 0.5, unit_mm)
         grey, tissue = (image.blurred_for(0.8 * voxel_mm) for image in (pair.sample, pair.tissue))
 
-        def look(points_mm: Float64) -> Float32:
+        def sample_at(points_mm: Float64) -> Float32:
             at = mapping(points_mm)
             return np.column_stack([grey.at(at), tissue.at(at), grey.contains(at)])
 
-        seen = grid.filled(look).data
-        grey, mask = grid.with_data(seen[..., 0]), seen[..., 1] > 0.5
-        sample = Side.of(_unshaded(grey, mask & (seen[..., 2] > 0), atlas, unit_mm), mask, unit_mm)
+        sampled = grid.filled(sample_at).data
+        grey, mask = grid.with_data(sampled[..., 0]), sampled[..., 1] > 0.5
+        sample = NormalisedImage.of(
+            _remove_bias_field(grey, mask & (sampled[..., 2] > 0), atlas, unit_mm), mask, unit_mm
+        )
         voxel_units = voxel_mm / unit_mm
-        near = np.minimum(atlas.distance_units, sample.distance_units) <= _reach_units(voxel_units)
-        where = near & (seen[..., 2] > 0) & ~_unmatched(atlas, sample, voxel_units)
-        return Comparison(atlas, sample, where if where.any() else near, unit_mm)
+        near = np.minimum(atlas.distance_units, sample.distance_units) <= _dilation_units(
+            voxel_units
+        )
+        where = near & (sampled[..., 2] > 0) & ~_unmatched(atlas, sample, voxel_units)
+        return CostImages(atlas, sample, where if where.any() else near, unit_mm)
 
     def terms(
         self, recipe: Recipe, sigma_mm: float, spacing_mm: float | None, landmarks: bool
-    ) -> list[Term]:
-        """Those with any weight. `spacing_mm` is of the B-spline, if one is fitted."""
+    ) -> list[CostTerm]:
+        """List the terms with any weight. `spacing_mm` is the B-spline's, if one is fitted."""
         atlas, sample, where = self.atlas, self.sample, self.where
         grey = atlas.grey.smoothed(sigma_mm), sample.grey.smoothed(sigma_mm)
-        terms = [Term("AdvancedMattesMutualInformation", 1.0, *grey, where)]
+        terms = [CostTerm("AdvancedMattesMutualInformation", 1.0, *grey, where)]
         if weight := _GRADIENT * recipe.gradient_weight:
             edges = atlas.edges(sigma_mm), sample.edges(sigma_mm)
-            terms.append(Term("AdvancedMeanSquares", weight, *edges, where))
+            terms.append(CostTerm("AdvancedMeanSquares", weight, *edges, where))
         if weight := _MASK * recipe.mask_weight:
             masks = (
-                _at_corners(atlas.grey.with_data(atlas.mask)),
+                _mask_for_kappa(atlas.grey.with_data(atlas.mask)),
                 sample.grey.with_data(sample.mask),
             )
-            terms.append(Term("AdvancedKappaStatistic", weight, *masks, where))
+            terms.append(CostTerm("AdvancedKappaStatistic", weight, *masks, where))
         # The last two read no voxels, but elastix wants images for them.
         everywhere = np.ones_like(where)
         if spacing_mm and (weight := _BENDING * recipe.bending_weight):
             weight *= min(1.0, spacing_mm / self.unit_mm / _STIFF_GRID_UNITS) ** 3
-            terms.append(Term("TransformBendingEnergyPenalty", weight, *grey, everywhere))
+            terms.append(CostTerm("TransformBendingEnergyPenalty", weight, *grey, everywhere))
         if landmarks:
             weight = _LANDMARK * recipe.landmark_weight
             terms.append(
-                Term("CorrespondingPointsEuclideanDistanceMetric", weight, *grey, everywhere)
+                CostTerm("CorrespondingPointsEuclideanDistanceMetric", weight, *grey, everywhere)
             )
         return terms
 
 
-def _at_corners(mask: Image) -> Image:
-    """The same mask to kappa, which counts a point only if all voxels around it are set.
+def _mask_for_kappa(mask: Image) -> Image:
+    """Resample a mask to voxel corners, as kappa counts a point only if all around it are set.
 
     Given as it is, the mask would seem half a voxel smaller, and the strain too large.
     """
@@ -129,38 +133,38 @@ def _at_corners(mask: Image) -> Image:
     return Image(corners, mask.voxel_mm, mask.origin_mm - mask.voxel_mm / 2)
 
 
-def _unshaded(grey: Image, mask: Mask, atlas: Side, unit_mm: float) -> Image:
-    """Less the slow drift, by cupping or a bias field, that the template does not explain."""
+def _remove_bias_field(grey: Image, mask: Mask, atlas: NormalisedImage, unit_mm: float) -> Image:
+    """Subtract the smooth drift, from cupping or a bias field, that the template lacks."""
     step = max(1, int(2 * unit_mm / grey.voxel_mm[0]))
-    thin = (slice(None, None, step),) * 3
-    both = ndimage.binary_erosion((mask & atlas.mask)[thin])
+    subsample = (slice(None, None, step),) * 3
+    both = ndimage.binary_erosion((mask & atlas.mask)[subsample])
     if not both.any():
         return grey
-    values, bins = grey.data[thin][both], rank_bins(atlas.grey.data[thin][both], 16)
-    usual = np.bincount(bins, values) / np.maximum(np.bincount(bins), 1)
-    excess = Image(np.zeros(both.shape), grey.voxel_mm * step, grey.origin_mm)
-    excess.data[both] = values - usual[bins]
+    values, bins = grey.data[subsample][both], rank_bins(atlas.grey.data[subsample][both], 16)
+    expected = np.bincount(bins, values) / np.maximum(np.bincount(bins), 1)
+    residual = Image(np.zeros(both.shape), grey.voxel_mm * step, grey.origin_mm)
+    residual.data[both] = values - expected[bins]
     total, weight = (
-        i.smoothed(_SHADING_UNITS * unit_mm).data for i in (excess, excess.with_data(both))
+        i.smoothed(_SHADING_UNITS * unit_mm).data for i in (residual, residual.with_data(both))
     )
-    return grey.with_data(grey.data - excess.with_data(total / (weight + 1e-3)).onto(grey).data)
+    return grey.with_data(grey.data - residual.with_data(total / (weight + 1e-3)).onto(grey).data)
 
 
-def _reach_units(voxel_units: float) -> float:
+def _dilation_units(voxel_units: float) -> float:
     return max(_DILATION_UNITS, 1.5 * voxel_units)
 
 
 def _distance_units(mask: Mask, voxel_units: float) -> Float32:
-    """To within about a unit, since exact distances on a fine grid would take the most memory."""
+    """Approximate the distance to a mask within a unit; an exact one would set peak memory."""
     step = max(1, int(1 / voxel_units))
     coarse = distance_to(mask[::step, ::step, ::step], [step * voxel_units] * 3)
     return np.where(mask, 0, coarse[np.ix_(*(np.arange(count) // step for count in mask.shape))])
 
 
-def _unmatched(atlas: Side, sample: Side, voxel_units: float) -> Mask:
-    """Around parts that only one brain has, such as bulbs that were cut off, or a spinal cord."""
-    lone = atlas.mask & (sample.distance_units > _UNMATCHED_UNITS)
-    lone |= sample.mask & (atlas.distance_units > _UNMATCHED_UNITS)
-    if not lone.any():
-        return lone
-    return _distance_units(lone, voxel_units) < _UNMATCHED_UNITS + 3
+def _unmatched(atlas: NormalisedImage, sample: NormalisedImage, voxel_units: float) -> Mask:
+    """Mask around parts that only one brain has, such as cut-off bulbs or a spinal cord."""
+    unmatched = atlas.mask & (sample.distance_units > _UNMATCHED_UNITS)
+    unmatched |= sample.mask & (atlas.distance_units > _UNMATCHED_UNITS)
+    if not unmatched.any():
+        return unmatched
+    return _distance_units(unmatched, voxel_units) < _UNMATCHED_UNITS + 3

@@ -16,7 +16,7 @@ from teravox.warping.transforms import Affine, BSpline, Transform
 
 Options = Mapping[str, Any]
 
-_ALWAYS: Options = {
+_COMMON_OPTIONS: Options = {
     "Registration": "MultiMetricMultiResolutionRegistration",
     "ResampleInterpolator": "FinalLinearInterpolator",
     "Resampler": "DefaultResampler",
@@ -40,7 +40,7 @@ _ALWAYS: Options = {
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class CostTerm:
     """One metric of the cost."""
 
     metric: str
@@ -52,7 +52,10 @@ class Term:
 
 
 def minimise(
-    terms: Sequence[Term], runs: Sequence[Options], unit_mm: float, points: Float64 | None = None
+    terms: Sequence[CostTerm],
+    runs: Sequence[Options],
+    unit_mm: float,
+    points: Float64 | None = None,
 ) -> Transform:
     """Chain the runs, each from the last one's result. Their lengths are in `unit_mm`.
 
@@ -83,11 +86,11 @@ def minimise(
         method.AddFixedMask(where)
     parameters = itk.ParameterObject.New()
     for run in runs:
-        parameters.AddParameterMap(_as_text({**_ALWAYS, **_of_terms(terms), **run}))
+        parameters.AddParameterMap(_as_text({**_COMMON_OPTIONS, **_metric_options(terms), **run}))
     method.SetParameterObject(parameters)
     # Sums split over threads would round differently on each machine.
     method.SetNumberOfThreads(1)
-    _update(method, None if points is None else to_units(points))
+    _run(method, None if points is None else to_units(points))
     result = method.GetTransformParameterObject()
     maps = [ElastixParameters(dict(result.GetParameterMap(index))) for index in range(len(runs))]
     found = elastix_chain(maps, unit_mm * 1000).transform
@@ -96,8 +99,8 @@ def minimise(
     return Transform().then(shift.inverse(), *steps, shift)
 
 
-def _of_terms(terms: Sequence[Term]) -> Options:
-    """elastix wants a pyramid, an interpolator and a sampler for each metric."""
+def _metric_options(terms: Sequence[CostTerm]) -> Options:
+    """List a pyramid, an interpolator and a sampler for each metric, as elastix requires."""
     options: dict[str, Any] = {
         "Metric": [term.metric for term in terms],
         "FixedImagePyramid": ["FixedShrinkingImagePyramid"] * len(terms),
@@ -121,7 +124,7 @@ def _as_text(options: Options) -> dict[str, list[str]]:
     }
 
 
-def _update(method: Any, points: Float64 | None) -> None:
+def _run(method: Any, points: Float64 | None) -> None:
     with tempfile.TemporaryDirectory(prefix="teravox-elastix-") as folder:
         if points is not None:
             for side, listed in zip(("Fixed", "Moving"), points, strict=True):

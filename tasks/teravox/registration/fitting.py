@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from teravox.arrays import Float64
-from teravox.registration.cost import Comparison
+from teravox.registration.cost import CostImages
 from teravox.registration.elastix import Options, minimise
 from teravox.registration.landmarks import Landmarks
-from teravox.registration.pair import Pair
+from teravox.registration.pair import ImagePair
 from teravox.registration.recipe import Recipe
 from teravox.volumes.images import Image
 from teravox.warping.transforms import Affine, BSpline, Transform, displacement_field, voxel_indices
@@ -31,7 +31,7 @@ _LINEAR: Options = {
 
 @dataclass(frozen=True, eq=False)
 class Fitting:
-    pair: Pair
+    pair: ImagePair
     recipe: Recipe
     landmarks: Landmarks | None = None
 
@@ -40,7 +40,7 @@ class Fitting:
         voxel_mm = max(_COARSE_UNITS * unit_mm, self.recipe.voxel_size_um / 1000)
         grid = Image.covering(self.pair.template.corners_mm, voxel_mm)
         runs = [{**_LINEAR, "Transform": f"{kind}Transform"} for kind in ("Similarity", "Affine")]
-        return self._step(start, grid, voxel_mm / 2, runs).then(start)
+        return self._fit_level(start, grid, voxel_mm / 2, runs).then(start)
 
     def deformable(self, affine: Transform) -> Transform:
         if self.recipe.grid_spacing_um is None:
@@ -51,14 +51,14 @@ class Fitting:
         corners_mm = self.pair.template.corners_mm
         return self._splines(affine, corners_mm, spacings_mm).then(affine)
 
-    def local(self, whole: Transform, box_mm: Float64) -> Transform:
-        """What a finer fit of a box adds before the transform of the whole."""
+    def local(self, global_transform: Transform, box_mm: Float64) -> Transform:
+        """Fit the correction of a box, which is applied before the global transform."""
         assert self.recipe.grid_spacing_um is not None
         spacing_mm = self.recipe.grid_spacing_um / 1000
-        return self._splines(whole, box_mm, [1.5 * spacing_mm, spacing_mm])
+        return self._splines(global_transform, box_mm, [1.5 * spacing_mm, spacing_mm])
 
     def _splines(
-        self, later: Transform, box_mm: Float64, spacings_mm: Sequence[float]
+        self, outer: Transform, box_mm: Float64, spacings_mm: Sequence[float]
     ) -> Transform:
         unit_mm, finest_mm = self.pair.unit_mm, self.recipe.voxel_size_um / 1000
         found = Transform()
@@ -68,20 +68,22 @@ class Fitting:
             grid = Image.covering(box_mm, voxel_mm)
             # Every knot must be reached by enough samples over the run.
             knots = np.ptp(box_mm, axis=0).prod() / spacing_mm**3
-            effort = float(np.sqrt(np.clip(knots / 2500, 1, 16)))
+            sample_factor = float(np.sqrt(np.clip(knots / 2500, 1, 16)))
             run = {
                 "Transform": "RecursiveBSplineTransform",
                 "FinalGridSpacingInPhysicalUnits": spacing_mm / unit_mm,
-                "MaximumNumberOfIterations": round(150 * effort),
-                "NumberOfSpatialSamples": round(3000 * effort),
+                "MaximumNumberOfIterations": round(150 * sample_factor),
+                "NumberOfSpatialSamples": round(3000 * sample_factor),
                 "MaximumStepLength": min(voxel_mm, spacing_mm / 4) / unit_mm,
             }
             sigma_mm = max(spacing_mm / 16, voxel_mm / 2)
-            found = self._step(found.then(later), grid, sigma_mm, [run], spacing_mm).then(found)
+            found = self._fit_level(found.then(outer), grid, sigma_mm, [run], spacing_mm).then(
+                found
+            )
         # One spline is evaluated several times faster in the warp than a chain of them.
         return Transform((as_one_spline(found, box_mm, spacings_mm[-1] / 2),))
 
-    def _step(
+    def _fit_level(
         self,
         known: Transform,
         grid: Image,
@@ -89,7 +91,7 @@ class Fitting:
         runs: Sequence[Options],
         spacing_mm: float | None = None,
     ) -> Transform:
-        comparison = Comparison.of(self.pair, grid, known)
+        comparison = CostImages.of(self.pair, grid, known)
         points = self._landmarks_on(grid, known)
         terms = comparison.terms(self.recipe, sigma_mm, spacing_mm, points is not None)
         return minimise(terms, runs, self.pair.unit_mm, points)
@@ -112,17 +114,21 @@ def as_one_spline(transform: Transform, box_mm: Float64, spacing_mm: float) -> B
 def blended(
     corrections: Sequence[BSpline], boxes_mm: Sequence[Float64], margins_mm: Sequence[float]
 ) -> Transform:
-    """Local corrections that hold fully in their boxes, fade to nothing over their margins, and
-    share the work where they overlap."""
+    """Blend local corrections into one transform.
+
+    Each holds fully in its box and tapers to zero over its margin. Overlapping ones are averaged.
+    """
     steps = []
     for number, correction in enumerate(corrections):
         knots_mm = correction.knots(voxel_indices(correction.coefficients.shape[:3]))
-        shares = [_fade(knots_mm, *place) for place in zip(boxes_mm, margins_mm, strict=True)]
+        shares = [
+            _cosine_taper(knots_mm, *place) for place in zip(boxes_mm, margins_mm, strict=True)
+        ]
         share = shares[number] / np.maximum(1, np.sum(shares, axis=0))
         steps.append(replace(correction, coefficients=correction.coefficients * share[..., None]))
     return Transform(tuple(steps))
 
 
-def _fade(points_mm: Float64, box_mm: Float64, margin_mm: float) -> Float64:
+def _cosine_taper(points_mm: Float64, box_mm: Float64, margin_mm: float) -> Float64:
     beyond = np.maximum(box_mm[0] - points_mm, points_mm - box_mm[1]) / margin_mm
     return np.asarray(((1 + np.cos(np.pi * np.clip(beyond, 0, 1))) / 2).prod(axis=-1))

@@ -1,4 +1,4 @@
-"""Corresponding points in the atlas and the sample, and what they say of the pose."""
+"""Corresponding points in the atlas and the sample, and the pose that they imply."""
 
 import numpy as np
 
@@ -27,19 +27,19 @@ class Landmarks(Frozen):
         return Landmarks(names=names, atlas_mm=atlas, sample_mm=sample)
 
     def folds(self) -> tuple["Landmarks", "Landmarks"]:
-        """Two halves that both span the brain: neighbours along its length are parted."""
+        """Split into two folds that both span the brain, alternating along its longest axis."""
         atlas = self.points_mm[0]
         along = atlas[:, np.ptp(atlas, axis=0).argmax()]
         odd = np.argsort(np.argsort(along, kind="stable")) % 2 == 1
         return self.only(~odd), self.only(odd)
 
     def errors_mm(self, transform: Mapping) -> Float64:
-        """In the sample."""
+        """Measure each landmark's error, in the sample's millimetres."""
         atlas, sample = self.points_mm
         return np.asarray(np.linalg.norm(transform(atlas) - sample, axis=1))
 
     def similarity(self, mirrored: bool) -> Affine:
-        """The least-squares turn, scale and shift (Umeyama 1991)."""
+        """Fit a rotation, scale and translation by least squares (Umeyama 1991)."""
         centres = self.points_mm.mean(axis=1)
         atlas, sample = self.points_mm - centres[:, None]
         left, _, right = np.linalg.svd(sample.T @ atlas)
@@ -50,21 +50,24 @@ class Landmarks(Frozen):
 
     def check(self, mirrored: bool, source: str) -> None:
         """Refuse a set that cannot be two views of one brain."""
-        arms = self.points_mm - self.points_mm.mean(axis=1, keepdims=True)
-        spreads = np.linalg.svd(arms, compute_uv=False)
+        centred = self.points_mm - self.points_mm.mean(axis=1, keepdims=True)
+        spreads = np.linalg.svd(centred, compute_uv=False)
         if len(self.names) < 3 or (spreads[:, 1] <= 0.02 * spreads[:, 0]).any():
             raise InputError(f"{source}: give at least 3 landmarks that do not lie on one line.")
         check_scale(scale_of(self.similarity(mirrored)), f"{source}: the sample's set of landmarks")
-        ours, other = (self.errors_mm(self.similarity(m)).mean() for m in (mirrored, not mirrored))
-        radius_mm = np.linalg.norm(arms[1], axis=1).mean()
-        if other < 0.5 * ours and ours > 0.1 * radius_mm:
+        error_mm, flipped_mm = (
+            self.errors_mm(self.similarity(m)).mean() for m in (mirrored, not mirrored)
+        )
+        radius_mm = np.linalg.norm(centred[1], axis=1).mean()
+        if flipped_mm < 0.5 * error_mm and error_mm > 0.1 * radius_mm:
             raise InputError(
-                f"{source}: the landmarks are mirrored. They fit to {other:.2g} mm as a mirror "
-                f"image, and to {ours:.2g} mm otherwise. Check whether left and right, or two "
-                "columns, were swapped. If the volume is mirrored, say so in its orientation."
+                f"{source}: the landmarks are mirrored. They fit to {flipped_mm:.2g} mm as a "
+                f"mirror image, and to {error_mm:.2g} mm otherwise. Check whether left and right, "
+                "or two columns, were swapped. If the volume is mirrored, say so in its "
+                "orientation."
             )
-        if ours > 0.45 * radius_mm:
+        if error_mm > 0.45 * radius_mm:
             raise InputError(
-                f"{source}: the landmarks do not correspond, and stay {ours:.2g} mm apart at "
+                f"{source}: the landmarks do not correspond, and stay {error_mm:.2g} mm apart at "
                 "best. List the same points in the same order, or with the same names."
             )

@@ -1,4 +1,4 @@
-"""A template and a sample with their masks: all that a fit needs, and how the brain is found."""
+"""The pair of images and masks that a fit needs, and locating the brain in the sample."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from teravox.registration import tissue
 from teravox.registration.pose import (
     DISTINCT_DEG,
     SCALES,
-    Pose,
+    BrainPose,
     PoseSearch,
     angle_deg,
     check_scale,
@@ -20,7 +20,7 @@ from teravox.registration.pose import (
 from teravox.volumes.images import Image
 from teravox.warping.transforms import Affine
 
-_MOST_SEARCH_VOXELS = 2_000_000
+_MAX_SEARCH_VOXELS = 2_000_000
 
 
 def unit_mm_of(brain: Image) -> float:
@@ -28,7 +28,7 @@ def unit_mm_of(brain: Image) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
+class ImagePair:
     template: Image
     brain: Image
     """The atlas's mask."""
@@ -39,39 +39,39 @@ class Pair:
 
 
 @dataclass(frozen=True, eq=False)
-class Hints:
+class PoseHints:
     """What the user knows of the sample."""
 
     mirrored: bool = False
-    turn: Float64 | None = None
+    rotation: Float64 | None = None
     """From the orientations of the atlas and the sample."""
     start: Affine | None = None
     mask: Image | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    pose: Pose
-    rival: Pose | None
+class PoseResult:
+    pose: BrainPose
+    runner_up: BrainPose | None
     """The best pose that is distinct from it."""
 
     @property
     def lead(self) -> float | None:
-        """How many times the pose's score is its rival's."""
-        return self.pose.score / max(self.rival.score, 1e-6) if self.rival else None
+        """The pose's score divided by the runner-up's."""
+        return self.pose.score / max(self.runner_up.score, 1e-6) if self.runner_up else None
 
     def doubts(self) -> list[str]:
         found = []
         if self.pose.overlap < 0.85:
             found.append(f"the outlines overlap by only {self.pose.overlap:.2f} (Dice)")
-        if self.rival and self.rival.score * 1.25 > self.pose.score:
-            angle = float(angle_deg(self.rival.turn, self.pose.turn))
-            how = "better" if self.rival.score > self.pose.score else "nearly as well"
+        if self.runner_up and self.runner_up.score * 1.25 > self.pose.score:
+            angle = float(angle_deg(self.runner_up.rotation, self.pose.rotation))
+            how = "better" if self.runner_up.score > self.pose.score else "nearly as well"
             found.append(f"a pose turned by {angle:.0f}° fits {how}")
         return found
 
 
-def locate(template: Image, brain: Image, sample: Image, hints: Hints) -> Verdict:
+def locate(template: Image, brain: Image, sample: Image, hints: PoseHints) -> PoseResult:
     """Find the brain in the sample, and its pose."""
     voxel_mm = 2 * unit_mm_of(brain)
     small = _for_search(sample, 0.85 * voxel_mm)
@@ -80,21 +80,23 @@ def locate(template: Image, brain: Image, sample: Image, hints: Hints) -> Verdic
     outlines = _plausible(_outlines(small, hints.mask), search)
     if hints.start is not None:
         check_scale(scale_of(hints.start), "The given alignment")
-        return Verdict(search.near(hints.start, outlines), None)
-    poses = search.poses(outlines, hints.mirrored, hints.turn)
+        return PoseResult(search.near(hints.start, outlines), None)
+    poses = search.poses(outlines, hints.mirrored, hints.rotation)
     # Three letters leave up to 63° open, and people give them for what is within about 45°.
-    allowed = [p for p in poses if hints.turn is None or angle_deg(p.turn, hints.turn) < 65]
+    allowed = [
+        p for p in poses if hints.rotation is None or angle_deg(p.rotation, hints.rotation) < 65
+    ]
     pose = (allowed or poses)[0]
-    rivals = [p for p in poses if angle_deg(p.turn, pose.turn) > DISTINCT_DEG]
-    if hints.turn is not None:
+    others = [p for p in poses if angle_deg(p.rotation, pose.rotation) > DISTINCT_DEG]
+    if hints.rotation is not None:
         # The user has settled a tie, so only a clearly better pose casts doubt.
-        rivals = [p for p in rivals if p.score > 1.25 * pose.score]
-    return Verdict(pose, rivals[0] if rivals else None)
+        others = [p for p in others if p.score > 1.25 * pose.score]
+    return PoseResult(pose, others[0] if others else None)
 
 
 def _for_search(sample: Image, voxel_mm: float) -> Image:
     extent = np.ptp(sample.corners_mm, axis=0)
-    return sample.resampled(max(voxel_mm, float(np.cbrt(extent.prod() / _MOST_SEARCH_VOXELS))))
+    return sample.resampled(max(voxel_mm, float(np.cbrt(extent.prod() / _MAX_SEARCH_VOXELS))))
 
 
 def _outlines(sample: Image, mask: Image | None) -> list[tissue.Outline]:
@@ -120,8 +122,8 @@ def _plausible(outlines: list[tissue.Outline], search: PoseSearch) -> list[tissu
     return [o for o, scale in zip(outlines, scales, strict=True) if SCALES[0] <= scale <= SCALES[1]]
 
 
-def sharp_tissue(sample: Image, pose: Pose, unit_mm: float, mask: Image | None = None) -> Image:
-    """The pose's outline in voxels of about one unit, cut down to the brain and a margin."""
+def tissue_mask(sample: Image, pose: BrainPose, unit_mm: float, mask: Image | None = None) -> Image:
+    """Refine the pose's outline in voxels of about one unit, cropped to it with a margin."""
     voxel_mm = unit_mm * pose.scale
     near = sample.cropped(pose.outline.mask.bounds_mm(10 * voxel_mm))
     fine = near.resampled(max(voxel_mm, float(near.voxel_mm.min())))

@@ -25,7 +25,7 @@ _OUTLINED_SHARE = 0.03
 
 
 def planes_mm(corners_mm: Float64, orientation: str | None) -> list[Float64]:
-    """The points (row, column, xyz) of a coronal, a horizontal and a sagittal plane."""
+    """Return the points (row, column, xyz) of a coronal, a horizontal and a sagittal plane."""
     right, anterior, superior = axes_of(orientation or "RIA")
     extent, middle = np.ptp(corners_mm, axis=0), corners_mm.mean(axis=0)
 
@@ -43,19 +43,21 @@ def planes_mm(corners_mm: Float64, orientation: str | None) -> list[Float64]:
 
 def outline_labels(annotation: Image, measures: list[RegionMeasure], ontology: Ontology) -> Labels:
     volumes = {measure.region.id: measure.atlas_mm3 for measure in measures}
-    least = _OUTLINED_SHARE * max(volumes.values(), default=0)
-    lines = {id: (id, *ontology.ancestors(id)) for id in volumes}
-    groups = {id: next((m for m in line if volumes[m] >= least), id) for id, line in lines.items()}
+    min_mm3 = _OUTLINED_SHARE * max(volumes.values(), default=0)
+    lineages = {id: (id, *ontology.ancestors(id)) for id in volumes}
+    groups = {
+        id: next((m for m in line if volumes[m] >= min_mm3), id) for id, line in lineages.items()
+    }
 
     def labels(plane_mm: Float64) -> NDArray[Any]:
-        ids, places = np.unique(annotation.nearest(plane_mm), return_inverse=True)
-        return np.array([groups.get(id, 0) for id in ids.tolist()])[places]
+        ids, inverse = np.unique(annotation.nearest(plane_mm), return_inverse=True)
+        return np.array([groups.get(id, 0) for id in ids.tolist()])[inverse]
 
     return labels
 
 
 def outlined(planes: list[Float64], image: Image, mapping: Mapping, labels: Labels) -> Pixels:
-    """In one window, which is set by what lies inside the outlines."""
+    """Draw region outlines over an image, with one grey window set by what lies inside them."""
     points, regions = [mapping(plane) for plane in planes], [labels(plane) for plane in planes]
     values, shown = [image.at(at) for at in points], [image.contains(at) for at in points]
     inside = np.concatenate(
@@ -73,7 +75,7 @@ def outlined(planes: list[Float64], image: Image, mapping: Mapping, labels: Labe
 
 
 def strain_map(planes: list[Float64], ratios: Image, labels: Labels) -> Pixels:
-    """Blue for shrinkage, red for swelling, and yellow at a fold."""
+    """Draw strain: blue for shrinkage, red for swelling, and yellow at a fold."""
     panels = []
     for plane in planes:
         strain = ratios.at(plane)[..., None] - 1

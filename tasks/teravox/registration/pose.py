@@ -1,6 +1,6 @@
 """The pose and size of a brain, from any orientation.
 
-Outlines are compared over a net of rotations, the best are fitted surface to surface, and grey
+Outlines are compared over a grid of rotations, the best are fitted surface to surface, and grey
 values choose among those. A brain is nearly symmetric, so its mirror image would fit as well:
 whether the sample is mirrored is given, and never searched.
 """
@@ -29,12 +29,12 @@ _GENERATORS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)] + [np.e
 
 
 @dataclass(frozen=True, eq=False)
-class Pose:
+class BrainPose:
     affine: Affine
     """From the atlas to the sample."""
     outline: Outline
     overlap: float
-    """Dice's coefficient of the two outlines."""
+    """The Dice coefficient of the two outlines."""
     information_bits: float
     """Mutual information of the grey values."""
 
@@ -44,16 +44,16 @@ class Pose:
         return self.overlap**6 * (self.information_bits + 0.05)
 
     @property
-    def turn(self) -> Float64:
-        return turn_of(self.affine.matrix)
+    def rotation(self) -> Float64:
+        return nearest_rotation(self.affine.matrix)
 
     @property
     def scale(self) -> float:
         return scale_of(self.affine)
 
 
-def turn_of(matrix: Float64) -> Float64:
-    """The rotation, or mirrored rotation, nearest to a matrix."""
+def nearest_rotation(matrix: Float64) -> Float64:
+    """Return the orthogonal matrix, mirrored or not, that is nearest to a matrix."""
     left, _, right = np.linalg.svd(matrix)
     return np.asarray(left @ right)
 
@@ -70,8 +70,8 @@ def check_scale(scale: float, subject: str) -> None:
         )
 
 
-def angle_deg(turns: Float64, other: Float64) -> Float64:
-    cosine = (np.einsum("...ij,ij->...", turns, other) - 1) / 2
+def angle_deg(rotations: Float64, other: Float64) -> Float64:
+    cosine = (np.einsum("...ij,ij->...", rotations, other) - 1) / 2
     return np.asarray(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
 
@@ -91,88 +91,98 @@ class PoseSearch:
         self._normals = [padded.with_data(slope) for slope in slopes]
         self._probes_mm = padded.points_mm(self._distance.data < 0.15 * self._size_mm, 16000)
         self._inside = brain.nearest(self._probes_mm)
-        arms = (self._probes_mm[self._inside] - self._centre_mm) / self._size_mm
-        pairs = itertools.combinations_with_replacement([np.ones(len(arms)), *arms.T], 2)
-        self._shadings = np.linalg.qr(np.column_stack([a * b for a, b in pairs]))[0]
-        self._grey = self._unshaded(template.at(self._probes_mm[self._inside]))
+        offsets = (self._probes_mm[self._inside] - self._centre_mm) / self._size_mm
+        pairs = itertools.combinations_with_replacement([np.ones(len(offsets)), *offsets.T], 2)
+        self._trend_basis = np.linalg.qr(np.column_stack([a * b for a, b in pairs]))[0]
+        self._grey = self._detrended(template.at(self._probes_mm[self._inside]))
 
     def scale_for(self, outline: Outline) -> float:
         return float(np.cbrt(outline.mask.volume_mm3)) / self._size_mm
 
-    def poses(self, outlines: list[Outline], mirrored: bool, hint: Float64 | None) -> list[Pose]:
-        """The distinct poses from the best down. Those near the turn `hint` are always tried."""
-        turns = _net() * (-1 if mirrored else 1)
-        misfits = [self._misfits(outline, turns) for outline in outlines]
-        order = np.argsort([misfit.min() for misfit in misfits], kind="stable")[:_OUTLINES]
+    def poses(
+        self, outlines: list[Outline], mirrored: bool, hint: Float64 | None
+    ) -> list[BrainPose]:
+        """List the distinct poses, best first. The rotation `hint` is always tried as a start."""
+        rotations = _rotation_grid() * (-1 if mirrored else 1)
+        distances_mm = [self._surface_distances(outline, rotations) for outline in outlines]
+        order = np.argsort([distance_mm.min() for distance_mm in distances_mm], kind="stable")[
+            :_OUTLINES
+        ]
         poses = []
         for rank, index in enumerate(order):
-            starts = _best_apart(turns, misfits[index], _STARTS if rank < 2 else _STARTS // 2)
+            starts = _best_distinct(
+                rotations, distances_mm[index], _STARTS if rank < 2 else _STARTS // 2
+            )
             starts += [] if hint is None else [hint]
             surface = _surface_mm(outlines[index].mask, 700)
-            for turn in starts:
-                fitted = self._fitted(self._centred(outlines[index], turn), surface)
-                poses.append(self.judged(fitted, outlines[index]))
-        distinct: list[Pose] = []
+            for rotation in starts:
+                fitted = self._fit_surface(self._centred(outlines[index], rotation), surface)
+                poses.append(self.scored(fitted, outlines[index]))
+        distinct: list[BrainPose] = []
         for pose in sorted(poses, key=lambda pose: -pose.score):
-            if all(angle_deg(pose.turn, other.turn) > DISTINCT_DEG for other in distinct):
+            if all(angle_deg(pose.rotation, other.rotation) > DISTINCT_DEG for other in distinct):
                 distinct.append(pose)
         return distinct
 
-    def near(self, start: Affine, outlines: list[Outline]) -> Pose:
-        """The best of a given alignment and its fits to the outlines that it roughly meets."""
-        given = sorted((self.judged(start, o) for o in outlines), key=lambda pose: -pose.overlap)
+    def near(self, start: Affine, outlines: list[Outline]) -> BrainPose:
+        """Choose between a given alignment and its fits to the outlines that it overlaps most."""
+        given = sorted((self.scored(start, o) for o in outlines), key=lambda pose: -pose.overlap)
         fitted = [
-            self.judged(self._fitted(start, _surface_mm(pose.outline.mask, 700)), pose.outline)
+            self.scored(self._fit_surface(start, _surface_mm(pose.outline.mask, 700)), pose.outline)
             for pose in given[:_OUTLINES]
         ]
-        close = [pose for pose in fitted if angle_deg(pose.turn, given[0].turn) < DISTINCT_DEG]
+        close = [
+            pose for pose in fitted if angle_deg(pose.rotation, given[0].rotation) < DISTINCT_DEG
+        ]
         return max([given[0], *close], key=lambda pose: pose.score)
 
-    def judged(self, affine: Affine, outline: Outline) -> Pose:
+    def scored(self, affine: Affine, outline: Outline) -> BrainPose:
         probes = affine(self._probes_mm)
         overlap = dice(outline.mask.nearest(probes), self._inside)
         # Tissue beyond the probes counts against the outline too.
         expected_mm3 = self._brain.volume_mm3 * scale_of(affine) ** 3
         overlap = min(overlap, 2 * expected_mm3 / (expected_mm3 + outline.mask.volume_mm3))
-        grey = self._unshaded(self._sample.at(probes[self._inside]))
-        return Pose(affine, outline, overlap, mutual_information(self._grey, grey))
+        grey = self._detrended(self._sample.at(probes[self._inside]))
+        return BrainPose(affine, outline, overlap, mutual_information(self._grey, grey))
 
-    def _unshaded(self, grey: Float32) -> Float64:
-        """Less its quadratic trend across the brain, which says more of the scanner than of it."""
-        return np.asarray(grey - self._shadings @ (grey @ self._shadings))
+    def _detrended(self, grey: Float32) -> Float64:
+        """Subtract the quadratic trend across the brain, which comes mostly from the scanner."""
+        return np.asarray(grey - self._trend_basis @ (grey @ self._trend_basis))
 
-    def _centred(self, outline: Outline, turn: Float64) -> Affine:
-        matrix = self.scale_for(outline) * turn
+    def _centred(self, outline: Outline, rotation: Float64) -> Affine:
+        matrix = self.scale_for(outline) * rotation
         return Affine(matrix, outline.mask.points_mm().mean(axis=0) - matrix @ self._centre_mm)
 
-    def _misfits(self, outline: Outline, turns: Float64) -> Float64:
-        """The mean distance of the outline from the atlas's surface, under each turn."""
+    def _surface_distances(self, outline: Outline, rotations: Float64) -> Float64:
+        """Measure the outline's mean distance from the atlas's surface under each rotation."""
         back = self._centred(outline, np.eye(3)).inverse()
-        arms = (back(_surface_mm(outline.mask, 200)) - self._centre_mm) / self._distance.voxel_mm
+        offsets = (back(_surface_mm(outline.mask, 200)) - self._centre_mm) / self._distance.voxel_mm
         centre = (self._centre_mm - self._distance.origin_mm) / self._distance.voxel_mm
-        x, y, z = np.moveaxis(arms @ turns + centre + 0.5, -1, 0).astype(int)
+        x, y, z = np.moveaxis(offsets @ rotations + centre + 0.5, -1, 0).astype(int)
         flat = np.ravel_multi_index((z, y, x), self._distance.data.shape, mode="clip")
         distances = np.abs(self._distance.data.ravel()[flat])
         return np.asarray(np.minimum(distances, 0.15 * self._size_mm).mean(axis=1), float)
 
-    def _fitted(self, start: Affine, surface_mm: Float64) -> Affine:
-        """Gauss-Newton on the distance between surfaces, deaf to cut faces and a spinal cord."""
+    def _fit_surface(self, start: Affine, surface_mm: Float64) -> Affine:
+        """Fit surface to surface by Gauss-Newton, robustly against cut faces and a spinal cord."""
         back = start.inverse()
         strain = np.eye(3)
         for step in range(18):
             points = back(surface_mm)
-            arms = (points - self._centre_mm) / self._size_mm
-            misses = self._distance.at(points) / self._size_mm
+            offsets = (points - self._centre_mm) / self._size_mm
+            residuals = self._distance.at(points) / self._size_mm
             normals = np.column_stack([normal.at(points) for normal in self._normals])
-            weights = 1 / (1 + (misses / max(0.02, 0.08 * 0.8**step)) ** 2) ** 2
-            # A similarity first. Then any matrix, held near a similarity by a weak spring.
+            weights = 1 / (1 + (residuals / max(0.02, 0.08 * 0.8**step)) ** 2) ** 2
+            # A similarity first. Then any matrix, held near a similarity by a weak penalty.
             basis = _GENERATORS if step < 11 else np.eye(9).reshape(9, 3, 3)
-            slopes = np.column_stack([np.einsum("ni,kij,nj->nk", normals, basis, arms), normals])
-            spring = np.array([_shear(matrix) for matrix in basis] + [np.zeros(9)] * 3).T
+            slopes = np.column_stack([np.einsum("ni,kij,nj->nk", normals, basis, offsets), normals])
+            shear_penalty = np.array([_shear(matrix) for matrix in basis] + [np.zeros(9)] * 3).T
             stiffness = 0.003 * weights.sum()
-            curvature = (slopes.T * weights) @ slopes + stiffness * spring.T @ spring
-            pull = slopes.T @ (weights * misses) + stiffness * spring.T @ _shear(strain)
-            move = -np.linalg.solve(curvature + 1e-3 * len(arms) * np.eye(len(pull)), pull)
+            hessian = (slopes.T * weights) @ slopes + stiffness * shear_penalty.T @ shear_penalty
+            gradient = slopes.T @ (weights * residuals) + stiffness * shear_penalty.T @ _shear(
+                strain
+            )
+            move = -np.linalg.solve(hessian + 1e-3 * len(offsets) * np.eye(len(gradient)), gradient)
             change = np.tensordot(move[:-3], basis, 1)
             strain = strain + change
             shift = move[-3:] * self._size_mm - change @ self._centre_mm
@@ -182,12 +192,12 @@ class PoseSearch:
 
 
 def _shear(matrix: Float64) -> Float64:
-    """The part of a small change that is neither a rotation nor a uniform scaling."""
+    """Return the part of a small deformation that is neither rotation nor uniform scaling."""
     return np.asarray((matrix + matrix.T) / 2 - np.eye(3) * np.trace(matrix) / 3).ravel()
 
 
-def _surface_mm(mask: Image, most: int) -> Float64:
-    """Points between voxels inside and outside, which leaves out where the view cuts the mask."""
+def _surface_mm(mask: Image, max_points: int) -> Float64:
+    """Sample points on a mask's surface, except where the field of view cuts it."""
     points = []
     for axis in range(3):
         crossing = np.diff(mask.data, axis=2 - axis)
@@ -195,28 +205,24 @@ def _surface_mm(mask: Image, most: int) -> Float64:
         points.append(Image(crossing, mask.voxel_mm, shifted).points_mm())
     surface = np.vstack(points)
     if not len(surface):
-        return mask.points_mm(mask.data & ~ndimage.binary_erosion(mask.data), most)
-    return surface[np.random.default_rng(0).permutation(len(surface))[:most]]
+        return mask.points_mm(mask.data & ~ndimage.binary_erosion(mask.data), max_points)
+    return surface[np.random.default_rng(0).permutation(len(surface))[:max_points]]
 
 
-def _best_apart(turns: Float64, misfits: Float64, count: int) -> list[Float64]:
-    remaining, best = misfits.copy(), []
+def _best_distinct(rotations: Float64, distances_mm: Float64, count: int) -> list[Float64]:
+    remaining, best = distances_mm.copy(), []
     for _ in range(count):
-        best.append(turns[remaining.argmin()])
-        remaining[angle_deg(turns, best[-1]) < 40] = np.inf
+        best.append(rotations[remaining.argmin()])
+        remaining[angle_deg(rotations, best[-1]) < 40] = np.inf
     return best
 
 
 @cache
-def _net(count: int = 2000) -> Float64:
-    """Rotations spread evenly, as a super-Fibonacci spiral (Alexa 2022), some 18° apart."""
+def _rotation_grid(count: int = 2000) -> Float64:
+    """Spread rotations some 18° apart along a super-Fibonacci spiral (Alexa 2022)."""
     step = np.arange(count) + 0.5
     inner, outer = np.sqrt(step / count), np.sqrt(1 - step / count)
     alpha, beta = 2 * np.pi * step / np.sqrt(2), 2 * np.pi * step / 1.533751168755204
-    parts = (
-        inner * np.sin(alpha),
-        inner * np.cos(alpha),
-        outer * np.sin(beta),
-        outer * np.cos(beta),
-    )
-    return np.asarray(Rotation.from_quat(np.column_stack(parts)).as_matrix())
+    x, y = inner * np.sin(alpha), inner * np.cos(alpha)
+    z, w = outer * np.sin(beta), outer * np.cos(beta)
+    return np.asarray(Rotation.from_quat(np.column_stack([x, y, z, w])).as_matrix())

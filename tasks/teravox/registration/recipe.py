@@ -1,4 +1,4 @@
-"""The choices that a fit leaves open."""
+"""The hyperparameters of a fit."""
 
 from typing import Literal
 

@@ -9,7 +9,7 @@ import numpy as np
 from teravox.frozen import Frozen
 from teravox.registration.fitting import Fitting
 from teravox.registration.landmarks import Landmarks
-from teravox.registration.pair import Pair
+from teravox.registration.pair import ImagePair
 from teravox.registration.recipe import Recipe
 from teravox.registration.settings import SearchSettings
 from teravox.registration.strain import volume_ratios
@@ -20,7 +20,7 @@ _WEIGHTS = ("gradient_weight", "mask_weight", "landmark_weight", "bending_weight
 COLUMNS = ("Gradient", "Mask", "Landmarks", "Bending", "Grid (µm)")
 
 
-class Trial(Frozen):
+class CrossValidation(Frozen):
     """Mean held-out errors, in the sample."""
 
     format_version: Literal[1] = 1
@@ -48,7 +48,9 @@ def recipes_to_try(base: Recipe, search: SearchSettings) -> tuple[Recipe, ...]:
     )
 
 
-def cross_validate(pair: Pair, start: Transform, recipe: Recipe, landmarks: Landmarks) -> Trial:
+def cross_validate(
+    pair: ImagePair, start: Transform, recipe: Recipe, landmarks: Landmarks
+) -> CrossValidation:
     first, second = landmarks.folds()
     splits = [(first, second), (second, first)] if recipe.landmark_weight else [(None, landmarks)]
     brain = pair.brain.binned(2 * pair.unit_mm)
@@ -60,18 +62,18 @@ def cross_validate(pair: Pair, start: Transform, recipe: Recipe, landmarks: Land
         errors.append([held_out.errors_mm(found) for found in (start, affine, final)])
         folds |= bool((volume_ratios(final, brain).data[brain.data > 0] <= 0).any())
     start_mm, affine_mm, final_mm = np.hstack(errors).mean(axis=1).tolist()
-    return Trial(
+    return CrossValidation(
         recipe=recipe, start_mm=start_mm, affine_mm=affine_mm, final_mm=final_mm, folds=folds
     )
 
 
-def winner(trials: Sequence[Trial]) -> Trial:
+def best_trial(trials: Sequence[CrossValidation]) -> CrossValidation:
     return min(trials, key=lambda trial: (trial.folds, trial.final_mm))
 
 
-def best_by_terms(trials: Sequence[Trial]) -> Table:
-    """The best trial for each choice of terms to leave out, affine and then deformable."""
-    groups: dict[tuple[bool, ...], list[Trial]] = {}
+def best_by_terms(trials: Sequence[CrossValidation]) -> Table:
+    """Tabulate the best trial for each subset of the terms, affine and then deformable."""
+    groups: dict[tuple[bool, ...], list[CrossValidation]] = {}
     for trial in trials:
         groups.setdefault(tuple(map(bool, trial.settings[2::-1])), []).append(trial)
     rows: list[tuple[str | float, ...]] = []
@@ -79,7 +81,7 @@ def best_by_terms(trials: Sequence[Trial]) -> Table:
         best = min(group, key=lambda trial: trial.affine_mm)
         rows.append(("Affine", *best.settings[:3], "", "", round(best.affine_mm, 4)))
     for _, group in sorted(groups.items()) if trials[0].recipe.grid_spacing_um else ():
-        best = winner(group)
+        best = best_trial(group)
         kind = "Deformable, folded" if best.folds else "Deformable"
         rows.append((kind, *best.settings, round(best.final_mm, 4)))
     return Table(

@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from teravox.settings import Settings, Url
+from teravox.volumes.planned import Xyz
 from teravox.volumes.settings import VoxelSize
 
-Corner = tuple[float, float, float]
 Trials = Annotated[tuple[NonNegativeFloat, ...], Field(min_length=1)]
 
 
@@ -52,7 +52,7 @@ class RefineSettings(Settings):
     """A part of the atlas that is registered again, more finely."""
 
     region: str | None = None
-    box_mm: tuple[Corner, Corner] | None = None
+    box_mm: tuple[Xyz, Xyz] | None = None
     voxel_size_um: PositiveFloat | None = None
     """Absent: half the registration's, if the template is that fine."""
     grid_spacing_um: PositiveFloat | None = None

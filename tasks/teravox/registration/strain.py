@@ -1,4 +1,4 @@
-"""How much larger or smaller each part of the sample is than the atlas."""
+"""Volumetric strain: the sample's local volume relative to the atlas's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ import numpy as np
 
 from teravox.arrays import Float32, Float64
 from teravox.atlas.ontology import Ontology, Region
-from teravox.atlas.regions import numbered, with_ancestors
+from teravox.atlas.regions import relabel_sequential, with_ancestors
 from teravox.volumes.images import Image, Mask
 from teravox.warping.transforms import Transform
 
-_PROBES_PER_REGION = 20_000
+_SAMPLES_PER_REGION = 20_000
 
-Probe = Callable[[Float64], tuple[Float64, Mask]]
+TissueSampler = Callable[[Float64], tuple[Float64, Mask]]
 """The sample's value at points of its own, and whether it has tissue there."""
 
 
@@ -33,7 +33,7 @@ class RegionMeasure:
 
 
 def volume_ratios(transform: Transform, grid: Image) -> Image:
-    """Sample volume per atlas volume, which is one plus the strain. At a fold it is 0 or less."""
+    """Compute the Jacobian determinant, which is one plus the strain. At a fold it is ≤ 0."""
     ratios = grid.filled(lambda points: _determinants(transform.jacobian(points)))
     # A mirrored sample is turned inside out everywhere, and that is no fold.
     return ratios.with_data(ratios.data * np.float32(-1 if np.median(ratios.data) < 0 else 1))
@@ -45,10 +45,14 @@ def _determinants(matrices: Float64) -> Float32:
 
 
 def measure_regions(
-    annotation: Image, ontology: Ontology, transform: Transform, ratios: Image, probe: Probe
+    annotation: Image,
+    ontology: Ontology,
+    transform: Transform,
+    ratios: Image,
+    sampler: TissueSampler,
 ) -> list[RegionMeasure]:
-    """Every region that has voxels, each with all that it contains."""
-    ids, sums = _sums(annotation, transform, ratios, probe)
+    """Measure every region that has voxels, together with its descendants."""
+    ids, sums = _sums(annotation, transform, ratios, sampler)
     totals = {region.id: np.zeros(5) for region in with_ancestors(ontology, ids)}
     for id, row in zip(ids, sums, strict=True):
         for member in (id, *ontology.ancestors(id)):
@@ -62,22 +66,25 @@ def measure_regions(
 
 
 def _sums(
-    annotation: Image, transform: Transform, ratios: Image, probe: Probe
+    annotation: Image, transform: Transform, ratios: Image, sampler: TissueSampler
 ) -> tuple[list[int], Float64]:
-    """For each id: its volume in the atlas and the sample, both again for tissue only, and the
-    integral of the sample's value over that. Large regions are only sampled."""
-    ids, numbers = numbered(annotation.data)
+    """Integrate over each id, sampling large regions at random.
+
+    The columns are its volume in the atlas and in the sample, both again for tissue only, and the
+    integral of the sample's value over that tissue.
+    """
+    ids, numbers = relabel_sequential(annotation.data)
     counts = sum(np.bincount(plane.ravel(), minlength=len(ids)) for plane in numbers)
-    chances = np.minimum(1, _PROBES_PER_REGION / np.maximum(counts, 1)) * (ids > 0)
+    probabilities = np.minimum(1, _SAMPLES_PER_REGION / np.maximum(counts, 1)) * (ids > 0)
     rng = np.random.default_rng(0)
     sums = np.zeros((5, len(ids)))
     for z, plane in enumerate(numbers):
-        y, x = np.nonzero(rng.random(plane.shape, np.float32) < chances[plane])
+        y, x = np.nonzero(rng.random(plane.shape, np.float32) < probabilities[plane])
         points = (
             annotation.origin_mm + np.column_stack([x, y, np.full_like(x, z)]) * annotation.voxel_mm
         )
         ratio = ratios.at(points).astype(float)
-        values, tissue = probe(transform(points))
+        values, tissue = sampler(transform(points))
         columns = (np.ones(len(x)), ratio, tissue, ratio * tissue, ratio * tissue * values)
         sums += [np.bincount(plane[y, x], column, len(ids)) for column in columns]
     scale_mm3 = np.prod(annotation.voxel_mm) * counts / np.maximum(sums[0], 1)

@@ -1,8 +1,8 @@
 """Outlines that may be the brain, in a volume that also holds liquid, a tube and air.
 
 No single threshold serves: the wall may be brighter than the brain, and the brain brighter than
-its liquid, darker, or both. So every even material is tried as the medium around the brain, and
-the pose search keeps the outline that fits the atlas.
+its liquid, darker, or both. So every homogeneous material is tried as the medium around the brain,
+and the pose search keeps the outline that fits the atlas.
 """
 
 import itertools
@@ -19,7 +19,7 @@ from teravox.volumes.images import Image, Mask, dice, distance_to
 
 _MEDIA = 4
 """Air, the corners of a reconstruction, the wall and the liquid."""
-_FEWEST_VOXELS = 200
+_MIN_VOXELS = 200
 _STEP_SHARE = 0.3
 """Below a half, since an annotation takes in the faint rim of its template."""
 
@@ -31,47 +31,47 @@ class Outline:
     """The grey level around it."""
 
     def sharpened(self, image: Image) -> Image:
-        """The mask on a finer image, with its surface set by the local step from the medium.
+        """Refine the mask on a finer image, with a threshold from the local contrast.
 
         The one threshold that found the body would swell bright parts and shave dim ones.
         """
         coarse_mm = float(self.mask.voxel_mm.max())
         depth = -self.mask.distance_mm().onto(image).data / coarse_mm
         contrast = np.abs(image.smoothed(image.voxel_mm * 0.5).data - self.medium.onto(image).data)
-        rind = (depth > 0.5) & (depth < 2)
+        rim = (depth > 0.5) & (depth < 2)
         weight, total = (
-            image.with_data(rind * v).smoothed(1.5 * coarse_mm) for v in (1.0, contrast)
+            image.with_data(rim * v).smoothed(1.5 * coarse_mm) for v in (1.0, contrast)
         )
-        least = _STEP_SHARE * total.data / np.maximum(weight.data, 1e-6)
-        mask = (depth > 1) | ((contrast > least) & (depth > -0.5))
+        threshold = _STEP_SHARE * total.data / np.maximum(weight.data, 1e-6)
+        mask = (depth > 1) | ((contrast > threshold) & (depth > -0.5))
         return image.with_data(ndimage.gaussian_filter(mask, 0.8, output=np.float32) > 0.5)
 
 
 def outlines(image: Image) -> list[Outline]:
-    """All the distinct bodies that stand out from some medium. The voxels must be cubes."""
+    """Find all distinct bodies that contrast with some medium. The voxels must be cubic."""
     found: list[Outline] = []
-    for level, spread in itertools.chain(_materials(image.data), _shaded_materials(image)):
+    for level, spread in itertools.chain(_histogram_peaks(image.data), _smooth_backgrounds(image)):
         offset, medium = image.data - level, image.with_data(np.full_like(image.data, level))
-        for vessel in _vessels(np.abs(offset) <= spread):
-            for low, high in _tolerances(offset[vessel], spread):
-                for body in _bodies(vessel & ((offset < low) | (offset > high))):
+        for hull in _convex_hulls(np.abs(offset) <= spread):
+            for low, high in _threshold_ranges(offset[hull], spread):
+                for body in _thickest_bodies(hull & ((offset < low) | (offset > high))):
                     if all(dice(body, other.mask.data) < 0.985 for other in found):
                         found.append(Outline(image.with_data(body), medium))
     return found
 
 
 def brain_of_template(template: Image) -> Image:
-    """The mask of a template, which shows a brain and nothing else on an even background."""
+    """Threshold a template, which shows only a brain on a uniform background."""
     data = template.data
     faces = [np.take(data, end, axis).ravel() for axis in range(3) for end in (0, -1)]
     contrast = np.abs(data - np.median(np.concatenate(faces)))
     typical = np.median(contrast[contrast >= contrast.mean()])
     mask = ndimage.binary_opening(contrast > 0.25 * typical)
-    return template.with_data(ndimage.binary_fill_holes(next(_parts(mask), mask)))
+    return template.with_data(ndimage.binary_fill_holes(next(_largest_components(mask), mask)))
 
 
-def _materials(data: NDArray[Any]) -> Iterator[tuple[float, float]]:
-    """The commonest grey levels, each with the distance from it that noise and shading reach."""
+def _histogram_peaks(data: NDArray[Any]) -> Iterator[tuple[float, float]]:
+    """Yield the commonest grey levels, each with the spread of its noise and shading."""
     values = data.ravel()[:: max(1, data.size // 200_000) | 1]
     low, high = np.quantile(values, (0.001, 0.999))
     step = float(high - low) / 256
@@ -83,15 +83,15 @@ def _materials(data: NDArray[Any]) -> Iterator[tuple[float, float]]:
         flanks = (np.append(counts[peak::way], 0) for way in (1, -1))
         half_width = min(int(np.argmax(flank <= counts[peak] / 2)) for flank in flanks)
         near = values[np.abs(values - edges[peak] - step / 2) <= (half_width + 1) * step]
-        if len(near) < _FEWEST_VOXELS:
+        if len(near) < _MIN_VOXELS:
             return
         level, spread = float(np.median(near)), 2.5 * half_width * step
         yield level, spread
         values = values[np.abs(values - level) > 1.5 * spread]
 
 
-def _shaded_materials(image: Image) -> Iterator[tuple[NDArray[Any], float]]:
-    """Stretches with no edges whose grey drifts, by cupping or a bias field, as quadratic fits."""
+def _smooth_backgrounds(image: Image) -> Iterator[tuple[NDArray[Any], float]]:
+    """Fit quadratics to edge-free regions whose grey drifts by cupping or a bias field."""
     slope = ndimage.gaussian_gradient_magnitude(image.data, 0.8)
     if not slope.any():
         return
@@ -99,7 +99,7 @@ def _shaded_materials(image: Image) -> Iterator[tuple[NDArray[Any], float]]:
     axes = np.ix_(*(np.linspace(-1, 1, count, dtype=np.float32) for count in image.data.shape))
     pairs = itertools.combinations_with_replacement([np.ones(1, np.float32), *axes], 2)
     terms = [np.broadcast_to(first * second, slope.shape) for first, second in pairs]
-    for part in _parts(smooth, most=3):
+    for part in _largest_components(smooth, max_count=3):
         basis, values = np.column_stack([term[part] for term in terms]), image.data[part]
         weights = np.linalg.lstsq(basis, values, rcond=1e-3)[0]
         spread = 4.5 * float(np.median(np.abs(basis @ weights - values)))
@@ -108,9 +108,9 @@ def _shaded_materials(image: Image) -> Iterator[tuple[NDArray[Any], float]]:
             yield level, max(spread, float(np.ptp(image.data)) / 200)
 
 
-def _vessels(material: Mask) -> Iterator[Mask]:
-    """The convex hulls of a material. That of the liquid holds the brain and none of the wall."""
-    parts = list(_parts(ndimage.binary_opening(material), most=4))
+def _convex_hulls(material: Mask) -> Iterator[Mask]:
+    """Yield a material's convex hulls. The liquid's holds the brain and none of the wall."""
+    parts = list(_largest_components(ndimage.binary_opening(material), max_count=4))
     if not parts:
         return
     seen: list[Mask] = []
@@ -141,25 +141,25 @@ def _hull(mask: Mask) -> Mask:
     return hull
 
 
-def _tolerances(offsets: NDArray[Any], spread: float) -> Iterator[tuple[float, float]]:
-    """Ranges around the medium's level, for tissue that is brighter, darker or both."""
+def _threshold_ranges(offsets: NDArray[Any], spread: float) -> Iterator[tuple[float, float]]:
+    """Yield ranges around the medium's level, for tissue that is brighter, darker or both."""
     brighter, darker = offsets[offsets > spread], -offsets[offsets < -spread]
     both = len(brighter) + len(darker)
     for side, up in ((brighter, True), (darker, False)):
-        if len(side) > max(_FEWEST_VOXELS, 0.1 * both):
+        if len(side) > max(_MIN_VOXELS, 0.1 * both):
             for reach in sorted({max(spread, f * float(np.median(side))) for f in (0.25, 0.5)}):
                 yield (-np.inf, reach) if up else (-reach, np.inf)
-    if min(len(brighter), len(darker)) > max(_FEWEST_VOXELS, 0.02 * both):
+    if min(len(brighter), len(darker)) > max(_MIN_VOXELS, 0.02 * both):
         yield -spread, spread
 
 
-def _bodies(tissue: Mask) -> Iterator[Mask]:
-    """The thickest body, freed from what touches it thinly, then also from a wall beside it."""
-    if np.count_nonzero(tissue) < _FEWEST_VOXELS:
+def _thickest_bodies(tissue: Mask) -> Iterator[Mask]:
+    """Yield the thickest body without thin attachments, then also without an adjacent wall."""
+    if np.count_nonzero(tissue) < _MIN_VOXELS:
         return
     box = ndimage.find_objects(tissue.view(np.uint8))[0]
     inner = (slice(2, -2),) * 3
-    solid = _without_pores(ndimage.binary_closing(np.pad(tissue[box], 2)))
+    solid = _fill_small_holes(ndimage.binary_closing(np.pad(tissue[box], 2)))
     depth = distance_to(~solid)
     deepest = np.unravel_index(depth.argmax(), depth.shape)
     if depth[deepest] < 3:
@@ -173,18 +173,18 @@ def _bodies(tissue: Mask) -> Iterator[Mask]:
         yield body
 
 
-def _without_pores(mask: Mask) -> Mask:
-    """Ventricles filled, but not the inside of a closed tube."""
+def _fill_small_holes(mask: Mask) -> Mask:
+    """Fill ventricles, but not the inside of a closed tube."""
     numbers, _ = ndimage.label(~mask)
     small = np.bincount(numbers.ravel()) < 0.1 * np.count_nonzero(mask)
     small[numbers[0, 0, 0]] = False
     return np.asarray(mask | small[numbers])
 
 
-def _parts(mask: Mask, most: int = 1) -> Iterator[Mask]:
-    """The connected parts from the largest down, as long as they are not specks."""
+def _largest_components(mask: Mask, max_count: int = 1) -> Iterator[Mask]:
+    """Yield connected components from the largest down, ignoring specks."""
     numbers, _ = ndimage.label(mask)
     sizes = np.bincount(numbers.ravel())[1:]
-    for part in np.argsort(-sizes, kind="stable")[:most]:
-        if sizes[part] >= max(_FEWEST_VOXELS, 0.05 * sizes.max()):
+    for part in np.argsort(-sizes, kind="stable")[:max_count]:
+        if sizes[part] >= max(_MIN_VOXELS, 0.05 * sizes.max()):
             yield numbers == part + 1

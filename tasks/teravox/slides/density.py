@@ -15,12 +15,12 @@ from teravox.slides.settings import CellsSettings
 MAX_BINS = 4_000_000
 _COLOURS = ("#28135c", "#2a6f9e", "#27b08b", "#a6d94a", "#fff06b")  # lighter at every step
 
-Values = Float64
+
 Row = tuple[str | int | float, ...]
 
 
-class Tally:
-    """Sums over a slide, to which cells are added piece by piece."""
+class CellHistogram:
+    """Counts and sizes of a slide's cells, accumulated band by band."""
 
     def __init__(self, size_px: tuple[int, int], pixel_size_um: float, settings: CellsSettings):
         self.bin_px = settings.bin_um / pixel_size_um
@@ -39,7 +39,7 @@ class Tally:
         self.class_counts = np.zeros(len(self.class_edges_um) - 1, int)
         self.class_areas_um2 = np.zeros(len(self.class_counts))
 
-    def add(self, x_px: Values, y_px: Values, diameters_um: Values) -> None:
+    def add(self, x_px: Float64, y_px: Float64, diameters_um: Float64) -> None:
         bins = _class_of(y_px, self.y_edges_px), _class_of(x_px, self.x_edges_px)
         np.add.at(self.counts, bins, 1)
         np.add.at(self.diameter_sums_um, bins, diameters_um)
@@ -48,14 +48,14 @@ class Tally:
         np.add.at(self.class_areas_um2, classes, np.pi / 4 * diameters_um**2)
 
     @property
-    def density_per_mm2(self) -> Values:
+    def density_per_mm2(self) -> Float64:
         """Bins at the slide's edge count with their true, smaller area."""
         areas_px = np.outer(np.diff(self.y_edges_px), np.diff(self.x_edges_px))
-        density: Values = self.counts / (areas_px * (self.pixel_size_um / 1000) ** 2)
+        density: Float64 = self.counts / (areas_px * (self.pixel_size_um / 1000) ** 2)
         return density
 
     @property
-    def mean_diameters_um(self) -> Values:
+    def mean_diameters_um(self) -> Float64:
         return self.diameter_sums_um / np.maximum(self.counts, 1)
 
     def size_rows(self) -> Iterator[Row]:
@@ -74,7 +74,7 @@ class Tally:
             yield xs[column], ys[row], int(count), float(density[row, column]), mean_um
 
     def report(self) -> tuple[CellReport, list[NDArray[np.uint8]]]:
-        """With an RGBA picture for each overlay, clear where there is no cell."""
+        """Summarise, with an RGBA image for each overlay that is transparent where no cell is."""
         maps = [
             self._overlay("density.png", "Cell density", "cells/mm²", self.density_per_mm2),
             self._overlay("diameter.png", "Mean diameter", "µm", self.mean_diameters_um),
@@ -94,7 +94,7 @@ class Tally:
         return report, [picture for _, picture in maps]
 
     def _overlay(
-        self, file: str, title: str, unit: str, values: Values
+        self, file: str, title: str, unit: str, values: Float64
     ) -> tuple[Overlay, NDArray[np.uint8]]:
         filled = self.counts > 0
         ends = np.percentile(values[filled], (1, 99)) if filled.any() else (0, 0)
@@ -106,14 +106,14 @@ class Tally:
         return overlay, rgba.round().astype(np.uint8)
 
 
-def _class_edges_um(smallest_um: float, largest_um: float) -> Values:
-    """Round steps, of which there are 10 to 30: one µm for the default range."""
-    least = (largest_um - smallest_um) / 30
-    decade = 10.0 ** math.floor(math.log10(least))
-    step = next(decade * m for m in (1, 2, 5, 10) if decade * m >= least)
+def _class_edges_um(smallest_um: float, largest_um: float) -> Float64:
+    """Choose 10 to 30 size classes of a round width: 1 µm for the default range."""
+    min_step = (largest_um - smallest_um) / 30
+    decade = 10.0 ** math.floor(math.log10(min_step))
+    step = next(decade * m for m in (1, 2, 5, 10) if decade * m >= min_step)
     edges = np.arange(math.floor(smallest_um / step), math.ceil(largest_um / step) + 1) * step
     return edges.round(6).astype(np.float64)
 
 
-def _class_of(values: Values, edges: Values) -> NDArray[np.intp]:
+def _class_of(values: Float64, edges: Float64) -> NDArray[np.intp]:
     return np.clip(np.searchsorted(edges, values, side="right") - 1, 0, len(edges) - 2)

@@ -1,4 +1,4 @@
-"""A made-up brain, cut coronally and stained for Nissl substance, for the demo."""
+"""A simulated brain, cut coronally and Nissl-stained, for the demo."""
 
 from dataclasses import dataclass
 
@@ -81,7 +81,7 @@ _LABEL_POINTS = {
 
 
 def to_pixels(x: float, y: float, depth: float) -> tuple[float, float]:
-    """Of the section at `depth`, from 0 at the front to 1 at the back."""
+    """Convert to pixels of the section at `depth`, from 0 at the front to 1 at the back."""
     scale_x, scale_y = _scale_px(depth)
     return SIZE_PX[0] / 2 + x * scale_x, SIZE_PX[1] / 2 + y * scale_y
 

@@ -3,12 +3,12 @@
 from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.parallel import in_threads
+from teravox.slides.blocks import SMALLEST_CELL_PX
 from teravox.slides.files.finding import companions, find_slides, stem, suffix
 from teravox.slides.records import PROPERTIES
 from teravox.slides.settings import CellsSettings, SlidesSettings
 from teravox.slides.stages import ConvertSlides, FindCells, SlideInput, TabulateCells
 from teravox.slides.stages.cells import block_bytes
-from teravox.slides.survey import ENOUGH_PX
 from teravox.stage import Draft
 
 _PIXELS_PER_BYTE = 4  # BrainMaps' slides: 8 gigapixels in 2 GB
@@ -19,7 +19,7 @@ _BLOCKS_PX = (2048, 1024, 512, 256)
 def plan_slides(draft: Draft, slides: SlidesSettings) -> None:
     found = find_slides(slides.files)
     inputs = tuple(in_threads(_describe, found, 1 if all(map(urls.is_local, found)) else 16))
-    _check_places(inputs, draft.output)
+    _check_names_and_paths(inputs, draft.output)
     convert = ConvertSlides(
         output=draft.output,
         slides=inputs,
@@ -59,20 +59,20 @@ def _size_bytes(url: str) -> int:
     return sum(file.size for file in storage.walk(url)) if entry.is_folder else entry.size
 
 
-def _check_places(inputs: tuple[SlideInput, ...], output: str) -> None:
+def _check_names_and_paths(inputs: tuple[SlideInput, ...], output: str) -> None:
     taken: dict[str, SlideInput] = {}
-    for given in inputs:
-        if urls.is_within(given.url, f"{output}/public"):
+    for slide in inputs:
+        if urls.is_within(slide.url, f"{output}/public"):
             raise InputError(
-                f"{given.url} lies in the job's own output, where it would be overwritten. Narrow "
+                f"{slide.url} lies in the job's own output, where it would be overwritten. Narrow "
                 "slides.files, or choose another output."
             )
-        if not given.name.strip("."):
-            raise InputError(f"{given.url}: a slide's folder cannot be named so. Rename the file.")
-        other = taken.setdefault(given.name.casefold(), given)
-        if other is not given:
+        if not slide.name.strip("."):
+            raise InputError(f"{slide.url}: a slide's folder cannot be named so. Rename the file.")
+        other = taken.setdefault(slide.name.casefold(), slide)
+        if other is not slide:
             raise InputError(
-                f"{other.url} and {given.url} would both be published as slides/{given.name}. "
+                f"{other.url} and {slide.url} would both be published as slides/{slide.name}. "
                 "Rename one, or put them in separate jobs."
             )
 
@@ -80,13 +80,13 @@ def _check_places(inputs: tuple[SlideInput, ...], output: str) -> None:
 def _plan_cells(draft: Draft, convert: ConvertSlides, cells: CellsSettings) -> None:
     draft.require(block_bytes(_BLOCKS_PX[-1], cells), "Finding cells")
     pixel_um = convert.pixel_size_um or _USUAL_PIXEL_UM
-    share = min(1, pixel_um * ENOUGH_PX / cells.diameter_um[0]) ** 2
+    share = min(1, pixel_um * SMALLEST_CELL_PX / cells.diameter_um[0]) ** 2
     find = FindCells(
         output=draft.output,
         converted=convert.folder,
         settings=cells,
         block_px=next(side for side in _BLOCKS_PX if block_bytes(side, cells) <= draft.task_bytes),
-        pixels=tuple(int(given.pixels * share) for given in convert.slides),
+        pixels=tuple(int(slide.pixels * share) for slide in convert.slides),
     )
     draft.add(find)
     draft.add(TabulateCells(**dict(find), found=find.folder))

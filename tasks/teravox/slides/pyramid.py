@@ -10,14 +10,14 @@ TILES_PER_GROUP = 256
 Rounding = Literal["up", "down"]
 
 
-class Tile(NamedTuple):
+class TileIndex(NamedTuple):
     tier: int
     column: int
     row: int
 
 
 @dataclass(frozen=True)
-class Pyramid:
+class TilePyramid:
     """Tier 0 fits one tile; each further tier is twice as wide, and the last is the slide."""
 
     width_px: int
@@ -49,18 +49,18 @@ class Pyramid:
     def tile_count(self) -> int:
         return sum(columns * rows for columns, rows in self.grids)
 
-    def tiles(self) -> Iterator[Tile]:
+    def tiles(self) -> Iterator[TileIndex]:
         for tier, (columns, rows) in enumerate(self.grids):
             for row in range(rows):
                 for column in range(columns):
-                    yield Tile(tier, column, row)
+                    yield TileIndex(tier, column, row)
 
-    def tile_size_px(self, tile: Tile) -> tuple[int, int]:
+    def tile_size_px(self, tile: TileIndex) -> tuple[int, int]:
         width, height = self.sizes_px[tile.tier]
         side = self.tile_px
         return min(side, width - tile.column * side), min(side, height - tile.row * side)
 
-    def zoomify_path(self, tile: Tile) -> str:
+    def zoomify_path(self, tile: TileIndex) -> str:
         before = sum(columns * rows for columns, rows in self.grids[: tile.tier])
         number = before + tile.row * self.grids[tile.tier][0] + tile.column
         return f"TileGroup{number // TILES_PER_GROUP}/{tile.tier}-{tile.column}-{tile.row}.jpg"
@@ -70,7 +70,7 @@ class Pyramid:
         """Deep Zoom goes on halving, down to a level 0 of one pixel."""
         return (max(self.sizes_px[0]) - 1).bit_length()
 
-    def deep_zoom_path(self, tile: Tile) -> str:
+    def deep_zoom_path(self, tile: TileIndex) -> str:
         return f"slide_files/{tile.tier + self.levels_below_tier_0}/{tile.column}_{tile.row}.jpeg"
 
     def zoomify_xml(self) -> str:

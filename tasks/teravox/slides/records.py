@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, PositiveFloat, PositiveInt
 
 from teravox.frozen import Frozen
-from teravox.slides.pyramid import Pyramid, Rounding
+from teravox.slides.pyramid import Rounding, TilePyramid
 
 PROPERTIES = "ImageProperties.xml"
 THUMBNAIL = "thumbnail.jpeg"
@@ -34,15 +34,15 @@ class SlideRecord(Frozen):
     pixel_size_um: PositiveFloat | None = None
 
     @classmethod
-    def of(cls, name: str, pyramid: Pyramid, pixel_size_um: float | None) -> Self:
+    def of(cls, name: str, pyramid: TilePyramid, pixel_size_um: float | None) -> Self:
         return cls(name=name, pixel_size_um=pixel_size_um, **asdict(pyramid))
 
     @property
-    def pyramid(self) -> Pyramid:
-        return Pyramid(self.width_px, self.height_px, self.tile_px, self.rounding)
+    def pyramid(self) -> TilePyramid:
+        return TilePyramid(self.width_px, self.height_px, self.tile_px, self.rounding)
 
 
-class Series(Frozen):
+class SlideIndex(Frozen):
     """`slides.json`: the slides that were published, in the order of the job's files."""
 
     format_version: Literal[1] = 1

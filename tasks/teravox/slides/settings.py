@@ -13,9 +13,9 @@ class CellsSettings(Settings):
     diameter_um: tuple[PositiveFloat, PositiveFloat] = (4.0, 30.0)
     """The smallest and the largest body that counts as a cell."""
     appearance: Literal["auto", "dark", "bright"] = "auto"
-    """Of cells against their ground: dark in Nissl, bright in fluorescence."""
+    """Of cells against their background: dark in Nissl, bright in fluorescence."""
     min_contrast: float = Field(default=0.1, gt=0, lt=1)
-    """How far a cell must stand out from its ground, as a share of black to white."""
+    """How far a cell must stand out from the background, as a share of black to white."""
     bin_um: PositiveFloat = 100.0
     """The side of one square of the density map."""
 

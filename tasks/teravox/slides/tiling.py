@@ -7,18 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from teravox.slides.pyramid import Pyramid, Tile
+from teravox.slides.pyramid import TileIndex, TilePyramid
 
 BAND_PX = 4096
 """How wide a piece is read at once. A decoder's cache then holds what two rows of tiles share."""
 
 Pixels = NDArray[np.uint8]
 """Row, column and channel: one for grey, or three."""
-Pictured = tuple[Tile, Pixels]
+TilePixels = tuple[TileIndex, Pixels]
 
 
 @dataclass(frozen=True)
-class Source:
+class SlideImage:
     """An open slide."""
 
     width_px: int
@@ -35,8 +35,8 @@ class Source:
         return Image.fromarray(box if box.shape[2] == 3 else box[..., 0])
 
 
-def finest_tiles(source: Source, pyramid: Pyramid) -> Iterator[Pictured]:
-    """Cut the slide up, in the order that keeps the least of it in memory."""
+def finest_tiles(source: SlideImage, pyramid: TilePyramid) -> Iterator[TilePixels]:
+    """Cut the slide into tiles, in the order that keeps the least of it in memory."""
     side = pyramid.tile_px
     band_px = -(-source.band_px // side) * side
     for left in range(0, source.width_px, band_px):
@@ -44,11 +44,14 @@ def finest_tiles(source: Source, pyramid: Pyramid) -> Iterator[Pictured]:
         for top in range(0, source.height_px, side):
             strip = source.pixels(left, top, width, min(side, source.height_px - top))
             for x in range(0, width, side):
-                yield Tile(pyramid.finest, (left + x) // side, top // side), strip[:, x : x + side]
+                yield (
+                    TileIndex(pyramid.finest, (left + x) // side, top // side),
+                    strip[:, x : x + side],
+                )
 
 
 def halved(pixels: Pixels) -> Pixels:
-    """Means of 2 × 2, rounded. An odd last row or column stands for two."""
+    """Average 2 × 2 pixels, rounding. An odd last row or column is repeated."""
     height, width, channels = pixels.shape
     if height % 2 or width % 2:
         return halved(np.pad(pixels, ((0, height % 2), (0, width % 2), (0, 0)), "edge"))
@@ -62,16 +65,16 @@ def halved(pixels: Pixels) -> Pixels:
     return picked.view(np.uint8).reshape(height // 2, width // 2, channels)
 
 
-def with_coarser_tiles(finest: Iterable[Pictured], pyramid: Pyramid) -> Iterator[Pictured]:
+def with_coarser_tiles(finest: Iterable[TilePixels], pyramid: TilePyramid) -> Iterator[TilePixels]:
     """Pass tiles on, in any order, each followed by the coarser ones that it completes."""
-    unfinished: dict[Tile, tuple[Pixels, int]] = {}
+    unfinished: dict[TileIndex, tuple[Pixels, int]] = {}
     half_px = pyramid.tile_px // 2
     for tile, pixels in finest:
         yield tile, pixels
         while tile.tier > 0:
-            parent = Tile(tile.tier - 1, tile.column // 2, tile.row // 2)
+            parent = TileIndex(tile.tier - 1, tile.column // 2, tile.row // 2)
             begun = unfinished.pop(parent, None)
-            canvas, missing = begun or _blank(parent, pixels, pyramid)
+            canvas, missing = begun or _empty_tile(parent, pixels, pyramid)
             x, y = tile.column % 2 * half_px, tile.row % 2 * half_px
             canvas[y : y + half_px, x : x + half_px] = halved(pixels)
             if missing > 1:
@@ -81,8 +84,8 @@ def with_coarser_tiles(finest: Iterable[Pictured], pyramid: Pyramid) -> Iterator
             yield tile, pixels
 
 
-def _blank(tile: Tile, like: Pixels, pyramid: Pyramid) -> tuple[Pixels, int]:
-    """A canvas for a tile, and how many finer tiles lie under it."""
+def _empty_tile(tile: TileIndex, like: Pixels, pyramid: TilePyramid) -> tuple[Pixels, int]:
+    """Allocate a tile's pixels, and count its children in the next finer tier."""
     columns, rows = pyramid.grids[tile.tier + 1]
     children = min(2, columns - 2 * tile.column) * min(2, rows - 2 * tile.row)
     width, height = pyramid.tile_size_px(tile)

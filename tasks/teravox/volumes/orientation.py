@@ -31,8 +31,8 @@ def is_right_handed(code: str | None) -> bool:
     return code is None or bool(np.linalg.det(axes_of(code)) > 0)
 
 
-def turn_between(source: str, target: str) -> Float64:
-    """Return the matrix from directions in orientation `source` to those in `target`."""
+def rotation_between(source: str, target: str) -> Float64:
+    """Return the signed permutation from directions in `source` to those in `target`."""
     return axes_of(target).T @ axes_of(source)
 
 

@@ -25,6 +25,11 @@ class VoxelGrid(Frozen):
     def voxels(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def extent_um(self) -> Xyz:
+        x, y, z = (n * length for n, length in zip(self.size, self.voxel_size_um, strict=True))
+        return x, y, z
+
     def resampled(self, voxel_size_um: Xyz) -> "VoxelGrid":
         """Return the smallest grid of another voxel size that covers this one from its outer
         corner.

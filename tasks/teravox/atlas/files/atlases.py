@@ -9,17 +9,27 @@ from teravox import storage
 from teravox.atlas.files import brainglobe
 from teravox.atlas.files.ontologies import read_ontology_file
 from teravox.atlas.ontology import Ontology
-from teravox.atlas.planned import AtlasImage, PlannedAtlas, Role, allen_layout
+from teravox.atlas.planned import AtlasImage, PlannedAtlas, Role, allen_orientation
 from teravox.atlas.regions import region_ids
 from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import inspect_volume, read_volume
-from teravox.volumes.orientation import turn_between
+from teravox.volumes.orientation import rotation_between
 
 
 def describe_atlas(settings: AtlasSettings) -> PlannedAtlas:
-    """Check the headers and the ontology, without reading a voxel."""
+    """Describe an atlas from its headers, and check its ontology, without reading a voxel.
+
+    Args:
+        settings: The `[atlas]` table: a BrainGlobe name, or the URLs of files.
+
+    Returns:
+        The grids (voxel sizes in µm), orientations and fingerprints that the readers below take.
+
+    Raises:
+        InputError: If a file is missing, damaged or states no voxel size.
+    """
     if settings.name:
         named = brainglobe.describe(settings.name.lower())
         stated = settings.model_dump(include={"orientation", "voxel_size_um"}, exclude_none=True)
@@ -27,31 +37,31 @@ def describe_atlas(settings: AtlasSettings) -> PlannedAtlas:
         return named.model_copy(update={"template": grid, "annotation": grid})
     main_url = settings.template or settings.annotation
     assert main_url is not None
-    main = _described(main_url, settings)
+    main = _describe_main_image(main_url, settings)
     annotation = main if settings.annotation else None
     if settings.template and settings.annotation:
         annotation = describe_atlas_image(settings.annotation, main)
     if settings.ontology:
         read_ontology_file(settings.ontology)
     volumes = [inspect_volume(url) for url in (settings.template, settings.annotation) if url]
-    listed = storage.fingerprint([settings.ontology]) if settings.ontology else ""
+    ontology_fingerprint = storage.fingerprint([settings.ontology]) if settings.ontology else ""
     return PlannedAtlas(
         template=main if settings.template else None,
         annotation=annotation,
         ontology_url=settings.ontology,
         fingerprint=" ".join(volume.fingerprint for volume in volumes),
-        ontology_fingerprint=listed,
+        ontology_fingerprint=ontology_fingerprint,
     )
 
 
-def _described(url: str, settings: AtlasSettings) -> AtlasImage:
+def _describe_main_image(url: str, settings: AtlasSettings) -> AtlasImage:
     file = inspect_volume(url)
     voxel_size_um = settings.voxel_size_um or file.voxel_size_um
     if voxel_size_um is None:
         raise InputError(f"{url} does not state its voxel size. Set atlas.voxel_size_um.")
     grid = VoxelGrid(shape=file.shape, voxel_size_um=voxel_size_um)
     # Allen's headers say LPS, which is what ITK writes when it knows nothing.
-    known = allen_layout(grid) if file.orientation in (None, "LPS") else None
+    known = allen_orientation(grid) if file.orientation in (None, "LPS") else None
     return AtlasImage(
         **grid.model_dump(),
         url=url,
@@ -62,19 +72,30 @@ def _described(url: str, settings: AtlasSettings) -> AtlasImage:
 
 
 def describe_atlas_image(url: str, main: AtlasImage) -> AtlasImage:
-    """A further image of the atlas, which covers the same box as `main` in voxels of any size."""
+    """Describe a further image that covers the same box as an atlas, in voxels of any size.
+
+    Args:
+        url: A volume in any format that `[volume]` reads.
+        main: The image that defines the atlas's space, usually `atlas.grid`.
+
+    Returns:
+        The image's grid, with voxel sizes in µm.
+
+    Raises:
+        InputError: If it does not cover the same box.
+    """
     file = inspect_volume(url)
     size = np.array(file.shape[::-1])
-    finer = size / main.size
+    ratios = size / main.size
     if file.voxel_size_um and main.orientation:
         grid = VoxelGrid(shape=file.shape, voxel_size_um=file.voxel_size_um)
-        layout = allen_layout(grid)
-        if layout and layout != allen_layout(main):
-            extent_um = np.abs(turn_between(main.orientation, layout)) @ main.extent_um
+        layout = allen_orientation(grid)
+        if layout and layout != allen_orientation(main):
+            extent_um = np.abs(rotation_between(main.orientation, layout)) @ main.extent_um
             if np.allclose(extent_um, size * grid.voxel_size_um):
                 return AtlasImage(**grid.model_dump(), url=url, orientation=layout)
-    if np.allclose(finer, finer[0]):
-        voxel_size_um = tuple((main.voxel_size_um / finer).tolist())
+    if np.allclose(ratios, ratios[0]):
+        voxel_size_um = tuple((main.voxel_size_um / ratios).tolist())
         return main.model_copy(
             update={"url": url, "shape": file.shape, "voxel_size_um": voxel_size_um}
         )
@@ -92,12 +113,26 @@ def describe_atlas_image(url: str, main: AtlasImage) -> AtlasImage:
 
 
 def read_template(atlas: PlannedAtlas) -> NDArray[Any]:
-    """(z, y, x) on the grid `atlas.template`, as stored."""
+    """Read an atlas's template into memory.
+
+    Args:
+        atlas: The result of `describe_atlas`.
+
+    Returns:
+        Grey values (z, y, x) on the grid `atlas.template`, in the file's own units.
+    """
     return _read(atlas, "template")
 
 
 def read_annotation(atlas: PlannedAtlas) -> NDArray[np.uint32]:
-    """Region ids (z, y, x) on the grid `atlas.annotation`."""
+    """Read an atlas's annotation into memory.
+
+    Args:
+        atlas: The result of `describe_atlas`.
+
+    Returns:
+        Region ids (z, y, x) on the grid `atlas.annotation`; 0 is outside the brain.
+    """
     ids = _read(atlas, "annotation")
     if ids.dtype.kind != "u" or ids.dtype.itemsize > 4:
         whole = ids.dtype.kind != "f" or all((plane == np.rint(plane)).all() for plane in ids)
@@ -127,7 +162,15 @@ def annotation_name(atlas: PlannedAtlas) -> str:
 
 
 def read_ontology(atlas: PlannedAtlas, annotation: NDArray[np.uint32] | None = None) -> Ontology:
-    """Checked against the annotation, if given, whose regions get numbers if they have no names."""
+    """Read the names, colours and hierarchy of an atlas's regions.
+
+    Args:
+        atlas: The result of `describe_atlas`.
+        annotation: Region ids that the ontology must list, as from `read_annotation`.
+
+    Returns:
+        The ontology. If the atlas has none, the annotation's regions are named by their ids.
+    """
     ids = [] if annotation is None else region_ids(annotation).tolist()
     if atlas.name:
         ontology = brainglobe.read_ontology(atlas.name)

@@ -20,11 +20,11 @@ from teravox.errors import InputError
 
 _ORIENTATION = "LIP"
 """BrainGlobe's "asr" names the start of each array axis, the slowest first."""
-_OLDER_FILES = {"template": "reference.tiff", "annotation": "annotation.tiff"}
+_LEGACY_FILES = {"template": "reference.tiff", "annotation": "annotation.tiff"}
 
 
 def describe(name: str) -> PlannedAtlas:
-    """Allen's mouse atlases need neither a copy nor the network to be planned with."""
+    """Describe an atlas. Allen's mouse atlases need neither a copy nor the network for this."""
     allen = re.fullmatch(r"allen_mouse_(10|25|50|100)um", name)
     local = _metadata_file(name)
     if allen and not local:
@@ -33,7 +33,7 @@ def describe(name: str) -> PlannedAtlas:
     if local:
         metadata = storage.read_json(str(local))
     else:
-        with _opened(name) as atlas:
+        with _open_atlas(name) as atlas:
             metadata = atlas.metadata
     grid = AtlasImage(
         shape=metadata["shape"],
@@ -46,23 +46,23 @@ def describe(name: str) -> PlannedAtlas:
 
 
 def read_image(name: str, role: Role) -> NDArray[Any]:
-    if folder := _older_copy(name):
+    if folder := _legacy_folder(name):
         import tifffile
 
-        return np.asarray(tifffile.imread(folder / _OLDER_FILES[role]))
-    with _opened(name) as atlas:
+        return np.asarray(tifffile.imread(folder / _LEGACY_FILES[role]))
+    with _open_atlas(name) as atlas:
         return np.asarray(getattr(atlas, role))
 
 
 def read_ontology(name: str) -> Ontology:
-    if folder := _older_copy(name):
+    if folder := _legacy_folder(name):
         return read_ontology_file(str(folder / "structures.json"))
-    with _opened(name) as atlas:
+    with _open_atlas(name) as atlas:
         return Ontology((region_from(fields, name) for fields in atlas.structures_list), name)
 
 
 def _folder() -> Path:
-    """From BrainGlobe's own configuration, without the seconds that importing it takes."""
+    """Read BrainGlobe's folder from its configuration, since importing it takes seconds."""
     configured = os.environ.get("BRAINGLOBE_CONFIG_DIR", Path.home() / ".config" / "brainglobe")
     config = configparser.ConfigParser()
     config.read(Path(configured, "bg_config.conf"))
@@ -70,7 +70,7 @@ def _folder() -> Path:
 
 
 def _metadata_file(name: str) -> Path | None:
-    """Of the newest copy, in the layout of BrainGlobe's version 3 or else of those before it."""
+    """Find the newest copy's metadata, in the layout of BrainGlobe 3 or an earlier one."""
     for pattern in (
         f"brainglobe-atlasapi/atlases/{name}/*/manifest.json",
         f"{name}_v*/metadata.json",
@@ -80,13 +80,13 @@ def _metadata_file(name: str) -> Path | None:
     return None
 
 
-def _older_copy(name: str) -> Path | None:
+def _legacy_folder(name: str) -> Path | None:
     file = _metadata_file(name)
     return file.parent if file and file.name == "metadata.json" else None
 
 
 @contextlib.contextmanager
-def _opened(name: str) -> Iterator[Any]:
+def _open_atlas(name: str) -> Iterator[Any]:
     from brainglobe_atlasapi import BrainGlobeAtlas
 
     try:

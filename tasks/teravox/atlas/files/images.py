@@ -18,22 +18,22 @@ def corners_mm(grid: VoxelGrid) -> Float64:
     return np.array([-voxel_mm / 2, (np.array(grid.size) - 0.5) * voxel_mm])
 
 
-def laid_over(grid: VoxelGrid, data: NDArray[Any], voxel_size_um: Any) -> Image:
-    """Voxels of any size from the outer corner of a grid, in that grid's millimetres."""
+def corner_aligned(grid: VoxelGrid, data: NDArray[Any], voxel_size_um: Any) -> Image:
+    """Wrap voxels of any size as an image that shares a grid's outer corner and millimetres."""
     voxel_mm = np.array(voxel_size_um) / 1000
     return Image(data, voxel_mm, corners_mm(grid)[0] + voxel_mm / 2)
 
 
 def annotation_image(atlas: PlannedAtlas, space: VoxelGrid | None = None) -> Image:
-    """On the axes of the template, whatever the order of its own file."""
+    """Read the annotation on the axes of the template, whatever the order of its own file."""
     ids, own, main = read_annotation(atlas), atlas.annotation, atlas.grid
     assert own is not None
     if own.orientation and main.orientation and own.orientation != main.orientation:
         ids = np.ascontiguousarray(reoriented(ids, own.orientation, main.orientation))
-    return laid_over(space or main, ids, atlas.annotation_grid.voxel_size_um)
+    return corner_aligned(space or main, ids, atlas.annotation_grid.voxel_size_um)
 
 
 def template_image(atlas: PlannedAtlas, voxel_mm: float, space: VoxelGrid | None = None) -> Image:
-    """Binned as far as leaves it no coarser than `voxel_mm`."""
-    template = laid_over(space or atlas.grid, read_template(atlas), atlas.grid.voxel_size_um)
+    """Read the template, binned to voxels no coarser than `voxel_mm`."""
+    template = corner_aligned(space or atlas.grid, read_template(atlas), atlas.grid.voxel_size_um)
     return template.binned(voxel_mm)

@@ -83,12 +83,12 @@ def region_from(fields: Mapping[str, Any], where: str) -> Region:
     def value(key: str) -> Any:
         return next((fields[n] for n in _KEYS[key] if fields.get(n) not in (None, "")), None)
 
-    id = _whole(value("id"), "id", where)
+    id = _integer(value("id"), "id", where)
     if value("name") is None:
         raise InputError(f"{where}: region {id} has no name. Give each region one.")
-    above = [int(step) for step in re.findall(r"\d+", str(value("path"))) if int(step) != id]
+    ancestors = [int(step) for step in re.findall(r"\d+", str(value("path"))) if int(step) != id]
     stated = text.to_number(str(value("parent")))
-    parent = above[-1] if above else int(stated) if stated and stated != id else None
+    parent = ancestors[-1] if ancestors else int(stated) if stated and stated != id else None
     channels = value("colour") or [value(channel) for channel in "rgb"]
     name, acronym = (" ".join(str(value(key) or "").split()) for key in ("name", "acronym"))
     return Region(id, name, acronym, _colour(channels, where) or colour_for(id), parent)
@@ -103,12 +103,14 @@ def _colour(channels: Any, where: str) -> tuple[int, int, int] | None:
             channels = re.findall(r"\d+", digits)
     if not isinstance(channels, list) or len(channels) != 3 or None in channels:
         return None
-    red, green, blue = (_whole(channel, "colour", where, most=255) for channel in channels)
+    red, green, blue = (_integer(channel, "colour", where, maximum=255) for channel in channels)
     return red, green, blue
 
 
-def _whole(value: Any, what: str, where: str, most: int = 2**32 - 1) -> int:
+def _integer(value: Any, what: str, where: str, maximum: int = 2**32 - 1) -> int:
     number = text.to_number(str(value))
-    if number is None or number != int(number) or not 0 <= number <= most:
-        raise InputError(f"{where}: the {what} is {value!r}. Give a whole number from 0 to {most}.")
+    if number is None or number != int(number) or not 0 <= number <= maximum:
+        raise InputError(
+            f"{where}: the {what} is {value!r}. Give a whole number from 0 to {maximum}."
+        )
     return int(number)

@@ -30,7 +30,19 @@ def read_region_index(public_url: str) -> RegionIndex:
 
 
 def find_region(public_url: str, text: str) -> FoundRegion:
-    """By name, acronym or id."""
+    """Look up an atlas region in a finished job.
+
+    Args:
+        public_url: The path or URL of the job's `public/`.
+        text: The region's name, acronym or id.
+
+    Returns:
+        Its name, its id and those of its descendants, its bounding box and a point inside it.
+        Positions are x, y and z in µm from the atlas's outer corner.
+
+    Raises:
+        InputError: If the text names no region or several, or the region has no voxels.
+    """
     found = regions.find(read_region_index(public_url), text)
     if found is None:
         raise InputError(
@@ -41,16 +53,16 @@ def find_region(public_url: str, text: str) -> FoundRegion:
 
 
 def ids_at(public_url: str, points_um: Float64) -> NDArray[np.uint32]:
-    """Under points (n, xyz) that count from the outer corner; 0 outside the atlas."""
+    """Read the region ids at points (n, xyz) from the outer corner; 0 outside the atlas."""
     from teravox.publishing.files import open_precomputed
 
     annotation = open_precomputed(f"{public_url}/annotation")
     grid = annotation.grids[0]
-    places = np.floor(points_um / grid.voxel_size_um + 1e-9)[:, ::-1]
-    inside = np.flatnonzero(((places >= 0) & (places < grid.shape)).all(axis=1))
-    voxels = places[inside].astype(int)
+    indices = np.floor(points_um / grid.voxel_size_um + 1e-9)[:, ::-1]
+    inside = np.flatnonzero(((indices >= 0) & (indices < grid.shape)).all(axis=1))
+    voxels = indices[inside].astype(int)
     blocks, block_of = np.unique(voxels // _BLOCK, axis=0, return_inverse=True)
-    ids = np.zeros(len(places), np.uint32)
+    ids = np.zeros(len(indices), np.uint32)
     for number in range(len(blocks)):
         here = block_of.ravel() == number
         low, high = voxels[here].min(axis=0), voxels[here].max(axis=0) + 1

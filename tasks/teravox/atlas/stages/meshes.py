@@ -17,8 +17,8 @@ from teravox.publishing.files import write_precomputed
 from teravox.stage import Estimate, Stage
 
 _TASKS = 8
-_MOST_VOXELS = 10**8
-"""A finer annotation is thinned, since a browser could not draw its triangles anyway."""
+_MAX_VOXELS = 10**8
+"""A finer annotation is subsampled, since a browser could not draw its triangles anyway."""
 
 
 class Meshes(Stage):
@@ -34,7 +34,7 @@ class Meshes(Stage):
 
     @property
     def _step(self) -> int:
-        return math.ceil(math.cbrt(self.atlas.annotation_grid.voxels / _MOST_VOXELS))
+        return math.ceil(math.cbrt(self.atlas.annotation_grid.voxels / _MAX_VOXELS))
 
     def estimate(self) -> Estimate:
         voxels = self.atlas.annotation_grid.voxels // self._step**3
@@ -53,8 +53,8 @@ class Meshes(Stage):
         ontology = read_ontology(self.atlas, annotation.data)
         labels = annotation.data[step // 2 :: step, step // 2 :: step, step // 2 :: step]
         ids = [id for id in region_ids(labels).tolist() if id]
-        if mine := ids[index::_TASKS]:
-            self._mesh(labels, (annotation.voxel_mm * 1000 * step).tolist(), mine)
+        if own_ids := ids[index::_TASKS]:
+            self._mesh(labels, (annotation.voxel_mm * 1000 * step).tolist(), own_ids)
         self._write_manifests(ontology, ids, index)
 
     def _mesh(self, labels: NDArray[np.uint32], voxel_size_um: list[float], ids: list[int]) -> None:

@@ -51,8 +51,7 @@ class Level:
 
     @property
     def bounds_um(self) -> Float64:
-        finest = self.volume.grids[0]
-        return np.array([(0, 0, 0), np.multiply(finest.size, finest.voxel_size_um)])
+        return np.array([(0, 0, 0), self.volume.grids[0].extent_um])
 
     def box(self, bounds_um: Float64, only: "RegionMask | None" = None) -> Cutout:
         """Cut out every voxel that the bounds touch, zeroing those outside the mask `only`."""

@@ -1,4 +1,4 @@
-"""Readers and writers of atlases, landmarks and registration results, by URL."""
+"""Reading landmarks, alignments and images by URL. The atlas readers are importable here too."""
 
 from teravox.atlas.files import (
     describe_atlas,

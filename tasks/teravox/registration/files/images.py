@@ -4,7 +4,7 @@ import numpy as np
 
 from teravox.arrays import Float64
 from teravox.atlas.files.atlases import annotation_name
-from teravox.atlas.files.images import annotation_image, corners_mm, laid_over, template_image
+from teravox.atlas.files.images import annotation_image, corner_aligned, corners_mm, template_image
 from teravox.atlas.planned import PlannedAtlas
 from teravox.boxes import Box
 from teravox.errors import InputError
@@ -35,9 +35,9 @@ def template_and_brain(atlas: PlannedAtlas, voxel_mm: float) -> tuple[Image, Ima
 
 
 def sample_image(
-    url: str, voxel_mm: float, most_voxels: int, box_mm: Float64 | None = None
+    url: str, voxel_mm: float, max_voxels: int, box_mm: Float64 | None = None
 ) -> Image:
-    """A box of a work volume, at the level nearest `voxel_mm` that is not too large."""
+    """Read a box of a work volume at the level nearest `voxel_mm` that fits `max_voxels`."""
     volume = open_volume(url)
     low, high = corners_mm(volume.grid)
     wanted_um = 1000 * voxel_mm * np.sqrt(2)
@@ -48,7 +48,7 @@ def sample_image(
         ends = (np.array([low, high] if box_mm is None else box_mm) - low) / size_mm
         start = np.clip(np.floor(ends[0]), 0, size - 1).astype(int)
         stop = np.clip(np.ceil(ends[1]), start + 1, size).astype(int)
-        if np.prod(stop - start, dtype=float) <= most_voxels:
+        if np.prod(stop - start, dtype=float) <= max_voxels:
             break
         wanted_um *= 1.25
     data = volume.read(Box.of((stop - start)[::-1], start[::-1]), factors)
@@ -57,5 +57,5 @@ def sample_image(
 
 def mask_image(url: str, sample: VoxelGrid) -> Image:
     mask = read_volume(url)[0] != 0
-    voxel_size_um = np.multiply(sample.size, sample.voxel_size_um) / mask.shape[::-1]
-    return laid_over(sample, mask, voxel_size_um)
+    voxel_size_um = np.divide(sample.extent_um, mask.shape[::-1])
+    return corner_aligned(sample, mask, voxel_size_um)

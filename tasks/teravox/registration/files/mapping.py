@@ -1,4 +1,4 @@
-"""Tables of points, carried between a job's sample and its atlas."""
+"""Mapping tables of points between a job's sample and its atlas."""
 
 from collections.abc import Sequence
 

@@ -36,7 +36,7 @@ class PointList:
 
 
 def read_points(url: str, prefix: str = "") -> PointList:
-    """`prefix` picks the columns of a table that holds points of several spaces."""
+    """Read a file of points. `prefix` picks the columns of a table that holds several spaces."""
     content = text.decode(storage.read(url), url)
     start = content.lstrip()[:200].lower()
     if prefix:
@@ -57,7 +57,7 @@ def read_points(url: str, prefix: str = "") -> PointList:
 
 
 def table_columns(table: text.TextTable, prefix: str = "") -> tuple[list[int], float | None]:
-    """Where x, y and z are, and their unit in µm if the header gives one: 0 for voxels."""
+    """Find the columns of x, y and z, and their unit in µm if it is stated: 0 for voxels."""
     if not (table.header or prefix) and all(len(row.cells) == 3 for row in table.rows):
         return [0, 1, 2], None
     for unit, unit_um in _TABLE_UNITS_UM.items():
@@ -156,7 +156,7 @@ def _from_viewer(state: dict[str, Any], url: str) -> PointList:
 
 
 def _dimensions(layer: dict[str, Any], url: str) -> Any:
-    """Those that were in force when the layer was made, which its points are counted in."""
+    """Return the dimensions with which the layer was made, in which its points are counted."""
     source = layer.get("source")
     source = source[0] if isinstance(source, list) else source
     transform = source.get("transform", {}) if isinstance(source, dict) else {}
@@ -166,7 +166,7 @@ def _dimensions(layer: dict[str, Any], url: str) -> Any:
 
 
 def _from_viewer_table(table: text.TextTable) -> PointList:
-    """The CSV export, which counts voxels of the view and does not say how large they are."""
+    """Read Neuroglancer's CSV export, which counts voxels without stating their size."""
     cells = table.texts(table.column("Coordinate 1"))
     values = [
         _triple(re.findall(_NUMBER, cell), f"{table.name}, line {row.line}")

@@ -1,4 +1,4 @@
-"""The stages that carry a volume into an atlas's space."""
+"""Planning the stages that map a volume into an atlas's space."""
 
 import importlib.util
 
@@ -12,9 +12,9 @@ from teravox.atlas.siibra import overlay_matrix
 from teravox.atlas.stages.meshes import Meshes
 from teravox.errors import InputError
 from teravox.publishing.settings import PublishSettings
-from teravox.registration.planning.fits import plan_registration, spans_mm
+from teravox.registration.planning.fits import format_mm, plan_registration
 from teravox.registration.settings import RegistrationSettings, TransformSettings
-from teravox.registration.stages.fit import GivenTransform, Subject, TransformStage
+from teravox.registration.stages.fit import FitInputs, GivenTransform, TransformStage
 from teravox.registration.stages.labels import PublishAnnotation, SampleAnnotation, SiibraOverlay
 from teravox.registration.stages.measure import Measure
 from teravox.stage import Draft, Stage
@@ -35,7 +35,7 @@ def plan_atlas_space(
     publish: PublishSettings,
 ) -> None:
     planned = _checked(atlas) if atlas else None
-    subject: Subject | None = None
+    subject: FitInputs | None = None
     if transform.elastix:
         found = _plan_given(draft, volume, planned, transform, registration)
     else:
@@ -106,13 +106,12 @@ def _plan_given(
             "would have no effect. Remove one of them."
         )
     fixed = read_elastix(url, transform.unit_um, volume.placement).grid
-    extent_um = np.multiply(fixed.size, fixed.voxel_size_um)
     if atlas:
         slack_um = np.maximum(fixed.voxel_size_um, atlas.grid.voxel_size_um)
-        if (np.abs(extent_um - atlas.grid.extent_um) > slack_um).any():
+        if (np.abs(np.subtract(fixed.extent_um, atlas.grid.extent_um)) > slack_um).any():
             raise InputError(
-                f"{url}: its fixed image spans {spans_mm(extent_um)}, and the atlas "
-                f"{spans_mm(atlas.grid.extent_um)}, so the regions would not overlay the warped "
+                f"{url}: its fixed image spans {format_mm(fixed.extent_um)}, and the atlas "
+                f"{format_mm(atlas.grid.extent_um)}, so the regions would not overlay the warped "
                 "volume. Check transform.unit_um, give the atlas that was registered to with its "
                 "axes in the same order, or remove [atlas]."
             )
@@ -135,11 +134,11 @@ def _plan_labels(
         _add(draft, Meshes(output=draft.output, atlas=atlas), "Meshing the regions")
     published = PublishAnnotation(output=draft.output, atlas=atlas, meshes=meshes)
     _add(draft, published, "Publishing the annotation")
-    carried = SampleAnnotation(
+    in_sample = SampleAnnotation(
         output=draft.output,
         atlas=atlas,
         fixed=found.fixed,
         volume=volume.stored,
         transform_url=found.transform_url,
     )
-    _add(draft, carried, "Carrying the annotation into the sample")
+    _add(draft, in_sample, "Carrying the annotation into the sample")

@@ -9,7 +9,7 @@ from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import corners_mm
 from teravox.atlas.planned import PlannedAtlas
 from teravox.errors import InputError
-from teravox.registration.files.hints import read_landmarks, read_start
+from teravox.registration.files.user_inputs import read_landmarks, read_start
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.pose import check_scale, scale_of
 from teravox.registration.recipe import Recipe
@@ -18,8 +18,8 @@ from teravox.registration.settings import RefineSettings, RegistrationSettings
 from teravox.registration.stages.fit import (
     BYTES_PER_VOXEL,
     Fit,
-    Search,
-    Subject,
+    FitInputs,
+    SearchWeights,
     TransformStage,
 )
 from teravox.registration.stages.locate import Alignment, Locate
@@ -27,42 +27,42 @@ from teravox.registration.stages.refine import Refine
 from teravox.stage import Draft
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import VolumeFile, inspect_volume, read_volume
-from teravox.volumes.orientation import is_right_handed, turn_between
+from teravox.volumes.orientation import is_right_handed, rotation_between
 
 _CHECKED_VOXELS = 2**25
 """A mask up to this size is read while planning."""
-_FEWEST_SEARCH_LANDMARKS = 8
-_MOST_REFINED_VOXELS = 2**24
+_MIN_SEARCH_LANDMARKS = 8
+_MAX_REFINED_VOXELS = 2**24
 
 
-def spans_mm(extent_um: ArrayLike) -> str:
+def format_mm(extent_um: ArrayLike) -> str:
     return " × ".join(f"{length / 1000:.3g}" for length in np.asarray(extent_um)) + " mm"
 
 
 def plan_registration(
     draft: Draft, volume: PlannedVolume, atlas: PlannedAtlas, settings: RegistrationSettings
-) -> tuple[TransformStage, Subject]:
+) -> tuple[TransformStage, FitInputs]:
     if not atlas.template:
         raise InputError("A registration needs atlas.template. Set it, or give transform.elastix.")
-    _require_like_sizes(volume, atlas)
+    _require_similar_sizes(volume, atlas)
     landmarks = None
     if settings.landmarks:
         landmarks = read_landmarks(settings.landmarks, atlas.grid, volume)
     locate = _locate(draft, volume, atlas.images, settings, landmarks)
     draft.require(locate.estimate().memory_bytes, "Finding the brain")
-    subject = Subject(located=draft.add(locate).located, landmarks=landmarks)
+    subject = FitInputs(located=draft.add(locate).located, landmarks=landmarks)
     recipe = _recipe(draft, volume, atlas, settings)
     fixed = VoxelGrid(shape=atlas.grid.shape, voxel_size_um=atlas.grid.voxel_size_um)
     search_folder = None
     if settings.search and landmarks:
-        if len(landmarks.names) < _FEWEST_SEARCH_LANDMARKS:
+        if len(landmarks.names) < _MIN_SEARCH_LANDMARKS:
             raise InputError(
-                f"registration.search needs {_FEWEST_SEARCH_LANDMARKS} landmarks or more to split "
+                f"registration.search needs {_MIN_SEARCH_LANDMARKS} landmarks or more to split "
                 f"in two, and there are {len(landmarks.names)}. Add some, or leave it out."
             )
-        recipes = tuple(_sound(r, atlas) for r in recipes_to_try(recipe, settings.search))
+        recipes = tuple(_checked_spacing(r, atlas) for r in recipes_to_try(recipe, settings.search))
         search_folder = draft.add(
-            Search(output=draft.output, subject=subject, recipes=recipes)
+            SearchWeights(output=draft.output, subject=subject, recipes=recipes)
         ).folder
     fit = Fit(
         output=draft.output,
@@ -75,7 +75,7 @@ def plan_registration(
     if not settings.refine:
         return fit, subject
     for place in settings.refine:
-        _check_place(place, atlas, recipe)
+        _check_refinement(place, atlas, recipe)
     refine = Refine(
         output=draft.output,
         fixed=fixed,
@@ -83,19 +83,19 @@ def plan_registration(
         atlas=atlas,
         fit_folder=fit.folder,
         places=settings.refine,
-        most_voxels=min(_MOST_REFINED_VOXELS, draft.task_bytes // BYTES_PER_VOXEL),
+        most_voxels=min(_MAX_REFINED_VOXELS, draft.task_bytes // BYTES_PER_VOXEL),
     )
     return draft.add(refine), subject
 
 
-def _require_like_sizes(volume: PlannedVolume, atlas: PlannedAtlas) -> None:
-    extent_um = np.multiply(volume.size, volume.voxel_size_um)
+def _require_similar_sizes(volume: PlannedVolume, atlas: PlannedAtlas) -> None:
+    extent_um = np.array(volume.extent_um)
     ratio = float(np.cbrt(extent_um.prod() / np.prod(atlas.grid.extent_um)))
     if not 0.25 < ratio < 6:
         times = f"{ratio:,.0f} times larger" if ratio > 1 else f"{1 / ratio:,.0f} times smaller"
         raise InputError(
-            f"The sample spans {spans_mm(extent_um)} and the atlas "
-            f"{spans_mm(atlas.grid.extent_um)}, so the sample is about {times} in scale. Check "
+            f"The sample spans {format_mm(extent_um)} and the atlas "
+            f"{format_mm(atlas.grid.extent_um)}, so the sample is about {times} in scale. Check "
             "the voxel size of each: voxel_size_um and pixel_size_um are in micrometres, and "
             "override the files' units."
         )
@@ -112,7 +112,7 @@ def _locate(
     own = volume.orientation or volume.header_orientation
     mirrored = is_right_handed(own) != is_right_handed(grid.stated_orientation)
     if volume.orientation and grid.orientation:
-        turn = turn_between(grid.orientation, volume.orientation).tolist()
+        turn = rotation_between(grid.orientation, volume.orientation).tolist()
     if settings.start:
         start = read_start(settings.start, settings.start_unit_um, grid, volume)
         check_scale(scale_of(start), f"{settings.start}: the brain that it aligns")
@@ -184,27 +184,27 @@ def _recipe(
         grid_spacing_um=(settings.grid_spacing_um or spacing_um) if settings.deformable else None,
         **{key: value for key, value in settings if key.endswith("_weight")},
     )
-    return _sound(recipe, atlas)
+    return _checked_spacing(recipe, atlas)
 
 
-def _sound(recipe: Recipe, atlas: PlannedAtlas) -> Recipe:
-    least_um, most_um = 2 * recipe.voxel_size_um, max(atlas.grid.extent_um)
-    if recipe.grid_spacing_um and not least_um <= recipe.grid_spacing_um <= most_um:
+def _checked_spacing(recipe: Recipe, atlas: PlannedAtlas) -> Recipe:
+    min_um, max_um = 2 * recipe.voxel_size_um, max(atlas.grid.extent_um)
+    if recipe.grid_spacing_um and not min_um <= recipe.grid_spacing_um <= max_um:
         raise InputError(
             f"A grid_spacing_um of {recipe.grid_spacing_um:g} does not suit voxels of "
-            f"{recipe.voxel_size_um:g} µm. Give micrometres from {least_um:g} to {most_um:g}."
+            f"{recipe.voxel_size_um:g} µm. Give micrometres from {min_um:g} to {max_um:g}."
         )
     return recipe
 
 
-def _check_place(place: RefineSettings, atlas: PlannedAtlas, recipe: Recipe) -> None:
+def _check_refinement(place: RefineSettings, atlas: PlannedAtlas, recipe: Recipe) -> None:
     voxel_um = place.voxel_size_um or max(recipe.voxel_size_um / 2, min(atlas.grid.voxel_size_um))
-    _sound(Recipe(voxel_size_um=voxel_um, grid_spacing_um=place.grid_spacing_um), atlas)
+    _checked_spacing(Recipe(voxel_size_um=voxel_um, grid_spacing_um=place.grid_spacing_um), atlas)
     if place.box_mm:
         if not np.ptp(np.clip(place.box_mm, *corners_mm(atlas.grid)), axis=0).all():
             raise InputError(
                 f"registration.refine: the box {list(map(list, place.box_mm))} lies outside the "
-                f"atlas, which spans {spans_mm(atlas.grid.extent_um)}. Give millimetres in it."
+                f"atlas, which spans {format_mm(atlas.grid.extent_um)}. Give millimetres in it."
             )
     elif not atlas.annotation:
         raise InputError(

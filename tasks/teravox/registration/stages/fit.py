@@ -1,4 +1,4 @@
-"""The stages that settle the transform: given, fitted or searched for."""
+"""The stages that produce the transform: given, fitted or chosen by cross-validation."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from teravox.registration import search
 from teravox.registration.fitting import Fitting
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.recipe import Recipe
-from teravox.registration.stages.locate import SECTION, Located
+from teravox.registration.stages.locate import SECTION, LocatedBrain
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary
 from teravox.volumes import PhysicalPlacement, VoxelGrid
@@ -50,18 +50,18 @@ class GivenTransform(TransformStage):
         )
 
 
-class Subject(Frozen):
-    """What is fitted."""
+class FitInputs(Frozen):
+    """The located brain and the landmarks, which every fit starts from."""
 
-    located: Located
+    located: LocatedBrain
     landmarks: Landmarks | None
 
     def voxels(self, recipe: Recipe) -> int:
         return self.located.atlas.grid.resampled((recipe.voxel_size_um,) * 3).voxels
 
     def fitting(self, recipe: Recipe) -> Fitting:
-        most_voxels = SAMPLE_VOXELS_PER_VOXEL * self.voxels(recipe)
-        return Fitting(self.located.pair(recipe.voxel_size_um, most_voxels), recipe, self.landmarks)
+        max_voxels = SAMPLE_VOXELS_PER_VOXEL * self.voxels(recipe)
+        return Fitting(self.located.pair(recipe.voxel_size_um, max_voxels), recipe, self.landmarks)
 
     def estimate(self, voxels: int, tasks: int = 1, fits: float = 1) -> Estimate:
         atlas = self.located.atlas
@@ -77,10 +77,10 @@ class Subject(Frozen):
         )
 
 
-class Search(Stage):
+class SearchWeights(Stage):
     kind = "registration.search"
 
-    subject: Subject
+    subject: FitInputs
     recipes: tuple[Recipe, ...]
 
     @property
@@ -101,13 +101,13 @@ class Search(Stage):
 
     def finish(self) -> Summary:
         urls = (f"{self.folder}/trial_{index}.json" for index in range(len(self.recipes)))
-        trials = [storage.read_model(url, search.Trial) for url in urls]
-        best = search.winner(trials)
+        trials = [storage.read_model(url, search.CrossValidation) for url in urls]
+        best = search.best_trial(trials)
         storage.write_model(f"{self.folder}/winner.json", best)
         header = (*search.COLUMNS, "Affine error (mm)", "Final error (mm)", "Folds")
         rows = [(*t.settings, round(t.affine_mm, 5), round(t.final_mm, 5), t.folds) for t in trials]
         storage.write(self.public(self.publishes[0]), text.csv_text([header, *rows]).encode())
-        told = (
+        sentence = (
             f"{len(trials)} sets of weights were each fitted with half the landmarks and judged by "
             f"the other half. The best leaves {best.final_mm:.3g} mm, from {best.start_mm:.3g} mm "
             f"before any fit. The final fit uses it with all landmarks. {self.publishes[0]} lists "
@@ -116,14 +116,14 @@ class Search(Stage):
         result = {"trials": len(trials), "held_out_error_mm": round(best.final_mm, 5)}
         return Summary(
             result={"registration": {"search": result}},
-            sections=(Section(title=SECTION, parts=(told, search.best_by_terms(trials))),),
+            sections=(Section(title=SECTION, parts=(sentence, search.best_by_terms(trials))),),
         )
 
 
 class Fit(TransformStage):
     kind = "registration.fit"
 
-    subject: Subject
+    subject: FitInputs
     recipe: Recipe
     search_folder: str | None = None
     """Where a search has left a better recipe."""
@@ -138,7 +138,9 @@ class Fit(TransformStage):
     def run(self, index: int) -> None:
         recipe = self.recipe
         if self.search_folder:
-            recipe = storage.read_model(f"{self.search_folder}/winner.json", search.Trial).recipe
+            recipe = storage.read_model(
+                f"{self.search_folder}/winner.json", search.CrossValidation
+            ).recipe
         fitting = self.subject.fitting(recipe)
         transform = fitting.deformable(fitting.affine(self.subject.located.start()))
         save_transform(self.transform_url, transform)
@@ -146,10 +148,10 @@ class Fit(TransformStage):
 
     def finish(self) -> Summary:
         recipe = storage.read_model(f"{self.folder}/recipe.json", Recipe)
-        told = f"elastix fitted an affine map in voxels of {recipe.voxel_size_um:g} µm"
+        sentence = f"elastix fitted an affine map in voxels of {recipe.voxel_size_um:g} µm"
         if recipe.grid_spacing_um:
-            told += f", then a B-spline with knots {recipe.grid_spacing_um:g} µm apart"
+            sentence += f", then a B-spline with knots {recipe.grid_spacing_um:g} µm apart"
         return Summary(
             result={"registration": recipe.model_dump(exclude={"format_version"})},
-            sections=(Section(title=SECTION, parts=(f"{told}.",)),),
+            sections=(Section(title=SECTION, parts=(f"{sentence}.",)),),
         )

@@ -1,4 +1,4 @@
-"""The annotation as a searchable layer: in the atlas's space, and carried into the sample's."""
+"""The annotation as a searchable layer, in the atlas's space and mapped into the sample's."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from teravox import rates, storage
 from teravox.atlas import regions
 from teravox.atlas.files import read_ontology
-from teravox.atlas.files.images import annotation_image, laid_over
+from teravox.atlas.files.images import annotation_image, corner_aligned
 from teravox.atlas.files.published import INDEX
 from teravox.atlas.ontology import Ontology
 from teravox.atlas.planned import PlannedAtlas
@@ -20,7 +20,7 @@ from teravox.volumes.files import open_volume
 from teravox.volumes.images import Image
 from teravox.warping.files import load_transform, save_transform
 
-_FEWEST_SAMPLE_VOXELS = 2**23
+_MIN_SAMPLE_VOXELS = 2**23
 """A sample up to this size gets a label for each of its own voxels."""
 _INVERSE_KNOTS = 56**3
 
@@ -38,13 +38,13 @@ def _publish(stage: Stage, labels: Image, ontology: Ontology, extra_info: dict[s
 
 def _layer(stage: Stage, view: str, options: dict[str, Any]) -> Layer:
     colours = storage.read_json(f"{stage.folder}/colours.json")
-    shown = {"segmentColors": colours, "selectedAlpha": 0.25, "notSelectedAlpha": 0}
+    display = {"segmentColors": colours, "selectedAlpha": 0.25, "notSelectedAlpha": 0}
     return Layer(
         view=view,
         name="regions",
         type="segmentation",
         path=stage.publishes[0],
-        options=shown | options,
+        options=display | options,
     )
 
 
@@ -71,7 +71,9 @@ class PublishAnnotation(Stage):
     def run(self, index: int) -> None:
         annotation = annotation_image(self.atlas)
         ontology = read_ontology(self.atlas, annotation.data)
-        found = regions.RegionIndex(regions=ontology.regions, places=regions.places(annotation))
+        found = regions.RegionIndex(
+            regions=ontology.regions, places=regions.region_extents(annotation)
+        )
         storage.write(self.public(INDEX), found.model_dump_json().encode())
         _publish(self, annotation, ontology, {"mesh": "mesh"} if self.meshes else {})
 
@@ -97,16 +99,14 @@ class SampleAnnotation(Stage):
         return ("sample_annotation",)
 
     @property
-    def _most_voxels(self) -> int:
-        return max(_FEWEST_SAMPLE_VOXELS, self.atlas.annotation_grid.voxels)
+    def _max_voxels(self) -> int:
+        return max(_MIN_SAMPLE_VOXELS, self.atlas.annotation_grid.voxels)
 
     def estimate(self) -> Estimate:
         voxels = self._grid_over(self.volume).voxels
+        labels_bytes = 4 * self.atlas.annotation_grid.voxels + 8 * voxels
         return Estimate(
-            memory_bytes=max(
-                self.atlas.loading_bytes, 4 * self.atlas.annotation_grid.voxels + 8 * voxels
-            )
-            + 100 * 10**6,
+            memory_bytes=max(self.atlas.loading_bytes, labels_bytes) + 100 * 10**6,
             cpu_seconds=rates.LABELS_TASK + rates.LABELS_VOXEL * voxels,
             written_bytes=voxels // 8,
             reads=4,
@@ -114,22 +114,20 @@ class SampleAnnotation(Stage):
         )
 
     def _grid_over(self, sample: VoxelGrid) -> VoxelGrid:
-        """The sample's own voxels, halved along its finest axes until they are few enough."""
+        """Bin the sample's grid along its finest axes until it has few enough voxels."""
         voxel_um = np.array(sample.voxel_size_um)
-        while (grid := sample.resampled(tuple(voxel_um.tolist()))).voxels > self._most_voxels:
+        while (grid := sample.resampled(tuple(voxel_um.tolist()))).voxels > self._max_voxels:
             voxel_um[voxel_um < 1.5 * voxel_um.min()] *= 2
         return grid
 
     def run(self, index: int) -> None:
-        annotation, sample = (
-            annotation_image(self.atlas, self.fixed),
-            open_volume(self.volume.url).grid,
-        )
+        annotation = annotation_image(self.atlas, self.fixed)
+        sample = open_volume(self.volume.url).grid
         spacing_um = np.cbrt(sample.voxels * np.prod(sample.voxel_size_um) / _INVERSE_KNOTS)
         inverse = load_transform(self.transform_url).inverse(sample, float(spacing_um))
         save_transform(f"{self.folder}/inverse.npz", inverse)
         grid = self._grid_over(sample)
-        empty = laid_over(sample, np.broadcast_to(False, grid.shape), grid.voxel_size_um)
+        empty = corner_aligned(sample, np.broadcast_to(False, grid.shape), grid.voxel_size_um)
         labels = empty.filled(lambda points: annotation.nearest(inverse(points)))
         _publish(self, labels, read_ontology(self.atlas, annotation.data), {})
 

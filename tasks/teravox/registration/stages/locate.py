@@ -9,8 +9,8 @@ from teravox.arrays import Float64
 from teravox.atlas.planned import PlannedAtlas
 from teravox.frozen import Frozen
 from teravox.registration.files.images import mask_image, sample_image, template_and_brain
-from teravox.registration.pair import Hints, Pair, locate, sharp_tissue, unit_mm_of
-from teravox.registration.pose import scale_of, turn_of
+from teravox.registration.pair import ImagePair, PoseHints, locate, tissue_mask, unit_mm_of
+from teravox.registration.pose import nearest_rotation, scale_of
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary
 from teravox.volumes import PlannedVolume
@@ -53,7 +53,7 @@ class PoseRecord(Frozen):
     tissue_origin_mm: Xyz
 
 
-class Located(Frozen):
+class LocatedBrain(Frozen):
     """What later stages need of `Locate`."""
 
     folder: str
@@ -70,13 +70,15 @@ class Located(Frozen):
         record, mask = self.record(), storage.read_npz(f"{self.folder}/tissue.npz")["mask"]
         return Image(mask, np.array(record.tissue_voxel_mm), np.array(record.tissue_origin_mm))
 
-    def pair(self, voxel_size_um: float, most_voxels: int, box_mm: Float64 | None = None) -> Pair:
-        """With the sample's voxels from `box_mm`, or else from around its brain."""
+    def pair(
+        self, voxel_size_um: float, max_voxels: int, box_mm: Float64 | None = None
+    ) -> ImagePair:
+        """Load the images for a fit, with the sample from `box_mm` or else around its brain."""
         record, tissue, voxel_mm = self.record(), self.tissue(), voxel_size_um / 1000
         own_mm = voxel_mm * scale_of(record.alignment.affine)
         box_mm = tissue.corners_mm if box_mm is None else box_mm
-        sample = sample_image(self.volume.url, 0.9 * own_mm, most_voxels, box_mm)
-        return Pair(*template_and_brain(self.atlas, voxel_mm), sample, tissue, record.unit_mm)
+        sample = sample_image(self.volume.url, 0.9 * own_mm, max_voxels, box_mm)
+        return ImagePair(*template_and_brain(self.atlas, voxel_mm), sample, tissue, record.unit_mm)
 
 
 class Locate(Stage):
@@ -90,8 +92,8 @@ class Locate(Stage):
     mask: VolumeFile | None = None
 
     @property
-    def located(self) -> Located:
-        return Located(folder=self.folder, volume=self.volume, atlas=self.atlas)
+    def located(self) -> LocatedBrain:
+        return LocatedBrain(folder=self.folder, volume=self.volume, atlas=self.atlas)
 
     def estimate(self) -> Estimate:
         mask_bytes = 0
@@ -111,13 +113,12 @@ class Locate(Stage):
         sample = sample_image(self.volume.url, 0.8 * voxel_mm, _SAMPLE_VOXELS)
         mask = None
         if self.mask:
-            mask = mask_image(self.mask.url, open_volume(self.volume.url).grid).binned(
-                0.7 * voxel_mm
-            )
+            grid = open_volume(self.volume.url).grid
+            mask = mask_image(self.mask.url, grid).binned(0.7 * voxel_mm)
         turn = None if self.turn is None else np.array(self.turn)
-        hints = Hints(self.mirrored, turn, self.start.affine if self.start else None, mask)
+        hints = PoseHints(self.mirrored, turn, self.start.affine if self.start else None, mask)
         found, unit_mm = locate(template, brain, sample, hints), unit_mm_of(brain)
-        tissue = sharp_tissue(sample, found.pose, unit_mm, mask)
+        tissue = tissue_mask(sample, found.pose, unit_mm, mask)
         record = PoseRecord(
             alignment=Alignment.of(found.pose.affine),
             unit_mm=unit_mm,
@@ -133,10 +134,14 @@ class Locate(Stage):
     def finish(self) -> Summary:
         record = self.located.record()
         affine, known = record.alignment.affine, self.atlas.grid.stated_orientation
-        letters = nearest_orientation(axes_of(known) @ turn_of(affine.matrix).T) if known else None
+        orientation = (
+            nearest_orientation(axes_of(known) @ nearest_rotation(affine.matrix).T)
+            if known
+            else None
+        )
         mirrored = bool(np.linalg.det(affine.matrix) < 0)
         pose = {
-            "orientation": letters,
+            "orientation": orientation,
             "mirrored": mirrored,
             "scale": round(scale_of(affine), 4),
             "outline_overlap": round(record.overlap, 3),
@@ -148,7 +153,7 @@ class Locate(Stage):
             "in the report. If they are wrong, check the orientation, or give registration.start, "
             "registration.mask or landmarks."
         )
-        lies = f"lies nearest the orientation {letters}, and " if letters else ""
+        lies = f"lies nearest the orientation {orientation}, and " if orientation else ""
         parts = (
             f"The brain {lies}is {pose['scale']:.2f} times as long as the atlas's. Before any "
             f"fit, their outlines overlap by {record.overlap:.2f} (Dice).",

@@ -1,22 +1,21 @@
-"""What a transform says of the sample: strain, folds, a table of regions and pictures."""
+"""Measuring a transform: strain, folds, a table of regions and figures."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from teravox import figures, rates, storage
 from teravox.arrays import Float64
 from teravox.atlas.files import read_ontology
-from teravox.atlas.files.images import annotation_image, corners_mm, laid_over, template_image
+from teravox.atlas.files.images import annotation_image, corner_aligned, corners_mm, template_image
 from teravox.atlas.planned import PlannedAtlas
 from teravox.formats import text
 from teravox.publishing.files import write_precomputed
-from teravox.registration import findings, pictures
+from teravox.registration import pictures, summaries
 from teravox.registration.files.images import sample_image, template_and_brain
 from teravox.registration.landmarks import Landmarks
-from teravox.registration.stages.locate import SECTION, Located
+from teravox.registration.stages.locate import SECTION, LocatedBrain
 from teravox.registration.strain import measure_regions, volume_ratios
 from teravox.stage import Estimate, Stage
 from teravox.summary import Figure, Layer, Section, Summary, Table
@@ -37,7 +36,7 @@ void main() {{
 
 
 @dataclass(frozen=True, eq=False)
-class _Scene:
+class _RegisteredSample:
     transform: Transform
     ratios: Image
     brain: Image
@@ -45,8 +44,8 @@ class _Scene:
     sample: Image
     tissue: Image | None
 
-    def seen(self, points_mm: Float64) -> tuple[Float64, Mask]:
-        """At points of the sample."""
+    def sample_at(self, points_mm: Float64) -> tuple[Float64, Mask]:
+        """Return the sample's values at points in its own space, and where it has tissue."""
         present = self.tissue.nearest(points_mm) if self.tissue else self.sample.contains(points_mm)
         return self.sample.at(points_mm).astype(float), present
 
@@ -58,7 +57,7 @@ class Measure(Stage):
     volume: PlannedVolume
     transform_url: str
     atlas: PlannedAtlas | None = None
-    located: Located | None = None
+    located: LocatedBrain | None = None
     landmarks: Landmarks | None = None
 
     @property
@@ -98,22 +97,20 @@ class Measure(Stage):
         annotation = None
         if self.atlas and self.atlas.annotation:
             annotation = annotation_image(self.atlas, self.fixed)
-        scene = self._scene(annotation)
-        write_precomputed(self.public("strain"), scene.ratios.data - 1, self._grid.voxel_size_um)
-        self._save_keep_mask(scene)
-        found = findings.of_strain(scene.ratios, scene.brain.data, whole_grid=not self.atlas)
-        parts = list(found.parts)
-        result: dict[str, Any] = dict(found.result)
-        labels: pictures.Labels = scene.brain.nearest
+        view = self._load(annotation)
+        write_precomputed(self.public("strain"), view.ratios.data - 1, self._grid.voxel_size_um)
+        self._save_keep_mask(view)
+        strain = summaries.summarise_strain(view.ratios, view.brain.data, not self.atlas)
+        result, parts, warnings = strain.result, strain.parts, strain.warnings
+        labels: pictures.Labels = view.brain.nearest
         if annotation:
-            labels, table = self._regions(scene, annotation)
-            parts.append(table)
-        warnings = found.warnings
+            labels, table = self._regions(view, annotation)
+            parts += (table,)
         if self.landmarks:
-            checked = findings.of_landmarks(self.landmarks, scene.transform, self.fixed)
-            parts += checked.parts
-            result |= checked.result
-            warnings += checked.warnings
+            errors = summaries.summarise_landmarks(self.landmarks, view.transform, self.fixed)
+            result |= errors.result
+            parts += errors.parts
+            warnings += errors.warnings
         layer = Layer(
             view="registered", name="strain", type="image", path="strain",
             options={"shader": _SHADER, "opacity": 0.6, "visible": False},
@@ -121,7 +118,7 @@ class Measure(Stage):
         summary = Summary(
             result={"registration": result},
             layers=(layer,),
-            sections=(Section(title=SECTION, parts=(*self._figures(scene, labels), *parts)),),
+            sections=(Section(title=SECTION, parts=(*self._figures(view, labels), *parts)),),
             warnings=warnings,
         )
         storage.write_model(f"{self.folder}/findings.json", summary)
@@ -129,9 +126,9 @@ class Measure(Stage):
     def finish(self) -> Summary:
         return storage.read_model(f"{self.folder}/findings.json", Summary)
 
-    def _scene(self, annotation: Image | None) -> _Scene:
+    def _load(self, annotation: Image | None) -> _RegisteredSample:
         transform = load_transform(self.transform_url)
-        grid = laid_over(self.fixed, np.ones(self._grid.shape, bool), self._grid.voxel_size_um)
+        grid = corner_aligned(self.fixed, np.ones(self._grid.shape, bool), self._grid.voxel_size_um)
         brain, voxel_mm = grid, float(grid.voxel_mm.min())
         if annotation:
             brain = grid.filled(lambda points: annotation.nearest(points) > 0)
@@ -140,43 +137,47 @@ class Measure(Stage):
         shown_mm = np.ptp(grid.corners_mm, axis=0).max() / (400 if self.atlas else 128)
         sample = sample_image(self.volume.url, shown_mm, _SAMPLE_VOXELS if self.atlas else 2**21)
         tissue = self.located.tissue() if self.located else None
-        return _Scene(transform, volume_ratios(transform, grid), brain, sample, tissue)
+        return _RegisteredSample(transform, volume_ratios(transform, grid), brain, sample, tissue)
 
-    def _save_keep_mask(self, scene: _Scene) -> None:
-        keep, tissue = scene.brain.data, scene.tissue
+    def _save_keep_mask(self, view: _RegisteredSample) -> None:
+        keep, tissue = view.brain.data, view.tissue
         if tissue:
-            keep = keep | scene.brain.filled(lambda at: tissue.nearest(scene.transform(at))).data
+            keep = keep | view.brain.filled(lambda at: tissue.nearest(view.transform(at))).data
         save_keep_mask(self.keep_url, keep)
 
-    def _regions(self, scene: _Scene, annotation: Image) -> tuple[pictures.Labels, Table]:
+    def _regions(self, view: _RegisteredSample, annotation: Image) -> tuple[pictures.Labels, Table]:
         assert self.atlas is not None
         ontology = read_ontology(self.atlas, annotation.data)
-        measures = measure_regions(annotation, ontology, scene.transform, scene.ratios, scene.seen)
+        measures = measure_regions(
+            annotation, ontology, view.transform, view.ratios, view.sample_at
+        )
         value_range = open_volume(self.volume.url).description().value_range
         value_range = None if value_range == (0, 65535) else value_range
-        rows = findings.region_rows(measures, value_range)
+        rows = summaries.region_rows(measures, value_range)
         storage.write(self.public("regions.csv"), text.csv_text(rows).encode())
         labels = pictures.outline_labels(annotation, measures, ontology)
-        return labels, findings.major_regions(measures, value_range)
+        return labels, summaries.major_regions(measures, value_range)
 
-    def _figures(self, scene: _Scene, labels: pictures.Labels) -> list[Figure]:
+    def _figures(self, view: _RegisteredSample, labels: pictures.Labels) -> list[Figure]:
         orientation = self.atlas.grid.stated_orientation if self.atlas else None
         planes = pictures.planes_mm(corners_mm(self.fixed), orientation)
-        drawn = {
+        images = {
             "sample": (
-                pictures.outlined(planes, scene.sample, scene.transform, labels),
+                pictures.outlined(planes, view.sample, view.transform, labels),
                 "The registered sample" + (" under the atlas's outlines" if self.atlas else ""),
             )
         }
         if self.atlas and self.atlas.template:
-            template = template_image(self.atlas, float(scene.sample.voxel_mm.min()), self.fixed)
+            template = template_image(self.atlas, float(view.sample.voxel_mm.min()), self.fixed)
             pixels = pictures.outlined(planes, template, Transform(), labels)
-            drawn["template"] = (pixels, "The template under the same outlines")
+            images["template"] = (pixels, "The template under the same outlines")
         limit = f"{pictures.STRAIN_RANGE:.0%}"
-        drawn["strain"] = (
-            pictures.strain_map(planes, scene.ratios, labels),
+        images["strain"] = (
+            pictures.strain_map(planes, view.ratios, labels),
             f"Volumetric strain: blue at −{limit}, white at 0, red at +{limit}, yellow at a fold",
         )
-        for name, (pixels, _) in drawn.items():
+        for name, (pixels, _) in images.items():
             storage.write(f"{self.folder}/{name}.png", figures.png(pixels))
-        return [Figure(file=f"{name}.png", caption=caption) for name, (_, caption) in drawn.items()]
+        return [
+            Figure(file=f"{name}.png", caption=caption) for name, (_, caption) in images.items()
+        ]

@@ -17,7 +17,7 @@ from teravox.sections.atlas import Atlas, Palette
 from teravox.sections.records import ATLAS_RECORD, AtlasRecord, StoredVolume
 from teravox.sections.targets import TargetAtlas
 from teravox.volumes.files import read_volume
-from teravox.volumes.orientation import reoriented, turn_between
+from teravox.volumes.orientation import reoriented, rotation_between
 
 MAX_VOXELS = 300 * 10**6
 """A browser holds this many, which covers the rat. Finer volumes are decimated."""
@@ -39,7 +39,7 @@ def orientation_of(image: AtlasImage) -> str:
 def native_target(atlas: PlannedAtlas) -> TargetAtlas:
     """Return the grid of the atlas's annotation, or else of its template."""
     image = atlas.annotation or atlas.grid
-    permutation = np.abs(turn_between(orientation_of(image), "RAS"))
+    permutation = np.abs(rotation_between(orientation_of(image), "RAS"))
     return TargetAtlas(
         name=atlas.name or "custom",
         size=tuple((permutation @ image.size).astype(int).tolist()),

@@ -1,4 +1,4 @@
-"""Bringing any depth and number of channels to the 8-bit grey or RGB that JPEG holds."""
+"""Converting any bit depth and number of channels to the 8-bit grey or RGB that JPEG holds."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,10 +11,10 @@ _ROWS = 64
 
 
 def window_of(pieces: Iterable[NDArray[Any]]) -> tuple[float, float]:
-    """The values shown as black and white.
+    """Choose the values shown as black and white.
 
-    Cameras store 10, 12 or 14 bits in 16, so whole numbers are shown over the fewest bits that
-    hold them. Sections of one series then mostly share a scale.
+    Cameras store 10, 12 or 14 bits in 16, so whole numbers are shown over the fewest bits that hold
+    them. Sections of one series then mostly share a scale.
     """
     low, high, is_unsigned = np.inf, -np.inf, False
     for piece in pieces:
@@ -32,7 +32,7 @@ def window_note(window: tuple[float, float]) -> str:
 
 
 def to_eight_bits(load: Callable[[], pyvips.Image]) -> tuple[pyvips.Image, tuple[str, ...]]:
-    """Deep pictures are loaded twice: once for their range. What is clear becomes white."""
+    """Convert to 8 bits on white. A deeper image is loaded twice, first for its range."""
     image = load()
     colours = 3 if image.bands >= 3 else 1
     shown, notes = image if image.bands == colours else image[:colours], []

@@ -26,7 +26,7 @@ def stem(url: str) -> str:
 
 
 def find_slides(patterns: Sequence[str]) -> list[str]:
-    """Slide files and Zoomify folders. Notes and tables under a wildcard are passed over."""
+    """List slide files and Zoomify folders, skipping other files that a wildcard matches."""
     slides: dict[str, None] = {}
     for pattern in patterns:
         found = [slide for url in storage.glob(pattern) for slide in _slides_at(url, pattern)]
@@ -59,7 +59,7 @@ def _slides_at(url: str, pattern: str) -> list[str]:
 
 
 def companions(url: str) -> list[str]:
-    """The files and folders beside a slide that hold its pixels."""
+    """List the files and folders beside a slide that hold its pixels."""
     kind, base = suffix(url), urls.join(urls.parent(url), stem(url))
     if kind == "mrxs":
         return [base] if storage.is_folder(base) else []
@@ -73,6 +73,6 @@ def companions(url: str) -> list[str]:
 
 
 def _one_per_dicom_folder(slides: list[str]) -> list[str]:
-    """Any file of a DICOM series opens the whole slide, so its levels are not slides too."""
+    """Keep one file of each DICOM series, since any of them opens the whole slide."""
     firsts = {urls.parent(url): url for url in reversed(slides) if suffix(url) == "dcm"}
     return [url for url in slides if suffix(url) != "dcm" or firsts[urls.parent(url)] == url]

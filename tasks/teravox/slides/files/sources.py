@@ -19,18 +19,18 @@ from teravox.formats.tiff import MAGIC, check_complete, input_errors
 from teravox.slides.files import tiff
 from teravox.slides.files.depth import to_eight_bits
 from teravox.slides.files.finding import companions
-from teravox.slides.tiling import BAND_PX, Pixels, Source
+from teravox.slides.tiling import BAND_PX, Pixels, SlideImage
 
 _ROWS_AT_ONCE = 16
 """libvips keeps several times what is asked for, at each step of its pipeline."""
 
 
 @contextmanager
-def open_slide(url: str) -> Iterator[Source]:
-    """Whatever a decoder finds wrong, now or while reading, becomes an `InputError`."""
+def open_slide(url: str) -> Iterator[SlideImage]:
+    """Open a slide. Any decoder's error, now or while reading, becomes an `InputError`."""
     with _on_disk(url) as path, ExitStack() as stack:
         try:
-            yield _opened(url, path, stack)
+            yield _open_by_format(url, path, stack)
         except (openslide.OpenSlideError, pyvips.Error) as error:
             lines = (line.strip() for line in str(error).replace(str(path), path.name).splitlines())
             reason = "; ".join(dict.fromkeys(filter(None, lines)))[:300]
@@ -56,7 +56,7 @@ def _on_disk(url: str) -> Iterator[Path]:
         yield Path(scratch, urls.name(url))
 
 
-def _opened(url: str, path: Path, stack: ExitStack) -> Source:
+def _open_by_format(url: str, path: Path, stack: ExitStack) -> SlideImage:
     vendor = openslide.OpenSlide.detect_format(path)
     if vendor not in (None, "generic-tiff", "aperio"):
         return _through_openslide(stack.enter_context(openslide.OpenSlide(path)))
@@ -76,25 +76,27 @@ def _opened(url: str, path: Path, stack: ExitStack) -> Source:
     return replace(source, pixel_size_um=pixel_size_um, notes=source.notes + notes)
 
 
-def _through_openslide(slide: openslide.OpenSlide) -> Source:
-    facts = slide.properties
-    ground = f"#{facts.get('openslide.background-color', 'ffffff')}"
+def _through_openslide(slide: openslide.OpenSlide) -> SlideImage:
+    properties = slide.properties
+    background = f"#{properties.get('openslide.background-color', 'ffffff')}"
     # MIRAX and Leica place the scan somewhere on a canvas the size of the glass.
-    left, top = (int(facts.get(f"openslide.bounds-{axis}", 0)) for axis in "xy")
-    width_px = int(facts.get("openslide.bounds-width", slide.dimensions[0]))
-    height_px = int(facts.get("openslide.bounds-height", slide.dimensions[1]))
+    left, top = (int(properties.get(f"openslide.bounds-{axis}", 0)) for axis in "xy")
+    width_px = int(properties.get("openslide.bounds-width", slide.dimensions[0]))
+    height_px = int(properties.get("openslide.bounds-height", slide.dimensions[1]))
 
     def read(x: int, y: int, width: int, height: int) -> Pixels:
         scanned = slide.read_region((left + x, top + y), 0, (width, height))
-        picture = Image.new("RGB", scanned.size, ground)
+        picture = Image.new("RGB", scanned.size, background)
         picture.paste(scanned, mask=scanned)
         return np.asarray(picture)
 
-    pixel_size_um = text.to_number(facts.get("openslide.mpp-x", "")) or 0
-    return Source(width_px, height_px, read, pixel_size_um if 0 < pixel_size_um < 1000 else None)
+    pixel_size_um = text.to_number(properties.get("openslide.mpp-x", "")) or 0
+    return SlideImage(
+        width_px, height_px, read, pixel_size_um if 0 < pixel_size_um < 1000 else None
+    )
 
 
-def _through_vips(path: Path, top_down: bool) -> Source:
+def _through_vips(path: Path, top_down: bool) -> SlideImage:
     pyvips.cache_set_max(0)  # It would hand back a file that has been read to its end, or replaced.
     pyvips.concurrency_set(1)
 
@@ -119,4 +121,4 @@ def _through_vips(path: Path, top_down: bool) -> Source:
 
     pixel_size_um = tiff.scanned_pixel_um(image.xres)
     band_px = image.width if top_down else BAND_PX
-    return Source(image.width, image.height, read, pixel_size_um, band_px, notes)
+    return SlideImage(image.width, image.height, read, pixel_size_um, band_px, notes)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -11,11 +11,16 @@ import numpy as np
 from teravox import storage, urls
 from teravox.parallel import in_threads
 from teravox.slides.files.zoomify import TileFolder, transfer_threads
-from teravox.slides.pyramid import Pyramid, Tile
+from teravox.slides.pyramid import TileIndex, TilePyramid
 from teravox.slides.records import PROPERTIES, THUMBNAIL
-from teravox.slides.tiling import Pictured, Pixels, Source, finest_tiles, halved, with_coarser_tiles
-
-T = TypeVar("T")
+from teravox.slides.tiling import (
+    Pixels,
+    SlideImage,
+    TilePixels,
+    finest_tiles,
+    halved,
+    with_coarser_tiles,
+)
 
 THUMBNAIL_PX = 512
 
@@ -26,30 +31,32 @@ class PyramidWriter:
     quality: int
     deep_zoom: bool
 
-    def convert(self, source: Source) -> Pyramid:
-        pyramid = Pyramid(source.width_px, source.height_px)
+    def convert(self, source: SlideImage) -> TilePyramid:
+        pyramid = TilePyramid(source.width_px, source.height_px)
         self._tile(source, pyramid, zoomify=True)
-        self._describe(pyramid, pyramid.zoomify_xml().encode())
+        self._write_metadata(pyramid, pyramid.zoomify_xml().encode())
         return pyramid
 
-    def adopt(self, existing: TileFolder) -> Pyramid:
+    def adopt(self, existing: TileFolder) -> TilePyramid:
         """Copy a Zoomify folder's tiles byte for byte, and nothing else that lies in it."""
         pyramid = existing.pyramid
 
-        def copy(tile: Tile) -> None:
+        def copy(tile: TileIndex) -> None:
             self._write(pyramid.zoomify_path(tile), existing.tile_bytes(tile))
 
         _for_each(copy, pyramid.tiles(), transfer_threads(existing.url, self.folder))
         if self.deep_zoom:  # It always rounds up, so the old coarser tiles may not fit.
             size_px = pyramid.width_px, pyramid.height_px
-            source = Source(*size_px, lambda *box: np.asarray(existing.read(pyramid.finest, *box)))
-            self._tile(source, Pyramid(*size_px), zoomify=False)
-        self._describe(pyramid, storage.read(urls.join(existing.url, PROPERTIES)))
+            source = SlideImage(
+                *size_px, lambda *box: np.asarray(existing.read(pyramid.finest, *box))
+            )
+            self._tile(source, TilePyramid(*size_px), zoomify=False)
+        self._write_metadata(pyramid, storage.read(urls.join(existing.url, PROPERTIES)))
         return pyramid
 
-    def _tile(self, source: Source, pyramid: Pyramid, zoomify: bool) -> None:
-        def save(pictured: Pictured) -> None:
-            tile, pixels = pictured
+    def _tile(self, source: SlideImage, pyramid: TilePyramid, zoomify: bool) -> None:
+        def save(item: TilePixels) -> None:
+            tile, pixels = item
             data = self._jpeg(pixels)
             if zoomify:
                 self._write(pyramid.zoomify_path(tile), data)
@@ -58,14 +65,14 @@ class PyramidWriter:
             if self.deep_zoom and tile.tier == 0:
                 for tier in range(-1, -1 - pyramid.levels_below_tier_0, -1):
                     pixels = halved(pixels)
-                    self._write(pyramid.deep_zoom_path(Tile(tier, 0, 0)), self._jpeg(pixels))
+                    self._write(pyramid.deep_zoom_path(TileIndex(tier, 0, 0)), self._jpeg(pixels))
 
         tiles = with_coarser_tiles(finest_tiles(source, pyramid), pyramid)
         _for_each(save, tiles, transfer_threads(self.folder))
         if self.deep_zoom:
             self._write("slide.dzi", pyramid.deep_zoom_xml().encode())
 
-    def _describe(self, pyramid: Pyramid, properties: bytes) -> None:
+    def _write_metadata(self, pyramid: TilePyramid, properties: bytes) -> None:
         thumbnail = TileFolder(self.folder, pyramid).overview(THUMBNAIL_PX)
         self._write(THUMBNAIL, self._jpeg(np.asarray(thumbnail)))
         self._write(PROPERTIES, properties)
@@ -79,5 +86,5 @@ class PyramidWriter:
         storage.write(f"{self.folder}/{path}", data)
 
 
-def _for_each(work: Callable[[T], None], items: Iterable[T], threads: int) -> None:
+def _for_each(work: Callable[[Any], None], items: Iterable[Any], threads: int) -> None:
     deque(in_threads(work, items, threads), maxlen=0)

@@ -5,8 +5,6 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-from numpy.typing import NDArray
 from PIL import Image
 from pydantic import ValidationError
 
@@ -14,14 +12,14 @@ from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.formats import text
 from teravox.parallel import in_threads, thread_count
-from teravox.slides.pyramid import Pyramid, Tile
+from teravox.slides.pyramid import TileIndex, TilePyramid
 from teravox.slides.records import PROPERTIES, SLIDE_RECORD, SlideRecord
 
 _MAX_SIDE_PX = 2**24
 
 
 def transfer_threads(*locations: str) -> int:
-    """Tiles are small, so a bucket is kept busy only by many requests at once."""
+    """Choose the number of threads. Tiles are small, so a bucket needs many requests at once."""
     return thread_count() if all(map(urls.is_local, locations)) else 32
 
 
@@ -32,22 +30,22 @@ def is_zoomify(url: str) -> bool:
 @dataclass(frozen=True)
 class TileFolder:
     url: str
-    pyramid: Pyramid
+    pyramid: TilePyramid
 
     @classmethod
     def open(cls, url: str) -> Self:
-        """The file does not say how tiers were rounded, so look for the last tile of each."""
+        """Open a folder. How tiers were rounded is not recorded, so probe the last tile of each."""
         sizes_px = _read_properties(urls.join(url, PROPERTIES))
-        lacks = []
-        for pyramid in (Pyramid(*sizes_px, "up"), Pyramid(*sizes_px, "down")):
-            corners = [Tile(t, c - 1, r - 1) for t, (c, r) in enumerate(pyramid.grids)]
+        missing = []
+        for pyramid in (TilePyramid(*sizes_px, "up"), TilePyramid(*sizes_px, "down")):
+            corners = [TileIndex(t, c - 1, r - 1) for t, (c, r) in enumerate(pyramid.grids)]
             paths = map(pyramid.zoomify_path, corners)
-            lacks.append([path for path in paths if not storage.exists(urls.join(url, path))])
-            if not lacks[-1]:
+            missing.append([path for path in paths if not storage.exists(urls.join(url, path))])
+            if not missing[-1]:
                 return cls(url, pyramid)
-        raise _incomplete(url, min(lacks, key=len)[0])
+        raise _incomplete(url, min(missing, key=len)[0])
 
-    def tile_bytes(self, tile: Tile) -> bytes:
+    def tile_bytes(self, tile: TileIndex) -> bytes:
         path = self.pyramid.zoomify_path(tile)
         try:
             data = storage.read(urls.join(self.url, path))
@@ -58,10 +56,10 @@ class TileFolder:
         return data
 
     def read(self, tier: int, x: int, y: int, width: int, height: int) -> Image.Image:
-        """RGB pixels of a box within a tier."""
+        """Read the RGB pixels of a box within a tier."""
         side = self.pyramid.tile_px
         tiles = [
-            Tile(tier, column, row)
+            TileIndex(tier, column, row)
             for row in range(y // side, (y + height - 1) // side + 1)
             for column in range(x // side, (x + width - 1) // side + 1)
         ]
@@ -72,14 +70,14 @@ class TileFolder:
         return canvas
 
     def overview(self, longest_px: int) -> Image.Image:
-        """The whole slide, shrunk if a side is longer than `longest_px`."""
+        """Read the whole slide, shrunk so that no side exceeds `longest_px`."""
         sizes = self.pyramid.sizes_px
         tier = next((t for t, size in enumerate(sizes) if max(size) >= longest_px), len(sizes) - 1)
         picture = self.read(tier, 0, 0, *sizes[tier])
         picture.thumbnail((longest_px, longest_px), Image.Resampling.LANCZOS)
         return picture
 
-    def _picture(self, tile: Tile) -> Image.Image:
+    def _picture(self, tile: TileIndex) -> Image.Image:
         data = self.tile_bytes(tile)
         try:
             picture = Image.open(io.BytesIO(data), formats=["JPEG"]).convert("RGB")
@@ -91,13 +89,8 @@ class TileFolder:
         return picture.resize(wanted) if short else picture
 
 
-def read_overview(url: str, longest_px: int) -> NDArray[np.uint8]:
-    """A whole Zoomify slide as (row, column, RGB), with no side longer than `longest_px`."""
-    return np.asarray(TileFolder.open(url).overview(longest_px))
-
-
 def recorded_pixel_size_um(url: str) -> float | None:
-    """Zoomify has no place for it, but a folder that Teravox wrote does."""
+    """Read the pixel size that Teravox stores beside the tiles, as Zoomify has none."""
     try:
         return storage.read_model(urls.join(url, SLIDE_RECORD), SlideRecord).pixel_size_um
     except (FileNotFoundError, ValidationError):  # another program's file of that name
@@ -105,7 +98,7 @@ def recorded_pixel_size_um(url: str) -> float | None:
 
 
 def _read_properties(url: str) -> tuple[int, int, int]:
-    """Width, height and tile size. NUMTILES is passed over, as many converters miscount it."""
+    """Read width, height and tile size. NUMTILES is ignored: many converters miscount it."""
     found = re.findall(
         r"(\w+)\s*=\s*[\"']\s*(\d{1,9})\s*[\"']", text.decode(storage.read(url), url)
     )

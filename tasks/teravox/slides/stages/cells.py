@@ -7,11 +7,11 @@ from typing import ClassVar
 from teravox import rates, storage
 from teravox.formats import text
 from teravox.parallel import in_threads
+from teravox.slides.blocks import SMALLEST_CELL_PX, BlockGrid, block_grid
 from teravox.slides.records import CELL_REPORT, CellReport, SlideRecord
 from teravox.slides.settings import CellsSettings
-from teravox.slides.stages.convert import read_conversions, some_of
-from teravox.slides.stages.shelf import Receipt, Shelf, recipe_of
-from teravox.slides.survey import ENOUGH_PX, Survey, survey_of
+from teravox.slides.stages.convert import abbreviated, read_conversions
+from teravox.slides.stages.folders import FolderRecord, SlideFolders, input_hash
 from teravox.stage import Estimate, Stage
 from teravox.summary import Section, Summary, Table
 
@@ -20,9 +20,9 @@ _PIXELS_PER_CELL = 400
 
 
 @dataclass(frozen=True)
-class _Subject:
+class _SlideToMeasure:
     slide: SlideRecord
-    survey: Survey
+    grid: BlockGrid
     recipe: str
 
 
@@ -42,31 +42,31 @@ class _CellStage(Stage):
         return ("cells",)
 
     @property
-    def _shelf(self) -> Shelf:
-        return Shelf(self.output, "cells", seal=CELL_REPORT)
+    def _folders(self) -> SlideFolders:
+        return SlideFolders(self.output, "cells", marker=CELL_REPORT)
 
-    def _subjects(self) -> list[_Subject]:
-        """The slides whose cells can be measured. The size of a block changes no result."""
-        subjects, settings = [], self.settings.model_dump()
+    def _slides(self) -> list[_SlideToMeasure]:
+        """List the slides whose cells can be measured. The block size changes no result."""
+        items, settings = [], self.settings.model_dump()
         for one in read_conversions(self.converted):
-            if survey := survey_of(one.slide, self.settings.diameter_um[0], self.block_px):
-                recipe = recipe_of(self.revision, one.recipe, one.slide.pixel_size_um, settings)
-                subjects.append(_Subject(one.slide, survey, recipe))
-        return subjects
+            if grid := block_grid(one.slide, self.settings.diameter_um[0], self.block_px):
+                recipe = input_hash(self.revision, one.recipe, one.slide.pixel_size_um, settings)
+                items.append(_SlideToMeasure(one.slide, grid, recipe))
+        return items
 
-    def _is_current(self, subject: _Subject) -> bool:
-        return self._shelf.current(subject.slide.name, subject.recipe) is not None
+    def _is_current(self, item: _SlideToMeasure) -> bool:
+        return self._folders.current(item.slide.name, item.recipe) is not None
 
 
 def block_bytes(block_px: int, settings: CellsSettings) -> int:
     """With the halo, on the finest tier that may be chosen."""
     smallest_um, largest_um = settings.diameter_um
-    halo_px = 2 * ENOUGH_PX * (4.5 * largest_um / smallest_um + 4)
+    halo_px = 2 * SMALLEST_CELL_PX * (4.5 * largest_um / smallest_um + 4)
     return int((block_px + 2 * halo_px) ** 2 * _BYTES_PER_BLOCK_PIXEL)
 
 
-def _band_url(folder: str, subject: _Subject, band: int) -> str:
-    return f"{folder}/{subject.recipe}/{band}.npz"
+def _band_url(folder: str, item: _SlideToMeasure, band: int) -> str:
+    return f"{folder}/{item.recipe}/{band}.npz"
 
 
 class FindCells(_CellStage):
@@ -86,20 +86,20 @@ class FindCells(_CellStage):
         )
 
     def begin(self) -> int:
-        return sum(subject.survey.bands for subject in self._subjects())
+        return sum(item.grid.bands for item in self._slides())
 
     def run(self, index: int) -> None:
-        from teravox.slides.files.scanning import Scanner
+        from teravox.slides.files.detection import CellDetector
         from teravox.slides.files.zoomify import TileFolder
 
-        for subject in self._subjects():
-            if index < subject.survey.bands:
+        for item in self._slides():
+            if index < item.grid.bands:
                 break
-            index -= subject.survey.bands
-        if not self._is_current(subject):
-            tiles = TileFolder(self.public(f"slides/{subject.slide.name}"), subject.slide.pyramid)
-            cells = Scanner(tiles, subject.survey, self.settings).band(index)
-            storage.write_npz(_band_url(self.folder, subject, index), cells=cells)
+            index -= item.grid.bands
+        if not self._is_current(item):
+            tiles = TileFolder(self.public(f"slides/{item.slide.name}"), item.slide.pyramid)
+            cells = CellDetector(tiles, item.grid, self.settings).band(index)
+            storage.write_npz(_band_url(self.folder, item, index), cells=cells)
 
 
 class TabulateCells(_CellStage):
@@ -121,50 +121,50 @@ class TabulateCells(_CellStage):
         )
 
     def begin(self) -> int:
-        return len(self._subjects())
+        return len(self._slides())
 
     def run(self, index: int) -> None:
-        subject = self._subjects()[index]
-        if not self._is_current(subject):
-            self._shelf.claim(subject.slide.name, subject.recipe)
-            self._tabulate(subject)
-            self._shelf.note(
-                subject.slide.name, Receipt(recipe=subject.recipe, slide=subject.slide)
+        item = self._slides()[index]
+        if not self._is_current(item):
+            self._folders.claim(item.slide.name, item.recipe)
+            self._tabulate(item)
+            self._folders.write_record(
+                item.slide.name, FolderRecord(recipe=item.recipe, slide=item.slide)
             )
 
-    def _tabulate(self, subject: _Subject) -> None:
+    def _tabulate(self, item: _SlideToMeasure) -> None:
         import numpy as np
 
         from teravox import figures
-        from teravox.slides.density import Tally
+        from teravox.slides.density import CellHistogram
 
-        slide, folder = subject.slide, self._shelf.folder(subject.slide.name)
-        pixel_size_um = subject.survey.pixel_size_um / subject.survey.shrink
-        tally = Tally((slide.width_px, slide.height_px), pixel_size_um, self.settings)
+        slide, folder = item.slide, self._folders.folder(item.slide.name)
+        pixel_size_um = item.grid.pixel_size_um / item.grid.downsample
+        histogram = CellHistogram((slide.width_px, slide.height_px), pixel_size_um, self.settings)
         with storage.writing(f"{folder}/cells.csv") as file:
             file.write(b"x_px,y_px,diameter_um\n")
-            for band in range(subject.survey.bands):
-                cells = storage.read_npz(_band_url(self.found, subject, band))["cells"]
-                tally.add(*cells.T)
+            for band in range(item.grid.bands):
+                cells = storage.read_npz(_band_url(self.found, item, band))["cells"]
+                histogram.add(*cells.T)
                 np.savetxt(file, cells, "%.1f,%.1f,%.2f")
-        storage.write(f"{folder}/sizes.csv", text.csv_text(tally.size_rows()).encode())
-        storage.write(f"{folder}/density.csv", text.csv_text(tally.bin_rows()).encode())
-        report, pictures = tally.report()
+        storage.write(f"{folder}/sizes.csv", text.csv_text(histogram.size_rows()).encode())
+        storage.write(f"{folder}/density.csv", text.csv_text(histogram.bin_rows()).encode())
+        report, pictures = histogram.report()
         for overlay, picture in zip(report.overlays, pictures, strict=True):
             storage.write(f"{folder}/{overlay.file}", figures.png(picture))
         storage.write_model(f"{folder}/{CELL_REPORT}", report)
 
     def finish(self) -> Summary:
-        subjects = self._subjects()
-        looked_up = in_threads(self._report, subjects, 16)
-        reports = {s.slide.name: r for s, r in zip(subjects, looked_up, strict=True) if r}
-        self._shelf.keep_only(reports)
-        measurable = {subject.slide.name for subject in subjects}
+        items = self._slides()
+        looked_up = in_threads(self._report, items, 16)
+        reports = {s.slide.name: r for s, r in zip(items, looked_up, strict=True) if r}
+        self._folders.keep_only(reports)
+        measurable = {item.slide.name for item in items}
         names = [one.slide.name for one in read_conversions(self.converted)]
         warnings = []
-        if passed_over := [name for name in names if name not in measurable]:
+        if skipped := [name for name in names if name not in measurable]:
             warnings.append(
-                f"No cells were measured on {some_of(passed_over)}: the pixel size is unknown, or "
+                f"No cells were measured on {abbreviated(skipped)}: the pixel size is unknown, or "
                 "over half the smallest of slides.cells.diameter_um."
             )
         rows = tuple((name, r.count, r.mean_diameter_um or "") for name, r in reports.items())
@@ -178,6 +178,6 @@ class TabulateCells(_CellStage):
             warnings=tuple(warnings),
         )
 
-    def _report(self, subject: _Subject) -> CellReport | None:
-        url = f"{self._shelf.folder(subject.slide.name)}/{CELL_REPORT}"
-        return storage.read_model(url, CellReport) if self._is_current(subject) else None
+    def _report(self, item: _SlideToMeasure) -> CellReport | None:
+        url = f"{self._folders.folder(item.slide.name)}/{CELL_REPORT}"
+        return storage.read_model(url, CellReport) if self._is_current(item) else None

@@ -7,8 +7,15 @@ from teravox import rates, storage
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
-from teravox.slides.records import PROPERTIES, SERIES, SLIDE_RECORD, THUMBNAIL, Series, SlideRecord
-from teravox.slides.stages.shelf import Receipt, Shelf, recipe_of
+from teravox.slides.records import (
+    PROPERTIES,
+    SERIES,
+    SLIDE_RECORD,
+    THUMBNAIL,
+    SlideIndex,
+    SlideRecord,
+)
+from teravox.slides.stages.folders import FolderRecord, SlideFolders, input_hash
 from teravox.stage import Estimate, Stage
 from teravox.summary import Figure, Section, Summary, Table
 
@@ -68,11 +75,11 @@ class ConvertSlides(Stage):
         return ("slides", SERIES)
 
     @property
-    def _shelf(self) -> Shelf:
-        return Shelf(self.output, "slides", seal=PROPERTIES)
+    def _folders(self) -> SlideFolders:
+        return SlideFolders(self.output, "slides", marker=PROPERTIES)
 
     def _recipe(self, given: SlideInput) -> str:
-        return recipe_of(self.revision, given.fingerprint, self.quality, self.deep_zoom)
+        return input_hash(self.revision, given.fingerprint, self.quality, self.deep_zoom)
 
     def estimate(self) -> Estimate:
         pixels = sum(given.pixels for given in self.slides)
@@ -91,24 +98,24 @@ class ConvertSlides(Stage):
 
     def run(self, index: int) -> None:
         given = self.slides[index]
-        receipt = self._shelf.current(given.name, self._recipe(given))
-        if receipt is None:
-            self._shelf.claim(given.name, self._recipe(given))
+        record = self._folders.current(given.name, self._recipe(given))
+        if record is None:
+            self._folders.claim(given.name, self._recipe(given))
             try:
-                receipt = self._convert(given)
+                record = self._convert(given)
             except InputError:
-                self._shelf.withdraw(given.name)
+                self._folders.delete(given.name)
                 raise
-            self._shelf.note(given.name, receipt)
-        record_url = f"{self._shelf.folder(given.name)}/{SLIDE_RECORD}"
-        storage.write_model(record_url, self._published(receipt))
+            self._folders.write_record(given.name, record)
+        record_url = f"{self._folders.folder(given.name)}/{SLIDE_RECORD}"
+        storage.write_model(record_url, self._published(record))
 
-    def _convert(self, given: SlideInput) -> Receipt:
+    def _convert(self, given: SlideInput) -> FolderRecord:
         from teravox.slides.files.sources import open_slide
         from teravox.slides.files.writing import PyramidWriter
         from teravox.slides.files.zoomify import TileFolder, recorded_pixel_size_um
 
-        writer = PyramidWriter(self._shelf.folder(given.name), self.quality, self.deep_zoom)
+        writer = PyramidWriter(self._folders.folder(given.name), self.quality, self.deep_zoom)
         notes: tuple[str, ...] = ()
         if given.is_zoomify:
             pyramid = writer.adopt(TileFolder.open(given.url))
@@ -118,32 +125,30 @@ class ConvertSlides(Stage):
                 pyramid = writer.convert(source)
             pixel_size_um, notes = source.pixel_size_um, source.notes
         slide = SlideRecord.of(given.name, pyramid, pixel_size_um)
-        return Receipt(recipe=self._recipe(given), slide=slide, notes=notes)
+        return FolderRecord(recipe=self._recipe(given), slide=slide, notes=notes)
 
-    def _published(self, receipt: Receipt) -> SlideRecord:
-        """The job's pixel size is applied last, so that changing it makes no tile anew."""
-        assert receipt.slide is not None
-        size_um = self.pixel_size_um or receipt.slide.pixel_size_um
-        return receipt.slide.model_copy(update={"pixel_size_um": size_um})
+    def _published(self, record: FolderRecord) -> SlideRecord:
+        """Apply the job's pixel size. This comes last, so that changing it remakes no tile."""
+        assert record.slide is not None
+        size_um = self.pixel_size_um or record.slide.pixel_size_um
+        return record.slide.model_copy(update={"pixel_size_um": size_um})
 
     def finish(self) -> Summary:
-        shelf = self._shelf
-        looked_up = in_threads(lambda g: shelf.current(g.name, self._recipe(g)), self.slides, 16)
-        receipts = {given.name: r for given, r in zip(self.slides, looked_up, strict=True) if r}
-        done = tuple(
-            Converted(recipe=r.recipe, slide=self._published(r)) for r in receipts.values()
-        )
+        folders = self._folders
+        looked_up = in_threads(lambda g: folders.current(g.name, self._recipe(g)), self.slides, 16)
+        records = {given.name: r for given, r in zip(self.slides, looked_up, strict=True) if r}
+        done = tuple(Converted(recipe=r.recipe, slide=self._published(r)) for r in records.values())
         slides = tuple(converted.slide for converted in done)
         storage.write_model(f"{self.folder}/conversions.json", Conversions(slides=done))
-        storage.write_model(self.public(SERIES), Series(slides=slides))
-        shelf.keep_only(receipts)
-        failed = [given.name for given in self.slides if given.name not in receipts]
+        storage.write_model(self.public(SERIES), SlideIndex(slides=slides))
+        folders.keep_only(records)
+        failed = [given.name for given in self.slides if given.name not in records]
         warnings = [f"Slide {name} could not be converted and is left out." for name in failed]
-        warnings += [f"Slide {name}: {note}." for name, r in receipts.items() for note in r.notes]
+        warnings += [f"Slide {name}: {note}." for name, r in records.items() for note in r.notes]
         if unscaled := [slide.name for slide in slides if slide.pixel_size_um is None]:
             warnings.append(
-                f"The pixel size is unknown for {some_of(unscaled)}. Set slides.pixel_size_um to "
-                "measure in µm."
+                f"The pixel size is unknown for {abbreviated(unscaled)}. Set slides.pixel_size_um "
+                "to measure in µm."
             )
         published = {s.name: s.model_dump(exclude={"format_version", "name"}) for s in slides}
         return Summary(
@@ -159,12 +164,14 @@ class ConvertSlides(Stage):
         )
         figures = []
         for i, slide in enumerate(slides[:: math.ceil(len(slides) / _PICTURES_IN_REPORT)]):
-            storage.copy(f"{self._shelf.folder(slide.name)}/{THUMBNAIL}", f"{self.folder}/{i}.jpg")
+            storage.copy(
+                f"{self._folders.folder(slide.name)}/{THUMBNAIL}", f"{self.folder}/{i}.jpg"
+            )
             figures.append(Figure(file=f"{i}.jpg", caption=slide.name))
         advice = "To zoom into the slides and label them, run: teravox serve JOB"
         table = Table(columns=("Slide", "Pixels", "Pixel size (µm)"), rows=rows)
         return Section(title="Slides", parts=(advice, table, *figures))
 
 
-def some_of(names: list[str]) -> str:
+def abbreviated(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")

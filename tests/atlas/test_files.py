@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import tifffile
 
+from teravox.atlas import files as atlas_files
 from teravox.atlas.files import describe_atlas, read_annotation, read_ontology, read_template
 from teravox.atlas.files.images import annotation_image
 from teravox.atlas.files.ontologies import read_ontology_file
 from teravox.atlas.ontology import Ontology, Region
 from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
-from teravox.volumes.orientation import axes_of, nearest_orientation, reoriented
+from teravox.registration import files as registration_files
 from tests.registration.jobs import plan, write_job, write_nrrd
 
 BIG = 614_454_277
@@ -97,19 +98,6 @@ def test_allens_json_csv_and_label_file_agree(real_data, allen):
         assert table.ancestors(id) == allen.ontology.ancestors(id)
         assert table.by_id[id].rgb == listed.by_id[id].rgb == allen.ontology.by_id[id].rgb
     assert listed.regions[1].id == 997
-
-
-def test_reorienting_keeps_each_voxel_at_its_place_in_the_head():
-    array = np.arange(24).reshape(2, 3, 4)
-    for target in ("RAS", "LIP", "SLA", "IPL"):
-        moved = reoriented(array, "PIR", target)
-        assert nearest_orientation(axes_of(target)) == target
-        for value in (0, 5, 22):
-            ours, theirs = (
-                np.argwhere(a == value)[0, ::-1] - (np.array(a.shape[::-1]) - 1) / 2
-                for a in (array, moved)
-            )
-            assert np.array_equal(axes_of("PIR") @ ours, axes_of(target) @ theirs)
 
 
 @pytest.mark.real_data
@@ -212,3 +200,8 @@ def test_allens_atlas_is_planned_with_no_copy_and_no_network(brainglobe_folder):
     assert describe_atlas(AtlasSettings(name="allen_mouse_25um")).grid.shape == (528, 320, 456)
     with pytest.raises(InputError, match="brainglobe install -a other_25um"):
         describe_atlas(AtlasSettings(name="other_25um"))
+
+
+@pytest.mark.parametrize("name", atlas_files.__all__)
+def test_the_readers_are_importable_from_registration_too(name):
+    assert getattr(registration_files, name) is getattr(atlas_files, name)

@@ -25,7 +25,7 @@ class Finding:
     warnings: tuple[str, ...] = ()
 
 
-def of_strain(ratios: Image, brain: Mask, whole_grid: bool) -> Finding:
+def summarise_strain(ratios: Image, brain: Mask, whole_grid: bool) -> Finding:
     inside = ratios.data[brain] if brain.any() else ratios.data.ravel()
     mean, (low, high) = inside.mean(dtype=float) - 1, np.quantile(inside, (0.01, 0.99)) - 1
     folded = float(np.mean(inside <= 0))
@@ -35,22 +35,22 @@ def of_strain(ratios: Image, brain: Mask, whole_grid: bool) -> Finding:
         "folded_share": folded,
         "least_volume_ratio": round(float(inside.min()), 4),
     }
-    told = (
+    sentence = (
         f"Volumetric strain is the sample's volume over the atlas's, less one. Over {subject} it "
         f"is {mean:+.1%}, and lies between {low:+.0%} and {high:+.0%} in all but 2% of it."
     )
     if not folded:
-        return Finding(result, (f"{told} The transform has no folds there.",))
+        return Finding(result, (f"{sentence} The transform has no folds there.",))
     worst = ratios.points_mm(ratios.data == inside.min())[0]
     warning = (
         f"The transform folds over itself in {100 * folded:.2g}% of {subject}, worst at "
         f"({', '.join(f'{value:.2f}' for value in worst)}) mm. Tissue appears twice there, and "
         "points have no single inverse. Register with a higher bending weight or a wider grid."
     )
-    return Finding(result, (told,), (warning,))
+    return Finding(result, (sentence,), (warning,))
 
 
-def of_landmarks(landmarks: Landmarks, transform: Transform, fixed: VoxelGrid) -> Finding:
+def summarise_landmarks(landmarks: Landmarks, transform: Transform, fixed: VoxelGrid) -> Finding:
     errors = landmarks.errors_mm(transform)
     table = Table(
         columns=("Landmark", "Error (mm)"),
@@ -58,13 +58,15 @@ def of_landmarks(landmarks: Landmarks, transform: Transform, fixed: VoxelGrid) -
         caption=f"Landmark errors in the sample, {errors.mean():.3g} mm on average. The fit has "
         "seen these points, so others will be further off",
     )
-    usual_mm = max(
-        4 * np.median(errors), 0.03 * max(np.multiply(fixed.size, fixed.voxel_size_um)) / 1000
+    threshold_mm = max(4 * np.median(errors), 0.03 * max(fixed.extent_um) / 1000)
+    outliers = [
+        name for name, error in zip(landmarks.names, errors, strict=True) if error > threshold_mm
+    ]
+    warning = (
+        f"These landmarks disagree with the rest, and may be misplaced: {', '.join(outliers)}."
     )
-    stray = [name for name, error in zip(landmarks.names, errors, strict=True) if error > usual_mm]
-    warning = f"These landmarks disagree with the rest, and may be misplaced: {', '.join(stray)}."
     result = {"count": len(errors), "mean_error_mm": round(float(errors.mean()), 5)}
-    return Finding({"landmarks": result}, (table,), (warning,) if stray else ())
+    return Finding({"landmarks": result}, (table,), (warning,) if outliers else ())
 
 
 def _mean(measure: RegionMeasure, value_range: ValueRange, digits: int) -> Cell:
@@ -79,7 +81,7 @@ def _rounded(value: float, digits: int) -> float:
 
 
 def region_rows(measures: list[RegionMeasure], value_range: ValueRange) -> list[tuple[Cell, ...]]:
-    """`regions.csv`."""
+    """Make the rows of `regions.csv`."""
     mean = "mean_attenuation_per_mm" if value_range else "mean_value"
     header = ("id", "acronym", "name", "parent_id", "atlas_volume_mm3", "volume_mm3", "strain")
     return [(*header, mean, "covered_share")] + [
@@ -95,10 +97,10 @@ def region_rows(measures: list[RegionMeasure], value_range: ValueRange) -> list[
 def major_regions(measures: list[RegionMeasure], value_range: ValueRange) -> Table:
     # A region that is all but one of its children says nothing new.
     sizes = {m.region.id: m.atlas_mm3 for m in measures}
-    twins = {
+    redundant = {
         m.region.id for m in measures if m.atlas_mm3 > 0.9 * sizes.get(m.region.parent or 0, np.inf)
     }
-    largest = sorted(sizes.keys() - twins, key=lambda id: (-sizes[id], id))[:_MAJOR_REGIONS]
+    largest = sorted(sizes.keys() - redundant, key=lambda id: (-sizes[id], id))[:_MAJOR_REGIONS]
     mean = "Attenuation (1/mm)" if value_range else "Mean value"
     return Table(
         columns=("Region", "Atlas (mm³)", "Sample (mm³)", "Strain (%)", mean, "Covered (%)"),

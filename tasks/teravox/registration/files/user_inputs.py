@@ -1,4 +1,4 @@
-"""What a user adds to a registration: landmarks and a manual alignment, in our millimetres."""
+"""Reading a user's landmarks and manual alignment into the volumes' own millimetres."""
 
 import re
 
@@ -16,7 +16,7 @@ from teravox.volumes import PlannedVolume
 from teravox.volumes.images import Mask
 from teravox.warping.transforms import Affine
 
-Placed = AtlasImage | PlannedVolume
+PlacedVolume = AtlasImage | PlannedVolume
 
 _USUAL_UNITS_UM = (1000.0, 1.0)
 """ITK's programs take a header's lengths as they come, and Allen's are micrometres."""
@@ -45,7 +45,7 @@ def read_landmarks(
     return Landmarks(names=names, atlas_mm=atlas_mm.tolist(), sample_mm=sample_mm.tolist())
 
 
-def own_mm(points: PointList, volume: Placed, unit_um: float) -> Float64:
+def _to_volume_mm(points: PointList, volume: PlacedVolume, unit_um: float) -> Float64:
     voxel_mm = np.array(volume.voxel_size_um) / 1000
     if points.space == "index":
         return np.asarray(points.values * voxel_mm)
@@ -55,22 +55,24 @@ def own_mm(points: PointList, volume: Placed, unit_um: float) -> Float64:
     return lengths_mm - voxel_mm / 2 if points.space == "viewer" else lengths_mm
 
 
-def _in_volume(points: PointList, volume: Placed, unit_um: float | None, side: str) -> Float64:
+def _in_volume(
+    points: PointList, volume: PlacedVolume, unit_um: float | None, side: str
+) -> Float64:
     if unit_um or points.unit_um:
         units_um = [unit_um or points.unit_um or 0]
     elif points.space == "viewer":
         units_um = [min(volume.voxel_size_um)]
     else:
         units_um = list(_USUAL_UNITS_UM if points.space == "physical" else _USUAL_UNITS_UM[:1])
-    readings = [own_mm(points, volume, unit) for unit in units_um]
-    for reading in readings:
-        if _inside(reading, volume).all() and _spans(reading, volume):
-            return reading
-    outside = np.flatnonzero(~_inside(readings[0], volume))
+    candidates = [_to_volume_mm(points, volume, unit) for unit in units_um]
+    for candidate in candidates:
+        if _inside(candidate, volume).all() and _spans(candidate, volume):
+            return candidate
+    outside = np.flatnonzero(~_inside(candidates[0], volume))
     extent = " × ".join(f"{length:.3g}" for length in _extent_mm(volume))
     found = "the landmarks all lie in one spot of"
     if len(outside):
-        place = ", ".join(f"{value:.4g}" for value in readings[0][outside[0]])
+        place = ", ".join(f"{value:.4g}" for value in candidates[0][outside[0]])
         found = f"landmark {outside[0] + 1}, at ({place}) mm, lies outside"
     raise InputError(
         f"{points.url}: {found} the {side}, which spans {extent} mm. Check the order of x, y and "
@@ -78,36 +80,36 @@ def _in_volume(points: PointList, volume: Placed, unit_um: float | None, side: s
     )
 
 
-def _extent_mm(volume: Placed) -> Float64:
-    return np.multiply(volume.size, volume.voxel_size_um) / 1000
+def _extent_mm(volume: PlacedVolume) -> Float64:
+    return np.divide(volume.extent_um, 1000)
 
 
-def _inside(points_mm: Float64, volume: Placed) -> Mask:
+def _inside(points_mm: Float64, volume: PlacedVolume) -> Mask:
     # A scan's size is only foreseen when the job is planned.
     slack = 0.1 if isinstance(volume, PlannedVolume) else 0.0
     shares = (points_mm + np.array(volume.voxel_size_um) / 2000) / _extent_mm(volume)
     return np.asarray((np.abs(shares - 0.5) <= 0.5 + slack).all(axis=-1))
 
 
-def _spans(points_mm: Float64, volume: Placed) -> bool:
+def _spans(points_mm: Float64, volume: PlacedVolume) -> bool:
     return len(points_mm) < 2 or np.ptp(points_mm, axis=0).max() > 0.01 * _extent_mm(volume).min()
 
 
-def _to_physical(volume: Placed) -> Affine:
+def _to_physical(volume: PlacedVolume) -> Affine:
     return Affine(np.array(volume.placement.axes).T, np.array(volume.placement.origin_mm))
 
 
 def read_start(url: str, unit_um: float | None, atlas: AtlasImage, sample: PlannedVolume) -> Affine:
-    """An ITK transform file or a Convert3D matrix, as ITK-SNAP saves them."""
+    """Read an ITK transform file or a Convert3D matrix, as ITK-SNAP saves them."""
     physical = _parse_transform(text.decode(storage.read(url), url), url)
     middle_mm = _extent_mm(atlas) / 2
-    readings = [
+    candidates = [
         _to_physical(atlas)
         .then(Affine(physical.matrix, physical.offset * unit / 1000))
         .then(_to_physical(sample).inverse())
         for unit in ([unit_um] if unit_um else _USUAL_UNITS_UM)
     ]
-    best = min(readings, key=lambda r: np.linalg.norm(r(middle_mm) - _extent_mm(sample) / 2))
+    best = min(candidates, key=lambda r: np.linalg.norm(r(middle_mm) - _extent_mm(sample) / 2))
     if not _inside(best(middle_mm), sample):
         raise InputError(
             f"{url} carries the atlas's middle to outside the sample. Align with the atlas as "

@@ -1,0 +1,3 @@
+from tests.registration.conftest import allen
+
+__all__ = ["allen"]
