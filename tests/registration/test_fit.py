@@ -70,7 +70,7 @@ def test_the_real_brain_correlates_better_than_brainregs_result(tmp_path, real_d
 def test_landmarks_win_the_search_where_grey_values_mislead(tmp_path, phantom):
     """The sample looks just like the template, while its landmarks say that its core has moved."""
     brain = phantom.images()[1]
-    points = brain.points_mm(brain.distance_mm().data < -0.12, most=260)
+    points = brain.points_mm(brain.distance_mm().data < -0.12, max_points=260)
     bump = np.exp(-(((points - points.mean(axis=0)) / 0.3) ** 2).sum(axis=1, keepdims=True))
     moved = points + bump * [0.05, 0, 0.03]
     pairs = write_pairs(tmp_path / "pairs.csv", points[:60], moved[:60])

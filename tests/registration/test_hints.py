@@ -168,7 +168,7 @@ def test_an_empty_mask_or_one_of_another_volume_is_refused(refusal, tmp_path, ph
 
 
 def test_mirrored_or_shuffled_landmarks_are_refused(refusal, tmp_path, phantom):
-    points = phantom.images()[1].points_mm(most=12)
+    points = phantom.images()[1].points_mm(max_points=12)
     pairs = write_pairs(tmp_path / "pairs.csv", points, points * [1, 1, -1] + [0, 0, 1.1])
     assert "landmarks are mirrored" in refusal(registration={"landmarks": {"pairs": pairs}})
     write_pairs(pairs, points, np.roll(points, 1, axis=0))

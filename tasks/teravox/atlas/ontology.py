@@ -53,6 +53,10 @@ class Ontology:
             found.append(id := parent)
         return found
 
+    def lineage(self, id: int) -> tuple[int, ...]:
+        """List the region itself, then its ancestors."""
+        return (id, *self.ancestors(id))
+
     def descendants(self, id: int) -> list[int]:
         """List the region itself, then all that it contains."""
         found = [id]

@@ -61,9 +61,8 @@ class PlannedAtlas(Frozen):
         assert own is not None
         order = [0, 1, 2]
         if own.orientation and main.orientation:
-            order = (
-                np.abs(rotation_between(own.orientation, main.orientation)).argmax(axis=1).tolist()
-            )
+            rotation = rotation_between(own.orientation, main.orientation)
+            order = np.abs(rotation).argmax(axis=1).tolist()
         x, y, z = (own.size[axis] for axis in order)
         return VoxelGrid(shape=(z, y, x), voxel_size_um=[own.voxel_size_um[a] for a in order])
 

@@ -102,7 +102,7 @@ def find(index: RegionIndex, text: str) -> FoundRegion | None:
 
 def with_ancestors(ontology: Ontology, ids: Iterable[int]) -> list[Region]:
     """List the regions and all their ancestors, in the ontology's order."""
-    wanted = {member for id in ids if id for member in (id, *ontology.ancestors(id))}
+    wanted = {member for id in ids if id for member in ontology.lineage(id)}
     return [region for region in ontology.regions if region.id in wanted]
 
 
@@ -117,18 +117,10 @@ def segment_properties(ontology: Ontology, ids: Iterable[int]) -> dict[str, Any]
     properties: list[dict[str, Any]] = [{"id": "label", "type": "label", "values": labels}]
     if tagged := [region for region in regions if region.acronym]:
         numbers = {region.id: number for number, region in enumerate(tagged)}
-        lineages = ((region.id, *ontology.ancestors(region.id)) for region in regions)
-        properties.append(
-            {
-                "id": "tags",
-                "type": "tags",
-                "tags": _tags(tagged),
-                "tag_descriptions": [region.name for region in tagged],
-                "values": [
-                    sorted(numbers[id] for id in lineage if id in numbers) for lineage in lineages
-                ],
-            }
-        )
+        lineages = (ontology.lineage(region.id) for region in regions)
+        values = [sorted(numbers[id] for id in ids if id in numbers) for ids in lineages]
+        tags = {"tags": _tags(tagged), "tag_descriptions": [region.name for region in tagged]}
+        properties.append({"id": "tags", "type": "tags", **tags, "values": values})
     return {
         "@type": "neuroglancer_segment_properties",
         "inline": {"ids": [str(region.id) for region in regions], "properties": properties},

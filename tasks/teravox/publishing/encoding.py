@@ -49,10 +49,8 @@ def _deflate(data: Voxels) -> Voxels:
     lengths, huffman_ratio, literal_share = huffman.code_lengths(_sample(data, 11))
     sample = _sample(data, 55)
     isal_ratio = len(isal_zlib.compress(sample.data, 1, _RAW_DEFLATE)) / len(sample)
-    if (
-        huffman_ratio > _NOISY_RATIO * literal_share
-        and huffman.code_lengths(sample)[1] <= 1.01 * isal_ratio
-    ):
+    is_noisy = huffman_ratio > _NOISY_RATIO * literal_share
+    if is_noisy and huffman.code_lengths(sample)[1] <= 1.01 * isal_ratio:
         return huffman.deflate(data, lengths)
     if isal_ratio >= _SMOOTH_RATIO * literal_share:
         return np.frombuffer(isal_zlib.compress(data.data, 2, _RAW_DEFLATE), np.uint8)

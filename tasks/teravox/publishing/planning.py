@@ -14,9 +14,8 @@ from teravox.volumes import PlannedVolume, VoxelGrid
 def plan_publication(draft: Draft, volume: PlannedVolume, publish: PublishSettings) -> None:
     """Plan `public/volume`, if the job asks for it."""
     if "volume" in publish.volumes:
-        plan_precomputed(
-            draft, volume, PublishTarget(path="volume", view="volume"), publish.formats
-        )
+        target = PublishTarget(path="volume", view="volume")
+        plan_precomputed(draft, volume, target, publish.formats)
 
 
 def plan_precomputed(

@@ -33,9 +33,8 @@ class ShardedScale:
         self.resolution_nm = [_rounded_nm(size * 1000) * 2**level for size in base.voxel_size_um]
         chunks = binned_shape(self.shape, (CHUNK,) * 3)
         needed = [(count - 1).bit_length() for count in chunks]
-        self._morton_bits = [
-            (a, bit) for bit in range(max(needed)) for a in (2, 1, 0) if bit < needed[a]
-        ]
+        # The axis and the bit of a chunk's position that each bit of its Morton code takes.
+        self._curve = [(a, bit) for bit in range(max(needed)) for a in (2, 1, 0) if bit < needed[a]]
         z, y, x = (min((max(bits, 0) + axis) // 3, needed[axis]) for axis in range(3))
         self.shard_shape: Shape = (CHUNK << z, CHUNK << y, CHUNK << x)
         self._bits = z + y + x
@@ -62,7 +61,7 @@ class ShardedScale:
                 "hash": "identity",
                 "preshift_bits": self._preshift,
                 "minishard_bits": self._bits - self._preshift,
-                "shard_bits": len(self._morton_bits) - self._bits,
+                "shard_bits": len(self._curve) - self._bits,
                 "minishard_index_encoding": "raw",
                 "data_encoding": "gzip",
             },
@@ -70,12 +69,10 @@ class ShardedScale:
 
     def chunk_id(self, corner: Shape) -> int:
         """Return the compressed Morton code of the chunk that starts at a voxel."""
-        return sum(
-            (corner[a] // CHUNK >> bit & 1) << i for i, (a, bit) in enumerate(self._morton_bits)
-        )
+        return sum((corner[a] // CHUNK >> bit & 1) << i for i, (a, bit) in enumerate(self._curve))
 
     def shard_path(self, chunk_id: int) -> str:
-        digits = -(-(len(self._morton_bits) - self._bits) // 4)
+        digits = -(-(len(self._curve) - self._bits) // 4)
         return f"{self.key}/{chunk_id >> self._bits:0{digits}x}.shard"
 
     @property

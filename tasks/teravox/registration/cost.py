@@ -85,14 +85,12 @@ class CostImages:
 
         sampled = grid.filled(sample_at).data
         grey, mask = grid.with_data(sampled[..., 0]), sampled[..., 1] > 0.5
-        sample = NormalisedImage.of(
-            _remove_bias_field(grey, mask & (sampled[..., 2] > 0), atlas, unit_mm), mask, unit_mm
-        )
-        voxel_units = voxel_mm / unit_mm
-        near = np.minimum(atlas.distance_units, sample.distance_units) <= _dilation_units(
-            voxel_units
-        )
-        where = near & (sampled[..., 2] > 0) & ~_unmatched(atlas, sample, voxel_units)
+        in_view, voxel_units = sampled[..., 2] > 0, voxel_mm / unit_mm
+        corrected = _remove_bias_field(grey, mask & in_view, atlas, unit_mm)
+        sample = NormalisedImage.of(corrected, mask, unit_mm)
+        distance = np.minimum(atlas.distance_units, sample.distance_units)
+        near = distance <= _dilation_units(voxel_units)
+        where = near & in_view & ~_unmatched(atlas, sample, voxel_units)
         return CostImages(atlas, sample, where if where.any() else near, unit_mm)
 
     def terms(
@@ -106,10 +104,8 @@ class CostImages:
             edges = atlas.edges(sigma_mm), sample.edges(sigma_mm)
             terms.append(CostTerm("AdvancedMeanSquares", weight, *edges, where))
         if weight := _MASK * recipe.mask_weight:
-            masks = (
-                _mask_for_kappa(atlas.grey.with_data(atlas.mask)),
-                sample.grey.with_data(sample.mask),
-            )
+            fixed, moving = (side.grey.with_data(side.mask) for side in (atlas, sample))
+            masks = _mask_for_kappa(fixed), moving
             terms.append(CostTerm("AdvancedKappaStatistic", weight, *masks, where))
         # The last two read no voxels, but elastix wants images for them.
         everywhere = np.ones_like(where)

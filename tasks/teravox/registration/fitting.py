@@ -77,9 +77,8 @@ class Fitting:
                 "MaximumStepLength": min(voxel_mm, spacing_mm / 4) / unit_mm,
             }
             sigma_mm = max(spacing_mm / 16, voxel_mm / 2)
-            found = self._fit_level(found.then(outer), grid, sigma_mm, [run], spacing_mm).then(
-                found
-            )
+            level = self._fit_level(found.then(outer), grid, sigma_mm, [run], spacing_mm)
+            found = level.then(found)
         # One spline is evaluated several times faster in the warp than a chain of them.
         return Transform((as_one_spline(found, box_mm, spacings_mm[-1] / 2),))
 
@@ -121,14 +120,12 @@ def blended(
     steps = []
     for number, correction in enumerate(corrections):
         knots_mm = correction.knots(voxel_indices(correction.coefficients.shape[:3]))
-        shares = [
-            _cosine_taper(knots_mm, *place) for place in zip(boxes_mm, margins_mm, strict=True)
-        ]
+        shares = [_taper(knots_mm, *place) for place in zip(boxes_mm, margins_mm, strict=True)]
         share = shares[number] / np.maximum(1, np.sum(shares, axis=0))
         steps.append(replace(correction, coefficients=correction.coefficients * share[..., None]))
     return Transform(tuple(steps))
 
 
-def _cosine_taper(points_mm: Float64, box_mm: Float64, margin_mm: float) -> Float64:
+def _taper(points_mm: Float64, box_mm: Float64, margin_mm: float) -> Float64:
     beyond = np.maximum(box_mm[0] - points_mm, points_mm - box_mm[1]) / margin_mm
     return np.asarray(((1 + np.cos(np.pi * np.clip(beyond, 0, 1))) / 2).prod(axis=-1))

@@ -44,10 +44,8 @@ def planes_mm(corners_mm: Float64, orientation: str | None) -> list[Float64]:
 def outline_labels(annotation: Image, measures: list[RegionMeasure], ontology: Ontology) -> Labels:
     volumes = {measure.region.id: measure.atlas_mm3 for measure in measures}
     min_mm3 = _OUTLINED_SHARE * max(volumes.values(), default=0)
-    lineages = {id: (id, *ontology.ancestors(id)) for id in volumes}
-    groups = {
-        id: next((m for m in line if volumes[m] >= min_mm3), id) for id, line in lineages.items()
-    }
+    shown = {id for id, volume_mm3 in volumes.items() if volume_mm3 >= min_mm3}
+    groups = {id: next((m for m in ontology.lineage(id) if m in shown), id) for id in volumes}
 
     def labels(plane_mm: Float64) -> NDArray[Any]:
         ids, inverse = np.unique(annotation.nearest(plane_mm), return_inverse=True)

@@ -104,15 +104,11 @@ class PoseSearch:
     ) -> list[BrainPose]:
         """List the distinct poses, best first. The rotation `hint` is always tried as a start."""
         rotations = _rotation_grid() * (-1 if mirrored else 1)
-        distances_mm = [self._surface_distances(outline, rotations) for outline in outlines]
-        order = np.argsort([distance_mm.min() for distance_mm in distances_mm], kind="stable")[
-            :_OUTLINES
-        ]
+        errors = [self._surface_distances(outline, rotations) for outline in outlines]
+        order = np.argsort([error.min() for error in errors], kind="stable")[:_OUTLINES]
         poses = []
         for rank, index in enumerate(order):
-            starts = _best_distinct(
-                rotations, distances_mm[index], _STARTS if rank < 2 else _STARTS // 2
-            )
+            starts = _best_distinct(rotations, errors[index], _STARTS if rank < 2 else _STARTS // 2)
             starts += [] if hint is None else [hint]
             surface = _surface_mm(outlines[index].mask, 700)
             for rotation in starts:
@@ -176,12 +172,10 @@ class PoseSearch:
             # A similarity first. Then any matrix, held near a similarity by a weak penalty.
             basis = _GENERATORS if step < 11 else np.eye(9).reshape(9, 3, 3)
             slopes = np.column_stack([np.einsum("ni,kij,nj->nk", normals, basis, offsets), normals])
-            shear_penalty = np.array([_shear(matrix) for matrix in basis] + [np.zeros(9)] * 3).T
+            penalty = np.array([_shear(matrix) for matrix in basis] + [np.zeros(9)] * 3).T
             stiffness = 0.003 * weights.sum()
-            hessian = (slopes.T * weights) @ slopes + stiffness * shear_penalty.T @ shear_penalty
-            gradient = slopes.T @ (weights * residuals) + stiffness * shear_penalty.T @ _shear(
-                strain
-            )
+            hessian = (slopes.T * weights) @ slopes + stiffness * penalty.T @ penalty
+            gradient = slopes.T @ (weights * residuals) + stiffness * penalty.T @ _shear(strain)
             move = -np.linalg.solve(hessian + 1e-3 * len(offsets) * np.eye(len(gradient)), gradient)
             change = np.tensordot(move[:-3], basis, 1)
             strain = strain + change

@@ -20,8 +20,8 @@ _WEIGHTS = ("gradient_weight", "mask_weight", "landmark_weight", "bending_weight
 COLUMNS = ("Gradient", "Mask", "Landmarks", "Bending", "Grid (µm)")
 
 
-class CrossValidation(Frozen):
-    """Mean held-out errors, in the sample."""
+class HeldOutErrors(Frozen):
+    """One trial: the mean error of held-out landmarks after each step, in the sample."""
 
     format_version: Literal[1] = 1
     recipe: Recipe
@@ -50,7 +50,7 @@ def recipes_to_try(base: Recipe, search: SearchSettings) -> tuple[Recipe, ...]:
 
 def cross_validate(
     pair: ImagePair, start: Transform, recipe: Recipe, landmarks: Landmarks
-) -> CrossValidation:
+) -> HeldOutErrors:
     first, second = landmarks.folds()
     splits = [(first, second), (second, first)] if recipe.landmark_weight else [(None, landmarks)]
     brain = pair.brain.binned(2 * pair.unit_mm)
@@ -62,18 +62,18 @@ def cross_validate(
         errors.append([held_out.errors_mm(found) for found in (start, affine, final)])
         folds |= bool((volume_ratios(final, brain).data[brain.data > 0] <= 0).any())
     start_mm, affine_mm, final_mm = np.hstack(errors).mean(axis=1).tolist()
-    return CrossValidation(
+    return HeldOutErrors(
         recipe=recipe, start_mm=start_mm, affine_mm=affine_mm, final_mm=final_mm, folds=folds
     )
 
 
-def best_trial(trials: Sequence[CrossValidation]) -> CrossValidation:
+def best_trial(trials: Sequence[HeldOutErrors]) -> HeldOutErrors:
     return min(trials, key=lambda trial: (trial.folds, trial.final_mm))
 
 
-def best_by_terms(trials: Sequence[CrossValidation]) -> Table:
+def best_by_terms(trials: Sequence[HeldOutErrors]) -> Table:
     """Tabulate the best trial for each subset of the terms, affine and then deformable."""
-    groups: dict[tuple[bool, ...], list[CrossValidation]] = {}
+    groups: dict[tuple[bool, ...], list[HeldOutErrors]] = {}
     for trial in trials:
         groups.setdefault(tuple(map(bool, trial.settings[2::-1])), []).append(trial)
     rows: list[tuple[str | float, ...]] = []

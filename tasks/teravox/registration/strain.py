@@ -55,7 +55,7 @@ def measure_regions(
     ids, sums = _sums(annotation, transform, ratios, sampler)
     totals = {region.id: np.zeros(5) for region in with_ancestors(ontology, ids)}
     for id, row in zip(ids, sums, strict=True):
-        for member in (id, *ontology.ancestors(id)):
+        for member in ontology.lineage(id):
             totals[member] += row
     measures = []
     for id, total in totals.items():
@@ -80,9 +80,8 @@ def _sums(
     sums = np.zeros((5, len(ids)))
     for z, plane in enumerate(numbers):
         y, x = np.nonzero(rng.random(plane.shape, np.float32) < probabilities[plane])
-        points = (
-            annotation.origin_mm + np.column_stack([x, y, np.full_like(x, z)]) * annotation.voxel_mm
-        )
+        indices = np.column_stack([x, y, np.full_like(x, z)])
+        points = annotation.origin_mm + indices * annotation.voxel_mm
         ratio = ratios.at(points).astype(float)
         values, tissue = sampler(transform(points))
         columns = (np.ones(len(x)), ratio, tissue, ratio * tissue, ratio * tissue * values)

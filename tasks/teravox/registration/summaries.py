@@ -58,15 +58,13 @@ def summarise_landmarks(landmarks: Landmarks, transform: Transform, fixed: Voxel
         caption=f"Landmark errors in the sample, {errors.mean():.3g} mm on average. The fit has "
         "seen these points, so others will be further off",
     )
-    threshold_mm = max(4 * np.median(errors), 0.03 * max(fixed.extent_um) / 1000)
-    outliers = [
-        name for name, error in zip(landmarks.names, errors, strict=True) if error > threshold_mm
+    limit_mm = max(4 * np.median(errors), 0.03 * max(fixed.extent_um) / 1000)
+    far_off = [
+        name for name, error in zip(landmarks.names, errors, strict=True) if error > limit_mm
     ]
-    warning = (
-        f"These landmarks disagree with the rest, and may be misplaced: {', '.join(outliers)}."
-    )
+    warning = f"These landmarks disagree with the rest, and may be misplaced: {', '.join(far_off)}."
     result = {"count": len(errors), "mean_error_mm": round(float(errors.mean()), 5)}
-    return Finding({"landmarks": result}, (table,), (warning,) if outliers else ())
+    return Finding({"landmarks": result}, (table,), (warning,) if far_off else ())
 
 
 def _mean(measure: RegionMeasure, value_range: ValueRange, digits: int) -> Cell:

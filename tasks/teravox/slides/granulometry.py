@@ -84,9 +84,8 @@ def _holes(bodies: Mask, criteria: CellCriteria) -> Mask:
 def _inscribed_discs(bodies: Mask, criteria: CellCriteria) -> tuple[NDArray[np.intp], Float64]:
     """Find centres (row, column) and radii of the distance transform's local maxima."""
     depth_px = ndimage.distance_transform_edt(bodies).astype(np.float32)
-    maxima = (depth_px == ndimage.maximum_filter(depth_px, 3)) & (
-        depth_px >= criteria.smallest_px / 3
-    )
+    maxima = depth_px == ndimage.maximum_filter(depth_px, 3)
+    maxima &= depth_px >= criteria.smallest_px / 3
     return np.argwhere(maxima), depth_px[maxima].astype(np.float64)
 
 

@@ -44,10 +44,8 @@ def finest_tiles(source: SlideImage, pyramid: TilePyramid) -> Iterator[TilePixel
         for top in range(0, source.height_px, side):
             strip = source.pixels(left, top, width, min(side, source.height_px - top))
             for x in range(0, width, side):
-                yield (
-                    TileIndex(pyramid.finest, (left + x) // side, top // side),
-                    strip[:, x : x + side],
-                )
+                tile = TileIndex(pyramid.finest, (left + x) // side, top // side)
+                yield tile, strip[:, x : x + side]
 
 
 def halved(pixels: Pixels) -> Pixels:

@@ -177,9 +177,8 @@ def _euler(values: Float64, file: ElastixParameters) -> Float64:
 
 def _similarity(values: Float64, _: ElastixParameters) -> Float64:
     vector = values[:3] / max(1.0, float(np.linalg.norm(values[:3])))
-    return float(values[6]) * _quaternion_matrix(
-        vector, np.sqrt(max(0.0, 1 - float(vector @ vector)))
-    )
+    scalar = np.sqrt(max(0.0, 1 - float(vector @ vector)))
+    return float(values[6]) * _quaternion_matrix(vector, scalar)
 
 
 def _quaternion_matrix(vector: Float64, scalar: float) -> Float64:

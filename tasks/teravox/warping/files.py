@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 
 
 def save_transform(url: str, transform: Transform) -> None:
-    storage.write_npz(url, format_version=FORMAT_VERSION, **_to_arrays(transform, "steps"))
+    storage.write_npz(url, format_version=FORMAT_VERSION, **_flatten(transform, "steps"))
 
 
 def load_transform(url: str) -> Transform:
@@ -47,23 +47,21 @@ def _read_versioned(url: str) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _to_arrays(part: Step | Transform, name: str) -> dict[str, Any]:
+def _flatten(part: Step | Transform, name: str) -> dict[str, Any]:
     match part:
         case Affine():
             return {f"{name}.matrix": part.matrix, f"{name}.offset": part.offset}
         case Sum():
-            return _to_arrays(part.first, f"{name}.first") | _to_arrays(
-                part.second, f"{name}.second"
-            )
+            return _flatten(part.first, f"{name}.first") | _flatten(part.second, f"{name}.second")
         case BSpline():
             own = {
                 f"{name}.{key}": getattr(part, key) for key in ("coefficients", "order", "outside")
             }
-            return own | _to_arrays(part.knots, f"{name}.knots")
+            return own | _flatten(part.knots, f"{name}.knots")
         case Transform():
             arrays: dict[str, Any] = {f"{name}.count": len(part.steps)}
             for number, step in enumerate(part.steps):
-                arrays |= _to_arrays(step, f"{name}.{number}")
+                arrays |= _flatten(step, f"{name}.{number}")
             return arrays
 
 

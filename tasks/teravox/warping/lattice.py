@@ -45,14 +45,11 @@ def sample_lattice(
     error, margin = np.zeros(tiles), np.zeros((*tiles, 3))
     if step > 1:
         middles = to_source(voxels[1:-2, 1:-2, 1:-2] + step / 2)
-        error = _per_tile(np.abs(middles - _interpolate_midpoints(nodes)), cells, cells).max(
-            axis=(3, 4, 5, 6)
-        )
+        error = _per_tile(np.abs(middles - _midpoints(nodes)), cells, cells).max(axis=(3, 4, 5, 6))
         # Corners do not bound a curve: a parabola strays by an eighth of its second difference.
         curvature = sum(np.abs(_second_difference(nodes, axis)) for axis in range(3))
-        margin = (
-            _per_tile(curvature, cells, cells + 1).max(axis=(4, 5, 6)) / 6 + 2 * error[..., None]
-        )
+        bulge = _per_tile(curvature, cells, cells + 1).max(axis=(4, 5, 6)) / 6
+        margin = bulge + 2 * error[..., None]
     reached = _per_tile(inner, cells, cells + 1)
     lowest, highest = reached.min(axis=(4, 5, 6)) - margin, reached.max(axis=(4, 5, 6)) + margin
     return Lattice(step, nodes, error <= TOLERANCE_VOXELS, lowest, highest)
@@ -66,7 +63,7 @@ def exact_lattice(to_source: Transform, corner: Shape) -> Lattice:
     return lattice
 
 
-def _interpolate_midpoints(nodes: Float64) -> Float64:
+def _midpoints(nodes: Float64) -> Float64:
     for _ in range(3):
         nodes = np.moveaxis((9 * (nodes[1:-2] + nodes[2:-1]) - nodes[:-3] - nodes[3:]) / 16, 0, 2)
     return nodes

@@ -14,7 +14,7 @@ from teravox.boxes import Box
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.parallel import read_ahead
-from teravox.publishing.files import BlockSource, ChunkReader
+from teravox.publishing.files.shards import BlockSource, ChunkReader
 from teravox.publishing.stages.pyramids import ShardStage
 from teravox.stage import Estimate, Unkeyed
 from teravox.summary import Summary

@@ -55,10 +55,8 @@ class BSpline:
 
     def jacobian(self, points: ArrayLike) -> Float64:
         _, slopes = self._displacement(points, with_slopes=True)
-        jacobian: Float64 = np.eye(3) + slopes.reshape(-1, 3).dot(
-            self.knots.inverse().matrix
-        ).reshape((*np.shape(points), 3))
-        return jacobian
+        gradient: Float64 = slopes.reshape(-1, 3).dot(self.knots.inverse().matrix)
+        return np.eye(3) + gradient.reshape((*np.shape(points), 3))
 
     def _displacement(self, points: ArrayLike, with_slopes: bool) -> tuple[Float64, Float64]:
         at = self.knots.inverse()(points).reshape(-1, 3)

@@ -103,14 +103,14 @@ def _colour(channels: Any, where: str) -> tuple[int, int, int] | None:
             channels = re.findall(r"\d+", digits)
     if not isinstance(channels, list) or len(channels) != 3 or None in channels:
         return None
-    red, green, blue = (_integer(channel, "colour", where, maximum=255) for channel in channels)
+    red, green, blue = (_integer(channel, "colour", where, limit=255) for channel in channels)
     return red, green, blue
 
 
-def _integer(value: Any, what: str, where: str, maximum: int = 2**32 - 1) -> int:
+def _integer(value: Any, what: str, where: str, limit: int = 2**32 - 1) -> int:
     number = text.to_number(str(value))
-    if number is None or number != int(number) or not 0 <= number <= maximum:
+    if number is None or number != int(number) or not 0 <= number <= limit:
         raise InputError(
-            f"{where}: the {what} is {value!r}. Give a whole number from 0 to {maximum}."
+            f"{where}: the {what} is {value!r}. Give a whole number from 0 to {limit}."
         )
     return int(number)

@@ -80,16 +80,12 @@ def _in_file_order(scale: ShardedScale, box: Box, side: int) -> list[Box]:
 
 
 def _encode_block(
-    pyramid: Pyramid,
-    scale: ShardedScale,
-    block: Box,
-    read_chunk: ChunkReader,
-    half: ArraySource | None,
+    pyramid: Pyramid, scale: ShardedScale, block: Box, read: ChunkReader, half: ArraySource | None
 ) -> Iterator[tuple[int, bytes]]:
     """Compute, halve and compress each chunk while it is in the CPU's cache."""
 
     def encode(chunk: Box) -> tuple[int, bytes]:
-        number, voxels = scale.chunk_id(chunk.start), read_chunk(chunk)
+        number, voxels = scale.chunk_id(chunk.start), read(chunk)
         if voxels is None:
             return number, encode_constant(b"\0", chunk.size * pyramid.voxel_bytes)
         voxels = np.ascontiguousarray(voxels)

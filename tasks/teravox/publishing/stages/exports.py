@@ -31,14 +31,12 @@ class Export(Stage):
     def _source(self) -> Precomputed:
         return open_precomputed(self.public(self.path))
 
-    def _estimate(
-        self, tasks: int, voxels: int, loaded_voxels: int, rereads: float = 1
-    ) -> Estimate:
+    def _estimate(self, tasks: int, voxels: int, in_memory: int, rereads: float = 1) -> Estimate:
         size = self.expected.voxel_bytes
         seconds = rereads * rates.UNPACK_BYTE + rates.EXPORT_BYTE
         return Estimate(
             tasks=tasks,
-            memory_bytes=(loaded_voxels + _READING_CHUNKS * CHUNK**3) * size,
+            memory_bytes=(in_memory + _READING_CHUNKS * CHUNK**3) * size,
             cpu_seconds=voxels * size * seconds,
             read_bytes=int(voxels * size * rereads),
             written_bytes=voxels * size,

@@ -78,7 +78,7 @@ class ShardStage(Stage):
             # Cubic voxels, so that it is halved along every axis as the pyramid is.
             grid = VoxelGrid(shape=scales[DIRECT_LEVELS].shape, voxel_size_um=(1, 1, 1))
             piece = [side // _BINNING for side in scales[0].shard_shape]
-            for url in _third_level_urls(self.folder, pyramid):
+            for url in _work_urls(self.folder, pyramid):
                 create_volume(url, grid, pyramid.dtype, piece, pyramid.labels)
         publication = Publication(pyramid=pyramid, description=description)
         storage.write_model(f"{self.folder}/publication.json", publication)
@@ -91,13 +91,11 @@ class ShardStage(Stage):
         url = self.public(self.path)
         third_level = write_shards(url, pyramid, scales[:DIRECT_LEVELS], box, self.source())
         if third_level is not None and len(scales) > DIRECT_LEVELS:
-            for url, channel in zip(
-                _third_level_urls(self.folder, pyramid), third_level, strict=True
-            ):
+            for url, channel in zip(_work_urls(self.folder, pyramid), third_level, strict=True):
                 open_volume(url).write(binned_box(box, (_BINNING,) * 3), channel)
 
 
-def _third_level_urls(folder: str, pyramid: Pyramid) -> list[str]:
+def _work_urls(folder: str, pyramid: Pyramid) -> list[str]:
     return [f"{folder}/channel_{channel}" for channel in range(pyramid.channels)]
 
 
@@ -162,7 +160,7 @@ class UpperLevels(Stage):
         pyramid = read_publication(self.shards).pyramid
         for scale in pyramid.scales()[DIRECT_LEVELS:]:
             if index < len(scale.shards):
-                third_level = [open_volume(url) for url in _third_level_urls(self.shards, pyramid)]
+                third_level = [open_volume(url) for url in _work_urls(self.shards, pyramid)]
                 source = WorkVolumeSource(third_level, 2 ** (scale.level - DIRECT_LEVELS))
                 url = self.public(self.target.path)
                 write_shards(url, pyramid, [scale], scale.shards[index], source)

@@ -101,7 +101,7 @@ class SearchWeights(Stage):
 
     def finish(self) -> Summary:
         urls = (f"{self.folder}/trial_{index}.json" for index in range(len(self.recipes)))
-        trials = [storage.read_model(url, search.CrossValidation) for url in urls]
+        trials = [storage.read_model(url, search.HeldOutErrors) for url in urls]
         best = search.best_trial(trials)
         storage.write_model(f"{self.folder}/winner.json", best)
         header = (*search.COLUMNS, "Affine error (mm)", "Final error (mm)", "Folds")
@@ -138,9 +138,8 @@ class Fit(TransformStage):
     def run(self, index: int) -> None:
         recipe = self.recipe
         if self.search_folder:
-            recipe = storage.read_model(
-                f"{self.search_folder}/winner.json", search.CrossValidation
-            ).recipe
+            best = storage.read_model(f"{self.search_folder}/winner.json", search.HeldOutErrors)
+            recipe = best.recipe
         fitting = self.subject.fitting(recipe)
         transform = fitting.deformable(fitting.affine(self.subject.located.start()))
         save_transform(self.transform_url, transform)

@@ -134,11 +134,8 @@ class Locate(Stage):
     def finish(self) -> Summary:
         record = self.located.record()
         affine, known = record.alignment.affine, self.atlas.grid.stated_orientation
-        orientation = (
-            nearest_orientation(axes_of(known) @ nearest_rotation(affine.matrix).T)
-            if known
-            else None
-        )
+        rotation = nearest_rotation(affine.matrix)
+        orientation = nearest_orientation(axes_of(known) @ rotation.T) if known else None
         mirrored = bool(np.linalg.det(affine.matrix) < 0)
         pose = {
             "orientation": orientation,

@@ -1,6 +1,7 @@
 """Measuring a transform: strain, folds, a table of regions and figures."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -158,26 +159,21 @@ class Measure(Stage):
         labels = pictures.outline_labels(annotation, measures, ontology)
         return labels, summaries.major_regions(measures, value_range)
 
-    def _figures(self, view: _RegisteredSample, labels: pictures.Labels) -> list[Figure]:
+    def _figures(self, view: _RegisteredSample, labels: pictures.Labels) -> Iterator[Figure]:
         orientation = self.atlas.grid.stated_orientation if self.atlas else None
         planes = pictures.planes_mm(corners_mm(self.fixed), orientation)
-        images = {
-            "sample": (
-                pictures.outlined(planes, view.sample, view.transform, labels),
-                "The registered sample" + (" under the atlas's outlines" if self.atlas else ""),
-            )
-        }
+        outlines = " under the atlas's outlines" if self.atlas else ""
+        pixels = pictures.outlined(planes, view.sample, view.transform, labels)
+        yield self._figure("sample", pixels, f"The registered sample{outlines}")
         if self.atlas and self.atlas.template:
             template = template_image(self.atlas, float(view.sample.voxel_mm.min()), self.fixed)
             pixels = pictures.outlined(planes, template, Transform(), labels)
-            images["template"] = (pixels, "The template under the same outlines")
+            yield self._figure("template", pixels, "The template under the same outlines")
         limit = f"{pictures.STRAIN_RANGE:.0%}"
-        images["strain"] = (
-            pictures.strain_map(planes, view.ratios, labels),
-            f"Volumetric strain: blue at −{limit}, white at 0, red at +{limit}, yellow at a fold",
-        )
-        for name, (pixels, _) in images.items():
-            storage.write(f"{self.folder}/{name}.png", figures.png(pixels))
-        return [
-            Figure(file=f"{name}.png", caption=caption) for name, (_, caption) in images.items()
-        ]
+        legend = f"blue at −{limit}, white at 0, red at +{limit}, yellow at a fold"
+        pixels = pictures.strain_map(planes, view.ratios, labels)
+        yield self._figure("strain", pixels, f"Volumetric strain: {legend}")
+
+    def _figure(self, name: str, pixels: pictures.Pixels, caption: str) -> Figure:
+        storage.write(f"{self.folder}/{name}.png", figures.png(pixels))
+        return Figure(file=f"{name}.png", caption=caption)
