@@ -59,7 +59,7 @@ class _CellStage(Stage):
 
 
 def block_bytes(block_px: int, settings: CellsSettings) -> int:
-    """With the halo, on the finest tier that may be chosen."""
+    """Estimate a block's memory with its halo, on the finest tier that may be chosen."""
     smallest_um, largest_um = settings.diameter_um
     halo_px = 2 * SMALLEST_CELL_PX * (4.5 * largest_um / smallest_um + 4)
     return int((block_px + 2 * halo_px) ** 2 * _BYTES_PER_BLOCK_PIXEL)
