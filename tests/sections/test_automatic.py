@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from teravox.errors import InputError
 from teravox.sections.atlas import Atlas
-from teravox.sections.automatic.ordering import DepthCandidates, best_path
+from teravox.sections.automatic.ordering import Candidates, best_path
 from teravox.sections.automatic.search import anchor_series
 from teravox.sections.automatic.similarity import Patches, compare
 from teravox.sections.records import Cutting
@@ -96,7 +96,7 @@ def test_the_order_overrules_a_section_that_fits_better_elsewhere_but_allows_a_g
     fitness = [-np.minimum((depths - depth) ** 2, 20) for depth in true]
     fitness[2][90] = 5
     path = best_path(
-        [DepthCandidates(n, depths, one) for n, one in enumerate(fitness)], np.arange(-9.0, 10)
+        [Candidates(n, depths, one) for n, one in enumerate(fitness)], np.arange(-9.0, 10)
     )
     assert (path.choices, path.spacing) == (true, 5)
 

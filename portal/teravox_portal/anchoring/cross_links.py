@@ -27,10 +27,6 @@ class RegisteredVolume:
     view: View
     orientation: str
 
-    @property
-    def title(self) -> str:
-        return self.row.dataset.name
-
 
 def shared_volumes(session: Session, series: SeriesRow) -> list[RegisteredVolume]:
     """List the registered volumes that fill the same box as the atlas, the series' own first."""
@@ -51,7 +47,7 @@ def atlas_point(
     for volume in shared_volumes(session, series):
         view = section_view(volume.view, volume.orientation, target, anchoring, point)
         link = links.neuroglancer_url(request, volume.row, view)
-        volumes.append(VolumeLink(id=volume.row.id, name=volume.title, link=link))
+        volumes.append(VolumeLink(id=volume.row.id, name=volume.row.dataset.name, link=link))
     near = sorted(_sections_near(session, target, point), key=lambda one: one.distance_um)
     return AtlasPoint(
         voxel=tuple(point.tolist()),

@@ -33,16 +33,14 @@ def add_series(db: Db, _: CurrentUser, new: SeriesIn) -> SeriesOut:
 def edit_section(db: Db, _: CurrentUser, section_id: int, edit: SectionEdit) -> SeriesOut:
     """Store or clear a section's anchor and markers, or renumber it."""
     row = get_or_404(db, SectionRow, section_id, edit.version)
-    section = stored_series.stored_section(row)
+    section = row.section
     for other in row.series.sections:
         if other is not row and other.number == edit.number:
-            name = stored_series.stored_section(other).stem
+            name = other.section.stem
             raise InputError(f"Duplicate section number: {name} already has {edit.number}.")
     if edit.markers and not (edit.anchor and section.size):
         raise InputError("Markers need an anchor, and a section whose image size is known.")
-    stored_series.store_section(
-        row, section.replace(number=edit.number, anchor=edit.anchor, markers=edit.markers)
-    )
+    row.section = section.replace(number=edit.number, anchor=edit.anchor, markers=edit.markers)
     row.edited = True
     return _committed(db, row.series)
 
@@ -83,8 +81,8 @@ def anchor_automatically(
     db.expire_all()
     guesses = {section.stem: section.guess for section in anchored.sections}
     for one in row.sections:
-        if not (section := stored_series.stored_section(one)).anchor:
-            stored_series.store_section(one, section.replace(guess=guesses.get(section.stem)))
+        if not (section := one.section).anchor:
+            one.section = section.replace(guess=guesses.get(section.stem))
     return _committed(db, row)
 
 
@@ -93,7 +91,7 @@ def forget_estimates(db: Db, _: CurrentUser, series_id: int) -> SeriesOut:
     """Drop the automatic estimates, so that sections follow the verified ones by propagation."""
     row = get_or_404(db, SeriesRow, series_id)
     for one in row.sections:
-        stored_series.store_section(one, stored_series.stored_section(one).replace(guess=None))
+        one.section = one.section.replace(guess=None)
     return _committed(db, row)
 
 

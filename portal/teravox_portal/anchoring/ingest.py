@@ -18,7 +18,7 @@ from teravox.sections.series import (
 )
 from teravox.sections.targets import short_name
 from teravox_portal.anchoring.models import SectionRow, SeriesRow
-from teravox_portal.anchoring.stored_series import store_section, stored_section, target_of
+from teravox_portal.anchoring.stored_series import target_of
 from teravox_portal.db.models import Dataset, Slide
 
 
@@ -30,23 +30,21 @@ def register_job(session: Session, dataset: Dataset, output: str) -> None:
     folder = f"{output}/public/{FOLDER}"
     series, target = read_series(f"{folder}/series.json"), read_record(f"{folder}/atlas").target
     row = _series_of(session, dataset) or SeriesRow(dataset=dataset)
-    edited = {stored_section(one).stem: stored_section(one) for one in row.sections if one.edited}
+    edited = {one.section.stem: one.section for one in row.sections if one.edited}
     if edited and target_of(row).size != target.size:
         raise InputError(
             f"{dataset.name} has anchors that were stored for another atlas. Add this job under "
             "another name."
         )
     row.atlas_location, row.target = f"{folder}/atlas", target.model_dump(mode="json")
-    row.cutting = Cutting(
-        **{key: result[key] for key in ("plane", "flip", "hemisphere")}
-    ).model_dump()
+    cutting = Cutting(plane=result["plane"], flip=result["flip"], hemisphere=result["hemisphere"])
+    row.cutting = cutting.model_dump()
     from_job = {one.stem: one for one in series.sections}
     _set_sections(session, row, series.with_sections((from_job | edited).values()))
-    previews = {
-        urls.name(entry.url): entry.url for entry in storage.list_folder(f"{folder}/images")
-    }
+    files = storage.list_folder(f"{folder}/images")
+    previews = {urls.name(file.url): file.url for file in files}
     for one in row.sections:
-        one.preview = previews.get(f"{stored_section(one).stem}.jpg")
+        one.preview = previews.get(f"{one.section.stem}.jpg")
 
 
 def series_from_slides(
@@ -71,12 +69,8 @@ def series_from_slides(
     series = SectionSeries(
         name=dataset.name, target=target.name, resolution=target.size, sections=()
     )
-    row = SeriesRow(
-        dataset=dataset,
-        atlas_location=same_atlas.atlas_location,
-        target=same_atlas.target,
-        cutting=cutting.model_dump(),
-    )
+    row = SeriesRow(dataset=dataset, cutting=cutting.model_dump())
+    row.atlas_location, row.target = same_atlas.atlas_location, same_atlas.target
     _set_sections(session, row, series.with_sections(sections))
     return row
 
@@ -92,7 +86,7 @@ def import_anchors(row: SeriesRow, descriptor: SectionSeries) -> None:
             f"This file is anchored to {descriptor.target}, and the series to {target.name}."
         )
     anchored = {one.stem.casefold(): one for one in descriptor.sections if one.anchor}
-    pairs = [(one, stored_section(one)) for one in row.sections]
+    pairs = [(one, one.section) for one in row.sections]
     pairs = [(one, stored) for one, stored in pairs if stored.stem.casefold() in anchored]
     if not pairs:
         raise InputError("This file anchors no image of the series. Check the names in it.")
@@ -100,12 +94,8 @@ def import_anchors(row: SeriesRow, descriptor: SectionSeries) -> None:
         imported = anchored[stored.stem.casefold()]
         # Markers count in the pixels of their own file.
         width, height = imported.size or (stored.width, stored.height)
-        alignment = {
-            "anchor": imported.anchor,
-            "markers": imported.markers,
-            "extra": stored.extra | imported.extra,
-        }
-        store_section(one, stored.replace(width=width, height=height, **alignment))
+        kept = stored.replace(width=width, height=height, extra=stored.extra | imported.extra)
+        one.section = kept.replace(anchor=imported.anchor, markers=imported.markers)
         one.edited = True
 
 
@@ -119,10 +109,10 @@ def _set_sections(session: Session, row: SeriesRow, series: SectionSeries) -> No
     with session.no_autoflush:
         own = session.scalars(select(Slide).where(Slide.dataset_id == row.dataset.id))
         slides = {stem(f"{slide.name}.jpg").casefold(): slide for slide in own}
-        before = {stored_section(one).stem: one for one in row.sections}
+        before = {one.section.stem: one for one in row.sections}
     row.head = series.model_dump(mode="json", exclude={"sections"})
     row.sections = [before.get(section.stem) or SectionRow() for section in series.sections]
     for one, section in zip(row.sections, series.sections, strict=True):
-        store_section(one, section)
+        one.section = section
         one.slide = slides.get(section.stem.casefold())
     session.add(row)

@@ -5,6 +5,7 @@ from typing import Any
 from sqlalchemy import ForeignKey
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
+from teravox.sections.series import SerialSection
 from teravox_portal.db.models import Base, Dataset, Slide, VersionedRow, children, owned_by
 
 
@@ -44,3 +45,13 @@ class SectionRow(VersionedRow):
 
     series: Mapped[SeriesRow] = relationship(back_populates="sections")
     slide: Mapped[Slide | None] = relationship()
+
+    @property
+    def section(self) -> SerialSection:
+        return SerialSection.model_validate(self.fields)
+
+    @section.setter
+    def section(self, section: SerialSection) -> None:
+        if section.guess and section.guess.method == "propagated":
+            section = section.replace(guess=None)
+        self.number, self.fields = section.number, section.model_dump(mode="json")

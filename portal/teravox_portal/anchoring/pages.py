@@ -17,15 +17,9 @@ router = APIRouter(prefix="/anchoring", include_in_schema=False)
 @router.get("/")
 def list_page(db: Db, request: Request) -> HTMLResponse:
     series = [series_out(row) for row in db.scalars(select(SeriesRow).order_by(SeriesRow.id))]
-    without_series = select(Dataset).where(
-        Dataset.slides.any(), Dataset.id.not_in(select(SeriesRow.dataset_id))
-    )
-    return page(
-        request,
-        "anchoring/templates/list.html",
-        series=series,
-        datasets=db.scalars(without_series.order_by(Dataset.name)).all(),
-    )
+    unanchored = Dataset.slides.any() & Dataset.id.not_in(select(SeriesRow.dataset_id))
+    datasets = db.scalars(select(Dataset).where(unanchored).order_by(Dataset.name)).all()
+    return page(request, "anchoring/templates/list.html", series=series, datasets=datasets)
 
 
 @router.get("/{series_id}")

@@ -110,10 +110,8 @@ def export_series(
         return download(format_series(series, format, not verified), f"series.{format}")
     stored_series.atlas_record(row)
     folder, buffer = dated_name(datetime.now()), io.BytesIO()
-    with (
-        ATLAS_LOCK,
-        zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    archive = zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1)
+    with ATLAS_LOCK, archive:
         for name, data in quicknii_folder(series, load_atlas(row.atlas_location)):
             archive.writestr(f"{folder}/{name}", data)
     return download(buffer.getvalue(), f"{folder}.zip")

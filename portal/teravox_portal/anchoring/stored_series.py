@@ -16,23 +16,15 @@ from teravox.sections.targets import TargetAtlas
 from teravox_portal.anchoring.models import SectionRow, SeriesRow
 
 
-def stored_section(row: SectionRow) -> SerialSection:
-    return SerialSection.model_validate(row.fields)
-
-
-def store_section(row: SectionRow, section: SerialSection) -> None:
-    if section.guess and section.guess.method == "propagated":
-        section = section.replace(guess=None)
-    row.number, row.fields = section.number, section.model_dump(mode="json")
-
-
 def target_of(row: SeriesRow) -> TargetAtlas:
     return TargetAtlas.model_validate(row.target)
 
 
 def propagated_series(row: SeriesRow) -> SectionSeries:
     """Load the series, with an anchoring for every section."""
-    series = SectionSeries(**row.head, sections=()).with_sections(map(stored_section, row.sections))
+    series = SectionSeries(**row.head, sections=()).with_sections(
+        one.section for one in row.sections
+    )
     cutting = Cutting.model_validate(row.cutting)
     return propagate(series, target_of(row), cutting.plane, cutting.flip)
 

@@ -97,6 +97,5 @@ def revoke_token(session: Session, secret: str) -> None:
 def token_owner(session: Session, secret: str) -> str | None:
     """Return the name of the token's user, or None if the token is unknown or expired."""
     valid = or_(Token.expires_s.is_(None), Token.expires_s > int(time.time()))
-    return session.scalar(
-        select(User.name).join(Token).where(Token.digest == _digest(secret), valid)
-    )
+    owners = select(User.name).join(Token)
+    return session.scalar(owners.where(Token.digest == _digest(secret), valid))

@@ -31,9 +31,8 @@ class AuthMiddleware:
             return await self.app(scope, receive, send)
         request = Request(scope)
         path, reading = scope["path"], scope["method"] in _READ_METHODS
-        if reading and (
-            path.startswith("/static/") or (path.startswith(_FILE_PREFIXES) and not self.private)
-        ):
+        is_public = path.startswith(_FILE_PREFIXES) and not self.private
+        if reading and (is_public or path.startswith("/static/")):
             request.state.user = None
             return await self.app(scope, receive, send)
         secret = _secret_of(request)

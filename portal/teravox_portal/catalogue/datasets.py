@@ -95,22 +95,14 @@ def label_counts(session: Session, dataset: Dataset) -> dict[int, int]:
 
 
 def slide_out(slide: Slide) -> SlideOut:
-    addressed = {
-        "tiles": links.tiles_url(slide),
-        "thumbnail": links.thumbnail_url(slide),
-        "cells_folder": links.dataset_url(slide.dataset, f"cells/{slide.name}")
-        if slide.cells
-        else None,
-    }
+    cells = links.dataset_url(slide.dataset, f"cells/{slide.name}") if slide.cells else None
+    thumbnail = links.thumbnail_url(slide)
+    addressed = {"tiles": links.tiles_url(slide), "thumbnail": thumbnail, "cells_folder": cells}
     stored = {field: getattr(slide, field) for field in SlideOut.model_fields.keys() - addressed}
     return SlideOut.model_validate(stored | addressed)
 
 
 def volume_out(volume: Volume) -> VolumeOut:
-    return VolumeOut.model_validate(
-        {field: getattr(volume, field) for field in ("id", "name", "kind", "in_atlas_space")}
-        | {
-            "source": links.dataset_url(volume.dataset, volume.path),
-            "page": f"/volumes/{volume.id}",
-        }
-    )
+    stored = {field: getattr(volume, field) for field in ("id", "name", "kind", "in_atlas_space")}
+    source = links.dataset_url(volume.dataset, volume.path)
+    return VolumeOut(**stored, source=source, page=f"/volumes/{volume.id}")

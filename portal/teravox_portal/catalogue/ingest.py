@@ -29,6 +29,7 @@ from teravox_portal.anchoring.ingest import register_job
 from teravox_portal.catalogue.datasets import label_counts, set_facts
 from teravox_portal.catalogue.schemas import DatasetFacts
 from teravox_portal.db.models import Dataset, Slide, Volume
+from teravox_portal.web.dependencies import Row
 
 Record = TypeVar("Record", bound=BaseModel)
 Fields = dict[str, Any]
@@ -55,7 +56,8 @@ def add_job(
     base_url = dataset.base_url
     slides = list(in_threads(lambda record: _slide_fields(record, public, base_url), records, 16))
     warnings = _set_slides(session, dataset, slides)
-    _set_volumes(dataset, list(_volume_fields(outcome.summary)))
+    before, volumes = {one.name: one for one in dataset.volumes}, _volume_fields(outcome.summary)
+    dataset.volumes = [_assign(before.get(one["name"]) or Volume(), one) for one in volumes]
     session.flush()
     register_job(session, dataset, output)
     return IngestResult(dataset, warnings)
@@ -174,17 +176,7 @@ def _volume_fields(summary: Summary) -> Iterator[Fields]:
             yield {"name": f"{view.name} tracts", "kind": "tracts", "path": tracts.path, **shared}
 
 
-def _set_volumes(dataset: Dataset, volumes: Sequence[Fields]) -> None:
-    before = {volume.name: volume for volume in dataset.volumes}
-    dataset.volumes = [
-        _assign(before.get(fields["name"]) or Volume(), fields) for fields in volumes
-    ]
-
-
-_Row = TypeVar("_Row", Slide, Volume)
-
-
-def _assign(row: _Row, fields: Fields) -> _Row:
+def _assign(row: Row, fields: Fields) -> Row:
     for field, value in fields.items():
         setattr(row, field, value)
     return row

@@ -53,10 +53,8 @@ def dataset_page(request: Request, db: Db, dataset_id: int) -> Response:
 @router.get("/slides/{slide_id}")
 def slide_page(request: Request, db: Db, slide_id: int) -> Response:
     if not (STATIC / "vendor" / "ol.js").is_file():
-        raise HTTPException(
-            503,
-            "This Teravox was installed without the viewer. Install it again with npm in reach.",
-        )
+        advice = "Install it again with npm in reach."
+        raise HTTPException(503, f"This Teravox was installed without the viewer. {advice}")
     slide = get_or_404(db, Slide, slide_id)
     in_series = Slide.dataset_id == slide.dataset_id
     previous, following = (

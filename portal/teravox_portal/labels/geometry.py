@@ -4,16 +4,14 @@ from collections.abc import Iterator
 from statistics import fmean
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, Field
+from pydantic import AfterValidator, BaseModel, Field, FiniteFloat
 
 from teravox.errors import InputError
 from teravox_portal.db.models import Slide
 
 MAX_VERTICES = 100_000
 
-Position = tuple[
-    Annotated[float, Field(allow_inf_nan=False)], Annotated[float, Field(allow_inf_nan=False)]
-]
+Position = tuple[FiniteFloat, FiniteFloat]
 
 
 def _closed(ring: list[Position]) -> list[Position]:

@@ -2,9 +2,6 @@
 
 import math
 
-import numpy as np
-
-from teravox.arrays import Float64
 from teravox.frozen import Frozen
 
 
@@ -35,8 +32,3 @@ class ProjectionGeometry(Frozen):
     @property
     def pixels(self) -> int:
         return math.prod(self.detector)
-
-    def pixel_offsets(self) -> tuple[Float64, Float64]:
-        """Return the offset of each row, and of each column, from the central ray."""
-        rows, columns = (np.arange(size, dtype=np.float64) for size in self.detector)
-        return rows - self.centre_px[0], columns - self.centre_px[1]

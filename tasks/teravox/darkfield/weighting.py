@@ -56,14 +56,14 @@ def scattering_weighting(poses: Poses, geometry: ProjectionGeometry) -> Weightin
     if not geometry.divergence:
         weights = ray_weights(poses.beam, poses.sensitivity)
         return Weighting(np.arange(len(poses)), weights * SCALES)
-    down, across = (np.interp(_NODES, [-1, 1], ends[[0, -1]]) for ends in geometry.pixel_offsets())
+    edges = np.array([(0, 0), np.subtract(geometry.detector, 1)]) - geometry.centre_px
+    down, across = (np.interp(_NODES, [-1, 1], ends) for ends in edges.T)
     beam, column_axis, row_axis, sensitivity = poses.vectors.transpose(1, 0, 2)[:, :, None, None]
     pixels = down[:, None, None] * row_axis + across[:, None] * column_axis
     rays = unit(beam + geometry.divergence * pixels)
     weights = ray_weights(rays, unit(sensitivity - dot(sensitivity, rays)[..., None] * rays))
-    gains, values, mixtures = np.linalg.svd(
-        (weights * SCALES).reshape(len(poses), len(_NODES) ** 2, -1), full_matrices=False
-    )
+    by_node = (weights * SCALES).reshape(len(poses), len(_NODES) ** 2, -1)
+    gains, values, mixtures = np.linalg.svd(by_node, full_matrices=False)
     views, terms = np.nonzero(values > _TOLERANCE * values[:, :1])
     return Weighting(
         views,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from teravox_orchestrator.commands.portal.options import DEFAULT_DATABASE, Database, transaction
+from teravox_orchestrator.commands.portal import DEFAULT_DATABASE, Database, transaction
 
 users = typer.Typer(no_args_is_help=True, help="Those who may write.")
 tokens = typer.Typer(no_args_is_help=True, help="Keys with which scripts write.")

@@ -7,7 +7,7 @@ import typer
 
 from teravox import urls
 from teravox_orchestrator.commands.options import JobOrOutput
-from teravox_orchestrator.commands.portal.options import (
+from teravox_orchestrator.commands.portal import (
     DEFAULT_DATABASE,
     Database,
     DatasetName,
@@ -37,10 +37,8 @@ def _facts(**given: Any) -> "DatasetFacts":
 
 
 def _report(added: "IngestResult") -> None:
-    dataset = added.dataset
-    print(
-        f"{dataset.name}: {len(dataset.slides)} slides, {len(dataset.volumes)} volumes or tracts."
-    )
+    row = added.dataset
+    print(f"{row.name}: {len(row.slides)} slides, {len(row.volumes)} volumes or tracts.")
     for warning in added.warnings:
         print(warning, file=sys.stderr)
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from teravox import storage, urls
-from teravox_orchestrator.commands.portal.options import (
+from teravox_orchestrator.commands.portal import (
     DEFAULT_DATABASE,
     Database,
     DatasetName,

@@ -6,8 +6,13 @@ from pathlib import Path
 
 import typer
 
-from teravox_orchestrator.commands.portal import accounts, datasets, labels
-from teravox_orchestrator.commands.portal.options import DEFAULT_DATABASE, transaction
+from teravox_orchestrator.commands.portal import (
+    DEFAULT_DATABASE,
+    accounts,
+    datasets,
+    labels,
+    transaction,
+)
 
 app = typer.Typer(no_args_is_help=True, help="Manage the portal's datasets, labels and users.")
 app.add_typer(datasets.app)

@@ -2,8 +2,7 @@ from typing import Annotated
 
 import typer
 
-from teravox_orchestrator.commands.portal import datasets
-from teravox_orchestrator.commands.portal.options import DEFAULT_DATABASE, Database
+from teravox_orchestrator.commands.portal import DEFAULT_DATABASE, Database, datasets
 
 
 def command(
@@ -31,9 +30,8 @@ def command(
     app = create_app(open_database(database), private)
     if site or host in (LOOPBACK, "localhost"):
         # Or any website could point a name of its own at this machine, and read the portal.
-        app.add_middleware(
-            TrustedHostMiddleware, allowed_hosts=[LOOPBACK, "localhost", *(site or ())]
-        )
+        hosts = [LOOPBACK, "localhost", *(site or ())]
+        app.add_middleware(TrustedHostMiddleware, allowed_hosts=hosts)
     with listen(host, port) as listener:
         print(f"The portal is at http://{host}:{listener.getsockname()[1]}/", flush=True)
         server_of(app).run([listener])

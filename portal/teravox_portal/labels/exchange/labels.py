@@ -50,9 +50,8 @@ def labels_of(session: Session, dataset: Dataset, slide: Slide | None = None) ->
 
 def as_csv(labels: Sequence[Label]) -> bytes:
     """Encode labels as CSV with a byte-order mark, without which Excel misreads UTF-8."""
-    rows: list[Sequence[object]] = [
-        ("slide", "term", "acronym", "x_px", "y_px", "note", "geometry")
-    ]
+    header = ("slide", "term", "acronym", "x_px", "y_px", "note", "geometry")
+    rows: list[Sequence[object]] = [header]
     for label in labels:
         is_point = label.geometry["type"] == "Point"
         outline = "" if is_point else json.dumps(label.geometry, separators=(",", ":"))

@@ -54,20 +54,13 @@ def import_table(session: Session, data: bytes, name: str) -> ImportCounts:
     entries = []
     for where, cells in named_rows(text.decode(data, name), name, _COLUMNS):
         # A cell of links has one on each line: a title if wanted, then the address.
-        titled = [
-            line.strip().rpartition(" ") for line in cells["links"].split("\n") if line.strip()
-        ]
+        lines = filter(None, map(str.strip, cells["links"].split("\n")))
+        titled = (line.rpartition(" ") for line in lines)
         links = [{"title": title or url[:300], "url": url} for title, _, url in titled]
         colour = f"#{cells['colour'].removeprefix('#').zfill(6)}" if cells["colour"] else None
         with error_context(where):
-            term = TermIn.model_validate(
-                {
-                    "name": cells["name"],
-                    "acronym": cells["acronym"],
-                    "colour": colour,
-                    "links": links,
-                }
-            )
+            names = {"name": cells["name"], "acronym": cells["acronym"]}
+            term = TermIn.model_validate({**names, "colour": colour, "links": links})
         entries.append(_TermRecord(where, term, cells["id"], cells["parent"]))
     return _merge(session, entries)
 

@@ -77,10 +77,8 @@ class FindFibres(Stage):
     def finish(self) -> Summary:
         from teravox.darkfield.peaks import typical_strength
 
-        histograms = [
-            storage.read_npz(f"{self.folder}/strengths/{index}.npz")["histogram"]
-            for index in range(len(self.layout.slabs))
-        ]
+        files = (f"{self.folder}/strengths/{n}.npz" for n in range(len(self.layout.slabs)))
+        histograms = [storage.read_npz(file)["histogram"] for file in files]
         typical = typical_strength(np.sum(histograms, axis=0))
         storage.write_json(f"{self.folder}/typical_strength.json", typical)
         counts = range(1, len(self.directions) + 1)

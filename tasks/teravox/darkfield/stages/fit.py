@@ -73,9 +73,8 @@ class FitSteps(Stage):
 
     def finish(self) -> Summary:
         tasks = len(self.view_groups)
-        masked = np.concatenate(
-            [storage.read_json(f"{self.folder}/masked/{index}.json") for index in range(tasks)]
-        )
+        files = (f"{self.folder}/masked/{index}.json" for index in range(tasks))
+        masked = np.concatenate([storage.read_json(file) for file in files])
         if masked.mean() > _ALL_MASKED:
             raise InputError(
                 f"{self.source.poses_url}: {masked.mean():.0%} of the pixels show no fringes. "

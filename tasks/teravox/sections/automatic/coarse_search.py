@@ -11,7 +11,7 @@ import numpy as np
 from teravox.arrays import Float64
 from teravox.parallel import in_threads
 from teravox.sections.automatic.fitting import Fits, Objective, Prior, fit
-from teravox.sections.automatic.ordering import DepthCandidates, DepthPath, best_path
+from teravox.sections.automatic.ordering import Candidates, DepthPath, best_path
 from teravox.sections.automatic.reference import ReferenceVolume
 from teravox.sections.automatic.similarity import Patches
 from teravox.sections.automatic.tissue import Tissue
@@ -56,9 +56,9 @@ class Constraints:
     spacings: Float64
     """The possible ones, in voxels per number."""
 
-    def path(self, candidates: Sequence[DepthCandidates]) -> DepthPath:
+    def path(self, candidates: Sequence[Candidates]) -> DepthPath:
         """Find the best path through the user's anchors, with choices for `candidates` alone."""
-        pinned = [DepthCandidates(n, plane[:1], np.zeros(1)) for n, plane in self.planes.items()]
+        pinned = [Candidates(n, plane[:1], np.zeros(1)) for n, plane in self.planes.items()]
         series = sorted([*candidates, *pinned], key=lambda one: one.number)
         path = best_path(series, self.spacings)
         chosen = zip(path.choices, series, strict=True)
@@ -70,7 +70,7 @@ class CoarseAlignment:
     orientation: Float64
     poses: Float64
     fitness: float
-    profiles: Sequence[DepthCandidates]
+    profiles: Sequence[Candidates]
     """How well each section fits at every depth."""
 
 
@@ -108,22 +108,21 @@ def coarse_search(
 
         fits = list(in_threads(at_every_depth, some))
         profiles = [
-            DepthCandidates(s.number, depths, f.fitness) for s, f in zip(some, fits, strict=True)
+            Candidates(s.number, depths, f.fitness) for s, f in zip(some, fits, strict=True)
         ]
         path = constraints.path(profiles)
         poses = np.array([one.poses[n] for one, n in zip(fits, path.choices, strict=True)])
         return CoarseAlignment(orientation, poses, path.fitness, profiles)
 
-    tilt = (
-        np.median([*constraints.planes.values()], axis=0)[1:] if constraints.planes else np.zeros(2)
-    )
+    anchors = [*constraints.planes.values()]
+    tilt = np.median(anchors, axis=0)[1:] if anchors else np.zeros(2)
     orientation = constraints.orientations[0]
     if len(constraints.orientations) > 1:
         few = subsample(sections, 5)
         fitness = np.array([align(few, one, tilt).fitness for one in constraints.orientations])
         fitness[0] += _UNUSUAL_ORIENTATION * len(few)
         orientation = constraints.orientations[int(fitness.argmax())]
-    if not constraints.planes:
+    if not anchors:
         few = subsample(sections, 8)
         tilt = max(TILT_STENCIL * _TILT_STEP, key=lambda one: align(few, orientation, one).fitness)
     return align(sections, orientation, tilt)

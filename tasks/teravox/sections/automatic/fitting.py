@@ -66,9 +66,8 @@ class Objective:
 def _evaluate(objective: Objective, poses: Float64) -> Fits:
     scores, gradients, hessian = compare(objective.channels, objective.patches, poses)
     unexplained = np.maximum(1 - scores, 0.02)
-    perturbed = objective.prior.residuals(
-        poses + 1e-5 * np.eye(POSE_TERMS + 1, POSE_TERMS, -1)[:, None]
-    )
+    steps = 1e-5 * np.eye(POSE_TERMS + 1, POSE_TERMS, -1)[:, None]
+    perturbed = objective.prior.residuals(poses + steps)
     residuals, jacobian = perturbed[0], np.moveaxis(perturbed[1:] - perturbed[0], 0, 1) / 1e-5
     weights = _EFFECTIVE_SAMPLES / unexplained
     return Fits(

@@ -8,17 +8,16 @@ import numpy as np
 
 from teravox.arrays import Float64
 
-_SPACING_SIGMAS = (0.12, 0.7)
+_UNEVENNESS = (0.12, 0.7)
 """The relative standard deviation of the distance between neighbours: where the numbers count every
-section that was cut, and where they only give the order.
-"""
+section that was cut, and where they only give the order."""
 _JITTER_VOXELS = 0.5
 """Its absolute part, which matters for close neighbours."""
 _OUT_OF_ORDER = 6.0
 
 
 @dataclass(frozen=True)
-class DepthCandidates:
+class Candidates:
     """The depths that one section may have."""
 
     number: int
@@ -34,19 +33,17 @@ class DepthPath:
     """Voxels from one number to the next."""
 
 
-def best_path(series: Sequence[DepthCandidates], spacings: Float64) -> DepthPath:
-    paths = [_viterbi(series, spacings, spacing_sigma) for spacing_sigma in _SPACING_SIGMAS]
+def best_path(series: Sequence[Candidates], spacings: Float64) -> DepthPath:
+    paths = [_viterbi(series, spacings, unevenness) for unevenness in _UNEVENNESS]
     return max(paths, key=lambda path: path.fitness)
 
 
-def _viterbi(
-    series: Sequence[DepthCandidates], spacings: Float64, spacing_sigma: float
-) -> DepthPath:
+def _viterbi(series: Sequence[Candidates], spacings: Float64, unevenness: float) -> DepthPath:
     """Find the best path for every spacing at once, and return the best of those."""
     totals = np.tile(series[0].fitness, (len(spacings), 1))
     origins = []
     for before, after in pairwise(series):
-        ways = totals[:, :, None] - _step_costs(before, after, spacings, spacing_sigma)
+        ways = totals[:, :, None] - _step_costs(before, after, spacings, unevenness)
         origins.append(ways.argmax(axis=1))
         totals = ways.max(axis=1) + after.fitness
     spacing, last = np.unravel_index(totals.argmax(), totals.shape)
@@ -57,12 +54,12 @@ def _viterbi(
 
 
 def _step_costs(
-    before: DepthCandidates, after: DepthCandidates, spacings: Float64, spacing_sigma: float
+    before: Candidates, after: Candidates, spacings: Float64, unevenness: float
 ) -> Float64:
     """Cost each step by Student's t, so that a lost or misnumbered section shifts no other."""
     expected = (spacings * (after.number - before.number))[:, None, None]
     steps = after.depths - before.depths[:, None]
     sampling = max(float(np.ptp(one.depths[:2])) for one in (before, after))
-    sigma = np.sqrt((spacing_sigma * expected) ** 2 + _JITTER_VOXELS**2 + sampling**2 / 6)
+    sigma = np.sqrt((unevenness * expected) ** 2 + _JITTER_VOXELS**2 + sampling**2 / 6)
     costs: Float64 = 3 * np.log1p(((steps - expected) / sigma) ** 2 / 5) + np.log(sigma)
     return costs + _OUT_OF_ORDER * (steps * expected < 0)

@@ -115,11 +115,10 @@ def build_reference(atlas: Atlas, modality: str, cutting: Cutting) -> ReferenceV
     template = resampled(grey) / np.float32(4 * threshold)
     if atlas.labels is None:
         filled = [ndimage.binary_fill_holes(one > 0.25) for one in template]
-        return ReferenceVolume(
-            template, np.array(filled, dtype=np.float32), None, axes, origin, voxel_um
-        )
-    labels = sample(atlas.labels, target, points) * kept
-    return ReferenceVolume(template, resampled(atlas.labels > 0), labels, axes, origin, voxel_um)
+        brain, labels = np.array(filled, dtype=np.float32), None
+    else:
+        brain, labels = resampled(atlas.labels > 0), sample(atlas.labels, target, points) * kept
+    return ReferenceVolume(template, brain, labels, axes, origin, voxel_um)
 
 
 def _decimated(volume: NDArray[np.unsignedinteger]) -> NDArray[np.unsignedinteger]:

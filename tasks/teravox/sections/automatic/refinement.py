@@ -16,14 +16,13 @@ from teravox.sections.automatic.coarse_search import (
     subsample,
 )
 from teravox.sections.automatic.fitting import WITH_DEPTH, Fits, Objective, Prior, fit
-from teravox.sections.automatic.ordering import DepthCandidates
+from teravox.sections.automatic.ordering import Candidates
 from teravox.sections.automatic.reference import ReferenceVolume
 from teravox.sections.automatic.similarity import Channels
 from teravox.sections.geometry import pixel_centres
 
 _ROUNDS = ((4.0, 8.0, 2.0), (3.0, 4.0, 1.0), (1.5, 3.0, 1.0), (0.7, 1.5, 0.5))
-"""For each round: the step of the tilt in degrees, and the range and step of the depth in voxels.
-"""
+"""The step of the tilt in degrees, and the range and step of the depth in voxels."""
 _STAIN_PRIOR_PX = 20
 """A region that was seen in fewer pixels stays near the mean of the tissue."""
 
@@ -45,11 +44,8 @@ class SeriesRefiner:
                 self._restart_from_neighbours(objectives)
             if not self.constraints.planes:
                 self._refine_tilt(objectives, np.tan(np.radians(tilt_deg)))
-            self._refine_depths(
-                objectives,
-                np.arange(-depth_range, depth_range + step / 2, step),
-                restart=number == 0,
-            )
+            offsets = np.arange(-depth_range, depth_range + step / 2, step)
+            self._refine_depths(objectives, offsets, restart=number == 0)
 
     def _channels(self, stained: bool) -> Channels:
         extra = [self._synthetic_stain()] if stained and self.reference.labels is not None else []
@@ -142,9 +138,8 @@ class SeriesRefiner:
 
         fits = list(in_threads(around, range(len(objectives))))
         pairs = zip(self.sections, fits, strict=True)
-        path = self.constraints.path(
-            [DepthCandidates(s.number, f.poses[:, 6], f.fitness) for s, f in pairs]
-        )
+        candidates = [Candidates(s.number, f.poses[:, 6], f.fitness) for s, f in pairs]
+        path = self.constraints.path(candidates)
         chosen = list(zip(fits, path.choices, strict=True))
         self.poses = np.array([one.poses[n] for one, n in chosen])
         self.scores = np.array([one.scores[n] for one, n in chosen])

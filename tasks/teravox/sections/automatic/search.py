@@ -9,7 +9,7 @@ from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.sections.atlas import Atlas
 from teravox.sections.automatic.coarse_search import Constraints, SegmentedSection, coarse_search
-from teravox.sections.automatic.ordering import DepthCandidates
+from teravox.sections.automatic.ordering import Candidates
 from teravox.sections.automatic.reference import ReferenceVolume, build_reference
 from teravox.sections.automatic.refinement import SeriesRefiner
 from teravox.sections.automatic.tissue import find_tissue
@@ -74,7 +74,7 @@ def _guesses(
     }
 
 
-def _confidence(score: float, depth: float, profile: DepthCandidates) -> float:
+def _confidence(score: float, depth: float, profile: Candidates) -> float:
     """Multiply the fit's correlation by the root of the image's own probability of the depth."""
     chances = np.exp((profile.fitness - profile.fitness.max()) / 2)
     near = chances[np.abs(profile.depths - depth) <= _NEAR_VOXELS].sum() / chances.sum()

@@ -1,44 +1,31 @@
 """Series of sections, and their anchors."""
 
 import sqlalchemy as sa
-from alembic import op
+
+from teravox_portal.db.migrations.ddl import foreign_key, index, required, table, unique
 
 revision = "0002"
 down_revision = "0001"
 
 
 def upgrade() -> None:
-    op.create_table(
+    table(
         "series",
-        sa.Column("id", sa.Integer, nullable=False),
-        sa.Column("dataset_id", sa.Integer, nullable=False),
-        sa.Column("atlas_location", sa.Text, nullable=False),
-        *(sa.Column(name, sa.JSON, nullable=False) for name in ("target", "cutting", "head")),
-        sa.PrimaryKeyConstraint("id", name="pk_series"),
-        sa.UniqueConstraint("dataset_id", name="uq_series_dataset_id"),
-        sa.ForeignKeyConstraint(
-            ["dataset_id"], ["datasets.id"], "fk_series_dataset_id", ondelete="CASCADE"
-        ),
-        sqlite_autoincrement=True,
+        *required(sa.Integer, "dataset_id"),
+        *required(sa.Text, "atlas_location"),
+        *required(sa.JSON, "target", "cutting", "head"),
+        unique("series", "dataset_id"),
+        foreign_key("series", "dataset_id", "datasets", ondelete="CASCADE"),
     )
-    op.create_table(
+    table(
         "sections",
-        *(
-            sa.Column(name, sa.Integer, nullable=False)
-            for name in ("id", "series_id", "number", "version")
-        ),
+        *required(sa.Integer, "series_id", "number", "version"),
         sa.Column("slide_id", sa.Integer),
         sa.Column("preview", sa.Text),
-        sa.Column("fields", sa.JSON, nullable=False),
-        sa.Column("edited", sa.Boolean, nullable=False),
-        sa.PrimaryKeyConstraint("id", name="pk_sections"),
-        sa.ForeignKeyConstraint(
-            ["series_id"], ["series.id"], "fk_sections_series_id", ondelete="CASCADE"
-        ),
-        sa.ForeignKeyConstraint(
-            ["slide_id"], ["slides.id"], "fk_sections_slide_id", ondelete="SET NULL"
-        ),
-        sqlite_autoincrement=True,
+        *required(sa.JSON, "fields"),
+        *required(sa.Boolean, "edited"),
+        foreign_key("sections", "series_id", "series", ondelete="CASCADE"),
+        foreign_key("sections", "slide_id", "slides", ondelete="SET NULL"),
     )
-    for column in ("series_id", "slide_id"):
-        op.create_index(f"ix_sections_{column}", "sections", [column])
+    index("sections", "series_id")
+    index("sections", "slide_id")
