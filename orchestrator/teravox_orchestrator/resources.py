@@ -1,11 +1,13 @@
 """How many cores and how much memory there are to work with, and how much is in use."""
 
+import functools
 import os
 import re
 import resource
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -56,12 +58,30 @@ def core_count() -> int:
     return cores
 
 
+def machine_bytes(root: Path = Path("/")) -> int:
+    """Return the memory of the machine, or the lowest limit of a cgroup above this process."""
+    groups = ["/"]
+    with suppress(OSError):
+        listed = (root / "proc/self/cgroup").read_text()
+        groups += re.findall(r"^\d+:(?:memory)?:(/.*)", listed, re.MULTILINE)
+    limits: list[int] = [psutil.virtual_memory().total]
+    for group in {one for name in groups for one in (Path(name), *Path(name).parents)}:
+        for file in (f"{group}/memory.max", f"memory{group}/memory.limit_in_bytes"):  # v2, v1
+            with suppress(OSError, ValueError):
+                limits.append(int(Path(f"{root}/sys/fs/cgroup/{file}").read_text()))
+    return min(limits)
+
+
+@functools.cache
+def process_limit_bytes() -> int:
+    """Return the most that one process can hold, under `ulimit -v` and `ulimit -d` too."""
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([machine_bytes(), *(limit for limit in limits if limit > 0)])
+
+
 def usable_bytes() -> int:
     """Return three quarters of the memory of the machine or container."""
-    total: int = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total * 3 // 4
+    return machine_bytes() * 3 // 4
 
 
 def laptop_share_bytes() -> int:
@@ -69,6 +89,33 @@ def laptop_share_bytes() -> int:
     usable = usable_bytes()
     share = max(usable // core_count(), min(usable, 2 * 10**9))
     return min(CLOUD_BYTES, max(1, share // 10**9) * 10**9)
+
+
+class Usage(NamedTuple):
+    cpu_seconds: float
+    moved_bytes: int
+
+
+def process_tree(pid: int) -> list[psutil.Process]:
+    try:
+        return [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
+    except psutil.Error:
+        return []
+
+
+def usage_of(pid: int) -> Usage:
+    """Add up what a process and its descendants have used so far."""
+    cpu_seconds, moved_bytes, is_connected = 0.0, 0, False
+    for process in process_tree(pid):
+        with suppress(psutil.Error, OSError, ValueError):
+            cpu_seconds += sum(process.cpu_times()[:4])
+            is_connected |= bool(process.net_connections("tcp"))
+            if sys.platform == "linux":
+                moved_bytes += sum(process.io_counters()[2:])
+    if is_connected:  # No counter has one process's traffic, and a slow upload takes no CPU.
+        cards = psutil.net_io_counters(pernic=True)
+        moved_bytes += sum(sum(cards[name][:2]) for name in cards if name not in ("lo", "lo0"))
+    return Usage(cpu_seconds, moved_bytes)
 
 
 def reset_peak() -> None:

@@ -83,6 +83,12 @@ def _act(script, index):
         raise InputError(f"slide {index} is cut off")
     if action == "crash":
         os.kill(os.getpid(), signal.SIGKILL)
+    if action == "hang":
+        child = subprocess.Popen(["sleep", "600"])
+        (script / "child").write_text(str(child.pid))
+        child.wait()
+    while action == "spin" and not (script / "go").exists():
+        pass
     while action == "wait" and not (script / "go").exists():
         time.sleep(0.05)
 

@@ -21,6 +21,7 @@ from teravox_orchestrator.runs.control import is_up_to_date, submit
 from teravox_orchestrator.runs.state import RunState
 from teravox_orchestrator.runs.status import Follower, Progress, Status
 from teravox_orchestrator.workers.loop import Worker
+from teravox_orchestrator.workers.memory import require_memory
 from teravox_orchestrator.workers.task_process import TaskProcess
 
 
@@ -28,6 +29,7 @@ def run_here(plan: Plan, workers: int | None, progress: Progress | None) -> Stat
     """Work the plan until it ends. With more cores than memory allows workers, they share."""
     if is_up_to_date(plan):
         return Follower(plan.output).status()
+    require_memory(plan.stages)
     count = workers or max(1, min(core_count(), usable_bytes() // plan.memory_bytes))
     threads = 1 if workers else max(1, core_count() // count)
     stop = threading.Event()

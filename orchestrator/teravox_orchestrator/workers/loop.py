@@ -13,9 +13,11 @@ from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.queues import Lease, Queue
 from teravox_orchestrator.queues.messages import Message, Task, parse_message
 from teravox_orchestrator.runs.receipts import Receipts
+from teravox_orchestrator.workers.deadlines import deadline_scale
+from teravox_orchestrator.workers.memory import memory_shortage
 from teravox_orchestrator.workers.protection import ScaleInProtection
 from teravox_orchestrator.workers.requests import Runner, TaskRequest, read_plan
-from teravox_orchestrator.workers.retries import Log, Requeue, Retrier, TaskFailed
+from teravox_orchestrator.workers.retries import Log, Requeue, Retrier, TaskFailed, TooLittleMemory
 from teravox_orchestrator.workers.scheduler import take_step
 
 LEASE_SECONDS = 120
@@ -45,10 +47,12 @@ class Worker:
     """Between polls of a stage whose last tasks others hold."""
     protection: ScaleInProtection = field(default_factory=ScaleInProtection)
     _idle_polls: int = 0
+    _seen_runs: set[str] = field(default_factory=set)
     _disk_errors: list[str] = field(default_factory=list)
 
     def work(self, exit_when_idle: bool = False) -> None:
         """Work until stopped, or until no message is left, counting those that others hold."""
+        deadline_scale()  # Refuse a bad one now, before a message is blamed for it.
         io_errors = 0
         while not self.stop.is_set():
             if len(self._disk_errors) >= _MAX_DISK_ERRORS:
@@ -79,6 +83,11 @@ class Worker:
             if later.disk_error:
                 self._disk_errors.append(later.disk_error)
                 self.stop.wait(_DISK_FULL_PAUSE_SECONDS)  # so that another worker takes it
+        except TooLittleMemory as error:
+            self.log({"event": "too small", "error": str(error)})
+            self._try(lambda: self.queue.renew(lease, 0))
+            self._try(self.protection.release)
+            raise InputError(str(error)) from None
         except (InvalidMessage, InputError, PermissionError) as error:
             self.log({"event": "set aside", "reason": str(error), "body": lease.body[:1000]})
             self.queue.dead_letter(lease, str(error))
@@ -119,6 +128,10 @@ class Worker:
         retrier = Retrier(plan, message.run, self.runner, self.stop.is_set, self.log)
         if not retrier.state.is_active(message.run):
             return
+        if message.run not in self._seen_runs:
+            self._seen_runs.add(message.run)
+            if shortage := memory_shortage(plan.stages[message.stage :]):
+                self.log({"event": "warning", "output": plan.output, "warning": shortage})
         try:
             if isinstance(message, Task):
                 self._idle_polls = 0

@@ -8,6 +8,8 @@ from typing import Any
 
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.runs.state import CANCEL_POLL_SECONDS, RunState
+from teravox_orchestrator.workers.deadlines import Deadline
+from teravox_orchestrator.workers.memory import memory_shortage, record_shortage
 from teravox_orchestrator.workers.requests import Runner, TaskRequest, TaskResult
 
 MAX_ERRORS = 4
@@ -23,6 +25,10 @@ class Requeue(Exception):
     def __init__(self, seconds: int, disk_error: str = "") -> None:
         self.seconds = seconds
         self.disk_error = disk_error
+
+
+class TooLittleMemory(Exception):
+    """The message goes back on the queue for a larger worker, and this one exits."""
 
 
 class TaskFailed(Exception):
@@ -51,6 +57,9 @@ class Retrier:
         part = str(request.index) if request.method == "run" else request.method
         name = f"{request.stage}/{part}"
         where = f"{stage.title}, task {part}" if request.method == "run" else stage.title
+        if shortage := memory_shortage([stage]):
+            record_shortage(self.state, self.run, stage, shortage)
+            raise TooLittleMemory(shortage)
         before = self.state.attempts(self.run, name)
         if before.starts >= MAX_DELIVERIES:
             lost = f"its worker was lost {before.starts - before.errors} times"
@@ -60,7 +69,7 @@ class Retrier:
         now = before.model_copy(update={"starts": before.starts + 1})
         self.state.write_attempts(self.run, name, now)
 
-        result = self.runner.call(request, lambda: self._is_wanted(request.plan))
+        result = self._call(request, before.errors)
         facts = {"output": self.plan.output, "stage": stage.title, "task": part}
         if result is None:
             self.log({"event": "interrupted", **facts})
@@ -84,6 +93,13 @@ class Retrier:
         if now.errors >= MAX_ERRORS:
             raise TaskFailed(f"{where} failed {now.errors} times: {result.error}")
         raise Requeue(2 ** (now.errors - 1) - 1)
+
+    def _call(self, request: TaskRequest, errors: int) -> TaskResult | None:
+        deadline = Deadline(self.plan, request, errors, getattr(self.runner, "usage", None))
+        result = self.runner.call(
+            request, lambda: self._is_wanted(request.plan) and not deadline.has_passed()
+        )
+        return TaskResult(error=deadline.cause) if deadline.cause else result
 
     def _is_wanted(self, plan_url: str) -> bool:
         if self.is_stopping():

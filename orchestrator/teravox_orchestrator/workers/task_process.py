@@ -22,7 +22,7 @@ from multiprocessing.connection import Connection
 import psutil
 
 from teravox.stage import WORKER_BYTES
-from teravox_orchestrator.resources import ONE_THREAD
+from teravox_orchestrator.resources import ONE_THREAD, Usage, process_tree, usage_of
 from teravox_orchestrator.workers.requests import TaskRequest, TaskResult, perform
 
 _PR_SET_PDEATHSIG = 1
@@ -49,8 +49,13 @@ class _Child:
         return bool(psutil.Process(self.process.pid).memory_info().rss > _MAX_KEPT_BYTES)
 
     def end(self) -> int:
-        self.process.kill()
-        status = self.process.wait()
+        if self.process.poll() is None:
+            for process in process_tree(self.process.pid):
+                with suppress(psutil.Error):
+                    process.kill()
+        status = -int(signal.SIGKILL)
+        with suppress(subprocess.TimeoutExpired):  # A dead disk can hold even a killed process.
+            status = self.process.wait(30)
         self.pipe.close()
         shutil.rmtree(self.scratch, ignore_errors=True)
         return status
@@ -76,6 +81,9 @@ class TaskProcess:
                 child.process.wait(5)
             self._child = None
             return TaskResult(error=_exit_reason(child.end()))
+
+    def usage(self) -> Usage:
+        return usage_of(self._child.process.pid) if self._child else Usage(0, 0)
 
     def _child_for(self, stage: tuple[str, int]) -> _Child:
         # What one stage imported (ITK holds a gigabyte) must not count against the next.

@@ -11,6 +11,7 @@ from teravox_orchestrator.commands.progress import (
     shown_progress,
 )
 from teravox_orchestrator.workers.local import is_abandoned
+from teravox_orchestrator.workers.memory import recorded_shortage
 
 
 def command(
@@ -22,6 +23,11 @@ def command(
 ) -> None:
     """Show how far a run is, and why it failed."""
     status = api.status(job)
+    shortage = recorded_shortage(status.output)
+    if shortage and watch:
+        Console(stderr=True).out(f"Warning: {shortage}", style="yellow", highlight=False)
+    elif shortage:
+        status = status.model_copy(update={"warnings": (*status.warnings, shortage)})
     if watch:
         with shown_progress() as progress:
             status = api.follow(job, progress)
