@@ -49,7 +49,7 @@ class Deadline:
         self._receipts = Receipts(plan.output, self._stage.key)
         self._request, self._usage = request, usage
         self._scale: float = deadline_scale() * 2**errors
-        self._limit = self._scale * max(LEAST_SECONDS, self._estimated_limit())
+        self._limit: float = self._scale * max(LEAST_SECONDS, self._estimated_limit())
         self._ticked_at = time.monotonic()
         self._seconds = self._sampled_at = self._active_at = 0.0
         self._used = Usage(-math.inf, 0)
