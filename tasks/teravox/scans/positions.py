@@ -21,10 +21,7 @@ def positions_of(
     """Look up each tile's lengths by its path: in the column of names or, without one, in order."""
     columns = {key: _lengths_mm(table, titles, pixel_size_um) for key, titles in _TITLES.items()}
     if all(column is None for column in columns.values()):
-        raise InputError(
-            f"{table.name}: the header has {', '.join(table.header) or 'no names'}. "
-            "Name the columns name, x_mm and z_mm."
-        )
+        raise table.header_fault("Name the columns name, x_mm and z_mm.")
     rows = _rows_of(table, paths)
     return [{key: column[row] for key, column in columns.items() if column} for row in rows]
 
@@ -37,14 +34,16 @@ def _lengths_mm(
     for title in titles:
         for column, heading in enumerate(headings):
             found = re.fullmatch(rf"{title}(?: position| motor)?(?: (?:in )?(\w+))?", heading)
-            unit = (found[1] or "mm") if found else ""
+            if not found:
+                continue
+            unit = found[1] or ("px" if units.factor(table.unit(column), "px") else "mm")
             size_mm = units.millimetres(unit)
-            if unit in ("px", "pixel", "pixels"):
+            if units.factor(unit, "px"):
                 if pixel_size_um is None:
                     raise InputError(f"{table.name} counts in pixels. Set scan.pixel_size_um.")
                 size_mm = pixel_size_um / 1e3
             if size_mm is not None:
-                return [value * size_mm for value in table.numbers(column)]
+                return [value * size_mm for value in table.numbers(column, unit)]
     return None
 
 

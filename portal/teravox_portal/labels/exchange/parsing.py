@@ -1,7 +1,5 @@
 """What the readers of labels and of terms share."""
 
-import csv
-import io
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,20 +12,19 @@ from pydantic import ValidationError
 
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.rows import split_line, split_rows
+from teravox.formats.tables import is_units_row
 
 Columns = Mapping[str, Sequence[str]]
 """For each field, the titles that its column may have."""
 
 _TITLE_LINES = 50
 
-csv.field_size_limit(2**24)  # An outline is one cell.
-
 
 @dataclass(frozen=True)
 class _CsvHeader:
-    line: int
+    row: text.Row
     separator: str
-    width: int
     columns: dict[str, int]
 
 
@@ -38,10 +35,10 @@ def _find_header(lines: Sequence[str], columns: Columns) -> _CsvHeader:
     """
     headers = []
     for (number, line), separator in product(enumerate(lines, 1), ",;\t|"):
-        titles = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        table = text.TextTable("", tuple(titles), ())
+        titles = tuple(split_line(line, separator))
+        table = text.TextTable("", (), text.Row(number, titles, len(titles)))
         found = {f: i for f, names in columns.items() if (i := table.find(*names)) is not None}
-        headers.append(_CsvHeader(number, separator, len(titles), found))
+        headers.append(_CsvHeader(table.header_row, separator, found))
     return max(headers, key=lambda header: len(header.columns))
 
 
@@ -54,23 +51,24 @@ def named_rows(content: str, name: str, columns: Columns) -> Iterator[tuple[str,
             f"{name}: no column is called {needed}. Begin the table with a header such as: "
             f"{','.join(titles[0] for titles in columns.values())}"
         )
-    body = io.StringIO("\n".join(lines[header.line :]))
-    reader = csv.reader(body, delimiter=header.separator, skipinitialspace=True, strict=True)
-    try:
-        for row in reader:
-            where, cells = f"{name}, line {header.line + reader.line_num}", [c.strip() for c in row]
-            if any(cells[header.width :]):
-                raise InputError(
-                    f"{where} has {len(cells)} cells under a header of {header.width}. Put quotes "
-                    f"around text or numbers that hold a {header.separator!r}."
-                )
-            if any(cells):
-                given = {f: cells[i] for f, i in header.columns.items() if i < len(cells)}
-                _refuse_thousands(where, given, header.separator)
-                yield where, {field: text.unguarded(given.get(field, "")) for field in columns}
-    except csv.Error as error:
-        line = header.line + reader.line_num
-        raise InputError(f"{name}, line {line}: {error}. Check the quotes up to there.") from None
+    split = split_rows(lines, header.separator, header.row.line, strict=True)
+    if split.fault:
+        raise InputError(f"{name}, {split.fault}")
+    rows, axes = split.rows, [header.columns[axis] for axis in "xy" if axis in header.columns]
+    if axes and rows and is_units_row(rows[0], header.row, rows[1:]):
+        table = text.TextTable(name, (), header.row, rows.pop(0))
+        for column in axes:
+            table.scale(column, "px")  # refuses any other unit
+    for row in rows:
+        where, cells = f"{name}, line {row.line}", row.cells
+        if len(cells) > header.row.width:
+            raise InputError(
+                f"{where} has {len(cells)} cells under a header of {header.row.width}. Put quotes "
+                f"around text or numbers that hold a {header.separator!r}."
+            )
+        given = {f: cells[i] for f, i in header.columns.items() if i < len(cells)}
+        _refuse_thousands(where, given, header.separator)
+        yield where, {field: text.unguarded(given.get(field, "")) for field in columns}
 
 
 def _refuse_thousands(where: str, cells: dict[str, str], separator: str) -> None:

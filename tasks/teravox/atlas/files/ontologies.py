@@ -26,9 +26,9 @@ _KEYS = {
 
 
 def read_ontology_file(url: str) -> Ontology:
-    content = text.decode(storage.read(url), url).strip()
-    lines = [line.strip() for line in content.splitlines()]
-    if content.startswith(("{", "[")):
+    content = text.decode(storage.read(url), url)
+    lines = [line.strip() for line in content.split("\n")]
+    if content.lstrip().startswith(("{", "[")):
         regions = list(_from_json(content, url))
     elif any(_LABEL_LINE.match(line) for line in lines[:100]):
         regions = list(_from_label_file(lines, url))

@@ -8,6 +8,7 @@ from teravox.arrays import Float64
 from teravox.atlas.files.published import ids_at, read_region_index
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.cells import unit_of_title
 from teravox.registration.files.point_files import table_columns, table_points
 from teravox.warping.files import load_transform
 
@@ -48,7 +49,9 @@ def mapped_table(
         replaced |= {at for name in _REGION_COLUMNS if (at := table.find(name)) is not None}
     for column, title in enumerate(table.header):
         if column not in replaced:
-            columns.append([text.unguarded(cell) for cell in (title, *table.texts(column))])
+            unit = "" if unit_of_title(title) else table.unit(column)
+            heading = f"{title} [{unit}]" if unit else title
+            columns.append([text.unguarded(cell) for cell in (heading, *table.texts(column))])
     return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -57,7 +60,7 @@ def _millimetres(table: text.TextTable) -> Float64:
     if points.space == "index":
         raise InputError(f"{table.name} counts voxels. Give the columns x, y and z in millimetres.")
     for row in table.rows:
-        if table.header and len(row.cells) > len(table.header):
+        if len(row.cells) > table.width:  # The surplus would be missing from what is printed.
             raise InputError(
                 f"{table.name}, line {row.line}: it has more cells than the header has names. "
                 "Write decimal points, and put text that holds the separator in quotes."

@@ -1,6 +1,5 @@
 """Lists of points as CSV, elastix, 3D Slicer and Neuroglancer write them."""
 
-import csv
 import json
 import re
 from dataclasses import dataclass
@@ -12,7 +11,8 @@ from teravox import storage
 from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.formats import text
-from teravox.formats.units import micrometres
+from teravox.formats.rows import Row, is_data, split_line
+from teravox.formats.units import factor, micrometres
 
 Space = Literal["own", "index", "physical", "viewer"]
 """Along the volume's axes from its first voxel's centre; in voxels; in ITK's space, where its
@@ -58,22 +58,30 @@ def read_points(url: str, prefix: str = "") -> PointList:
 
 def table_columns(table: text.TextTable, prefix: str = "") -> tuple[list[int], float | None]:
     """Find the columns of x, y and z, and their unit in µm if it is stated: 0 for voxels."""
-    if not (table.header or prefix) and all(len(row.cells) == 3 for row in table.rows):
+    if not (table.header or prefix) and table.width == 3:
         return [0, 1, 2], None
     for unit, unit_um in _TABLE_UNITS_UM.items():
         found = [table.find(f"{prefix}{axis}{unit}", f"{axis}{prefix}{unit}") for axis in "xyz"]
         if None not in found:
             return [column for column in found if column is not None], unit_um
     wanted = ", ".join(f"{prefix}_{axis}".lstrip("_") for axis in "xyz")
-    raise InputError(
-        f"{table.name}: the header has {', '.join(table.header) or 'no names'}. Name the columns "
-        f"{wanted}, in millimetres, or end all three names in _um or _px."
+    raise table.header_fault(
+        f"Name the columns {wanted}, in millimetres, or end all three names in _um or _px."
     )
 
 
 def table_points(table: text.TextTable, prefix: str = "") -> PointList:
     columns, unit_um = table_columns(table, prefix)
-    values = np.array([table.numbers(column) for column in columns]).T
+    stated = [table.unit(column) for column in columns]
+    unit = next(filter(None, stated), "")
+    if unit and unit_um is None:
+        unit_um = 0.0 if factor(unit, "px") else micrometres(unit)
+        if unit_um is None or not all(stated):
+            raise InputError(
+                f"{table.name}, line {table.units_row.line}: give each of x, y and z a unit such "
+                "as mm, µm or px."
+            )
+    values = np.array([table.numbers(column, unit) for column in columns]).T
     named = table.find("name", "label", "landmark", "id", "label nr")
     names = () if named is None else tuple(table.texts(named))
     return PointList(table.name, values, names, "index" if unit_um == 0 else "own", unit_um or None)
@@ -87,7 +95,7 @@ def _triple(cells: Any, where: str) -> list[float]:
 
 
 def _from_elastix(content: str, url: str) -> PointList:
-    lines = [(n, line.split()) for n, line in enumerate(content.splitlines(), 1) if line.strip()]
+    lines = [(n, line.split()) for n, line in enumerate(content.split("\n"), 1) if line.strip()]
     kind, count = content.split()[:2]
     rows = lines[1 if len(lines[0][1]) > 1 else 2 :]
     if len(rows) != int(count):
@@ -105,12 +113,13 @@ def _to_lps(system: str, url: str) -> Float64:
 def _from_fcsv(content: str, url: str) -> PointList:
     system = re.search(r"#\s*CoordinateSystem\s*=\s*(\w+)", content, re.IGNORECASE)
     rows = [
-        (number, [cell.strip() for cell in next(csv.reader([line]))])
-        for number, line in enumerate(content.splitlines(), 1)
-        if line.strip(" ,\t") and not line.lstrip('" ').startswith("#")
+        Row(number, tuple(cell.strip() for cell in split_line(line, ",")))
+        for number, line in enumerate(content.split("\n"), 1)
+        if line.strip(" ,\t")
     ]
-    values = np.array([_triple(cells[1:4], f"{url}, line {number}") for number, cells in rows])
-    names = tuple(cells[11] if len(cells) > 11 else "" for _, cells in rows)
+    rows = [row for row in rows if row.cells[0][:1] != "#" or is_data(row, ",", 4, is_named=True)]
+    values = np.array([_triple([*row.cells[1:4]], f"{url}, line {row.line}") for row in rows])
+    names = tuple(row.cells[11] if len(row.cells) > 11 else "" for row in rows)
     flips = _to_lps(system[1] if system else "RAS", url)
     return PointList(url, values.reshape(-1, 3) * flips, names, "physical")
 

@@ -1,12 +1,14 @@
 """Lists of angles, and the other text that comes with a scan."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from teravox import storage
 from teravox.errors import InputError
 from teravox.formats import text, units
+from teravox.formats.cells import is_number, is_value
 from teravox.formats.hdf5 import Hdf5Files
 from teravox.formats.series import split_number
 from teravox.scans.files.datasets import angles_of
@@ -14,6 +16,7 @@ from teravox.scans.files.found import AngleList
 
 MAX_TEXT_BYTES = 32 * 10**6
 _ANGLE_TITLE = re.compile(r"angle|theta|omega|rot|deg|rad|θ|°", re.IGNORECASE)
+_BARE_TITLE = re.compile(r"(angle|theta|omega|θ)([ _]*[(\[]?(deg|rad|°)\w*[)\]]?)?", re.IGNORECASE)
 _COUNTER_TITLE = re.compile(r"(frame|image|projection)?[ _]?(index|number|nr|no)?(?<=\w)", re.I)
 
 
@@ -32,6 +35,13 @@ def read_angles(files: Hdf5Files, url: str, dataset: str | None) -> AngleList:
     title = table.header[column] if column < len(table.header) else ""
     if _COUNTER_TITLE.fullmatch(title.partition(",")[0]):
         raise InputError(f"{url} has the column {title} but no angles. Add a column called angle.")
+    is_titled = any(_BARE_TITLE.fullmatch(cell) for row in table.above for cell in row.cells)
+    if is_titled and not _ANGLE_TITLE.search(title):
+        line = table.header_row.line
+        raise InputError(f"{url}, line {line}: {title!r} is no angle or unit. Write it like 12.5.")
+    if unit := table.unit(column):
+        into = "degrees" if units.factor(unit, "degrees") == 1 else "radians"
+        return AngleList(url, None, np.array(table.numbers(column, into)), units.angle_unit(into))
     stated = (units.angle_unit(word) for word in re.findall(r"[a-z]+|°", title.lower()))
     return AngleList(url, None, np.array(table.numbers(column)), next(filter(None, stated), None))
 
@@ -40,14 +50,14 @@ def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
     """Parse one angle a line, all on one line, or a table with a column of them."""
     listed = text.parse_table(content, url, columns=1)
     cells = [cell for row in listed.rows for cell in row.cells]
-    is_plain = len(cells) == len(listed.rows) > 1 and None not in map(text.to_number, cells)
+    is_plain = len(cells) == len(listed.rows) > 1 and all(map(_is_one_value, cells))
     # Under a header such as "frame,angle", 3,10 is two numbers.
     if is_plain and not any("," in title and "(" not in title for title in listed.header):
         return listed, 0
     table = text.parse_table(content, url)
     if len(table.rows) == 1:
         rows = tuple(text.Row(table.rows[0].line, (cell,)) for cell in table.rows[0].cells)
-        return text.TextTable(url, table.header[:1], rows), 0
+        return replace(table, rows=rows, header_row=text.Row(0, table.header[:1])), 0
     if not table.rows:
         raise InputError(f"{url} holds no angles. Write one a line, or set scan.angle_range_deg.")
     width = max(len(table.header), *(len(row.cells) for row in table.rows))
@@ -61,6 +71,10 @@ def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
     if len(cells) == len(listed.rows) and not table.header:
         return listed, 0  # and a line that is no number is named when they are read
     raise InputError(f"{url} has {width} columns. Give it a header that calls one of them angle.")
+
+
+def _is_one_value(cell: str) -> bool:
+    return is_number(cell) or (is_value(cell) and not re.search(r"[, ]\W*\d", cell))
 
 
 def _counts_frames(cells: list[str]) -> bool:

@@ -25,8 +25,9 @@ def parse_series(data: bytes, name: str) -> SectionSeries:
     """Parse a descriptor of any format, detected from its content. `name` is for messages."""
     if len(data) > MAX_BYTES:
         raise InputError(f"{name} is over {MAX_BYTES // 10**6} MB, so it is no series descriptor.")
-    content = text.decode(data, name).strip()
-    reader = {"{": as_json.read, "[": as_json.read, "<": as_xml.read}.get(content[:1], as_csv.read)
+    content = text.decode(data, name)
+    readers = {"{": as_json.read, "[": as_json.read, "<": as_xml.read}
+    reader = readers.get(content.lstrip()[:1], as_csv.read)
     try:
         return from_record(reader(content, name), name)
     except RecursionError:

@@ -18,9 +18,13 @@ def read(content: str, name: str) -> Record:
     for key in _KNOWN:
         if (column := table.find(key)) is not None:
             names[column] = key
+    for column, key in enumerate(names):
+        if key in (*COMPONENTS, "width", "height"):
+            table.scale(column, "px")  # refuses any other unit
     slices = []
-    for row in table.rows:
-        pairs = zip(names, row.cells, strict=False)
+    columns = [table.texts(column) for column in range(len(names))]
+    for row, *cells in zip(table.rows, *columns, strict=True):
+        pairs = zip(names, cells, strict=True)
         fields: Record = {key: text.unguarded(cell) for key, cell in pairs if key and cell}
         if "." not in fields.get("filename", ""):
             raise InputError(f"{name}, line {row.line} names no image file. Remove the line.")

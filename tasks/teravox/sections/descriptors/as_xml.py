@@ -38,7 +38,7 @@ def _parse(content: str, name: str) -> ElementTree.Element:
             f"{name} holds XML entity definitions (<!ENTITY …>), which could read other files or "
             "fill the memory. No descriptor needs them: remove its DOCTYPE."
         )
-    content = re.sub(r"^<\?xml[^>]*\?>", "", content)
+    content = re.sub(r"^<\?xml[^>]*\?>", "", content.strip())
     # DeepSlice writes the series' attributes as if they were namespaces.
     content = re.sub(r"""\sxmlns\s*=\s*("[^"]*"|'[^']*')""", "", content)
     content = re.sub(r"(\s)xmlns:(first|last|name|aligner)(\s*=)", r"\1\2\3", content)

@@ -41,11 +41,12 @@ def read_points(url: str, series: SectionSeries) -> dict[int, Points]:
         raise InputError(f"{url} is over {MAX_TABLE_BYTES // 10**6} MB. Split it by section.")
     table = text.parse_table(text.decode(storage.read(url), url), url)
     columns = [table.column(axis, f"{axis} px", f"centroid {axis} px") for axis in "xy"]
-    pixels = np.array([table.numbers(column) for column in columns]).T
+    pixels = np.array([table.numbers(column, "px") for column in columns]).T
     sections = _sections(table, series)
     sizes = np.array([one.size or (0, 0) for one in sections], dtype=np.float64).reshape(-1, 2)
     if table.find("image width") is not None:
-        sizes = np.array([table.numbers(table.column(f"image {n}")) for n in ("width", "height")]).T
+        columns = [table.column(f"image {side}") for side in ("width", "height")]
+        sizes = np.array([table.numbers(column, "px") for column in columns]).T
     for row in np.flatnonzero(((pixels < 0) | (pixels > sizes) | (sizes <= 0)).any(axis=1))[:1]:
         raise InputError(
             f"{url}, line {table.rows[row].line}: the point {pixels[row].tolist()} lies outside "
