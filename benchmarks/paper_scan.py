@@ -7,6 +7,7 @@ run as for any scan; only what the many other tasks would have written is stood 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -57,6 +58,11 @@ class PaperScan:
 
     def ready_tasks(self) -> Iterator[tuple[Stage, int]]:
         """Each is a typical task, whose input is there once the one before it has been run."""
+        # Checksums cover a file's name, and here one file stands for every tile's.
+        with patch("teravox.tomography.files.planes.stage_path", lambda url: "any"):
+            yield from self._tasks()
+
+    def _tasks(self) -> Iterator[tuple[Stage, int]]:
         row_range: RowRange = self.stages["stitch"].row_range
         yield self.stages["flats"], 0
         self._share(self.stages["flats"], ("planes", "json"))

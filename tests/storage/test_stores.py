@@ -9,6 +9,7 @@ import pytest
 
 from teravox import storage
 from teravox.boxes import Box, Grid
+from teravox.errors import DamagedError
 from teravox.storage import remote
 from teravox.storage.arrays import create_array, open_array
 from teravox.storage.store import traffic
@@ -105,7 +106,7 @@ def test_arrays_round_trip_and_a_missing_shard_is_an_error_not_zeros(root):
     assert np.array_equal(open_array(f"{root}/a").read(box), values[box.slices])
     chunk = Box((4, 0, 0), (6, 10, 16))  # fetched by range, where a whole shard would not be
     assert np.array_equal(array.read(chunk), values[chunk.slices])
-    with pytest.raises(OSError, match="missing"):
+    with pytest.raises(DamagedError, match="c/2/0/0 is missing"):
         array.read()
     with pytest.raises(ValueError, match="whole shards"):
         array.write(box, values[box.slices])

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+import tensorstore as ts
 
 from teravox import storage
 from teravox.boxes import Box
-from teravox.storage.arrays import open_array
+from teravox.errors import DamagedError, InputError
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files import create_volume, open_volume
 from teravox.volumes.layout import WorkLayout, factors_within
@@ -34,7 +35,8 @@ def test_any_box_at_any_binning_reads_the_same_however_it_was_written(tmp_path, 
     volume = open_volume(stored(tmp_path, voxels, piece=piece).url)
     box = Box((3, 17, 100), (70, 150, 201))
     np.testing.assert_array_equal(volume.read(box), voxels[box.slices])
-    np.testing.assert_array_equal(open_array(f"{tmp_path}/binned_1_1_1").read(), voxels)
+    peer = ts.open({"driver": "zarr3", "kvstore": f"file://{tmp_path}/binned_1_1_1/"}).result()
+    np.testing.assert_array_equal(peer.read().result(), voxels)
     for factors in [(2, 2, 2), (1, 4, 2), (16, 8, 8)]:
         whole = Box.of(np.floor_divide(voxels.shape, factors))
         means = block_means(voxels, factors)[whole.slices]
@@ -59,7 +61,7 @@ def test_a_piece_that_was_never_written_is_an_error_and_not_zeros(tmp_path):
     volume = create_volume(str(tmp_path), grid, "uint16", (8, 8, 8))
     volume.write(Box.of((8, 8, 8)), np.zeros((8, 8, 8), np.uint16))
     assert not volume.read(Box.of((8, 8, 8))).any()
-    with pytest.raises(OSError, match=str(tmp_path)):
+    with pytest.raises(DamagedError, match=str(tmp_path)):
         volume.read()
 
 
@@ -75,6 +77,6 @@ def test_the_window_spans_the_tissue_and_not_the_padding_or_a_hot_voxel(tmp_path
 def test_a_volume_of_a_later_format_is_not_read(tmp_path):
     url = stored(tmp_path, noise((4, 4, 4))).url
     layout = storage.read_json(f"{url}/layout.json")
-    storage.write_json(f"{url}/layout.json", layout | {"format_version": 2})
-    with pytest.raises(ValueError, match="format_version"):
+    storage.write_json(f"{url}/layout.json", layout | {"format_version": 3})
+    with pytest.raises(InputError, match=r"format_version is 3.*Upgrade"):
         open_volume(url)

@@ -15,12 +15,16 @@ _OVERVIEW_VOXELS = 2**21
 
 
 class WorkLayout(Frozen):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     grid: VoxelGrid
     dtype: str
     piece: Shape
     """What one task writes. Each side is a power of two, or the whole extent."""
     labels: bool = False
+    codecs: tuple[dict[str, Any], ...] | None = None
+    """Those of a chunk, as in each level's `zarr.json`. Version 1 has neither this nor `name`."""
+    name: str | None = None
+    """What tells its chunks from those of another volume."""
 
     def levels(self) -> list[Shape]:
         """List the binning factors of each stored level.

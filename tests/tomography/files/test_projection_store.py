@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from pydantic import ValidationError
 
 from teravox import storage
+from teravox.errors import InputError
 from teravox.tomography.files import projections as store
 from teravox.tomography.phase.retrieval import Beam, line_integrals
 from teravox.tomography.settings import PhaseSettings
@@ -37,7 +37,7 @@ def test_any_rows_come_back_within_half_a_step_of_their_line(tmp_path):
         store.read_rows(str(tmp_path), description, range(2, 7), range(1, 2)) == found[:, 15:]
     ).all()
     size = sum(entry.size for entry in storage.walk(f"{tmp_path}/blocks"))
-    assert size == 2 * lines.size + 8 * 9 * 23
+    assert size == 2 * lines.size + 8 * 9 * 23 + 4 * 9 * 2
 
 
 def test_the_loss_is_below_the_noise_even_at_the_frequencies_that_paganin_damps_most(tmp_path):
@@ -56,7 +56,7 @@ def test_the_loss_is_below_the_noise_even_at_the_frequencies_that_paganin_damps_
 
 def test_a_store_of_another_version_is_not_read(tmp_path):
     description = stored(str(tmp_path), np.ones((1, 1, 8), np.float32), (0, 1), (0, 1))
-    later = description.model_dump() | {"format_version": 2}
+    later = description.model_dump() | {"format_version": 3}
     storage.write_json(f"{tmp_path}/projections.json", later)
-    with pytest.raises((ValidationError, ValueError), match=r"format.version"):
+    with pytest.raises(InputError, match=r"format_version is 3.*Upgrade"):
         store.read_description(str(tmp_path))

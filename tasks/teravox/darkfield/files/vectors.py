@@ -11,6 +11,7 @@ from teravox.arrays import Float32
 from teravox.boxes import Box, Grid
 from teravox.frozen import Frozen
 from teravox.storage.arrays import create_array, open_array
+from teravox.storage.arrays.ranges import stage_path
 
 
 class Norms(Frozen):
@@ -27,7 +28,8 @@ def create_arrays(folder: str, channels: Mapping[str, int | None], tasks: Grid) 
     for name, count in channels.items():
         lead = () if count is None else (count,)
         shard, chunk = (*lead, *tasks.block), (*[1] * len(lead), 1, *tasks.shape[1:])
-        create_array(f"{folder}/{name}", (*lead, *tasks.shape), np.float32, shard, chunk)
+        url = f"{folder}/{name}"
+        create_array(url, (*lead, *tasks.shape), np.float32, shard, chunk, name=stage_path(url))
     return len(tasks)
 
 

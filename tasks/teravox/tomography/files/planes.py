@@ -1,4 +1,7 @@
-"""A few images of one size in one file, laid out so that a range of rows is one read."""
+"""A few images of one size in one file, laid out so that a range of rows is one read.
+
+The header and each row end in a checksum, which version 1 lacks.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -8,10 +11,19 @@ import numpy as np
 
 from teravox import storage
 from teravox.arrays import Float32
-from teravox.errors import InputError
+from teravox.errors import DamagedError
 from teravox.frozen import Frozen
+from teravox.storage.arrays.descriptions import require_known
+from teravox.storage.arrays.ranges import (
+    CHECKSUM_BYTES,
+    checksum,
+    checksum_seed,
+    read_checked_rows,
+    read_range,
+    stage_path,
+)
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _HEADER = struct.Struct("<5i")
 """The format's version, the frame's row at which the images begin, rows, planes and columns."""
 
@@ -34,20 +46,33 @@ class FlatsRecord(Frozen):
 
 
 def write_planes(url: str, planes: Sequence[Float32], first_row: int = 0) -> None:
-    rows = np.stack(planes, axis=1, dtype="<f4")
+    rows, name = np.stack(planes, axis=1, dtype="<f4"), stage_path(url)
     with storage.writing(url) as file:
-        file.write(_HEADER.pack(_FORMAT_VERSION, first_row, *rows.shape))
-        file.write(rows.reshape(-1).view(np.uint8).data)
+        file.write(_header(name, _FORMAT_VERSION, first_row, *rows.shape))
+        for number, row in enumerate(rows):
+            data = row.tobytes()
+            file.write(data + checksum(data, checksum_seed(name, number)))
 
 
 def read_planes(url: str, rows: range) -> Float32:
     """Read some rows of the frame, as (plane, row, column)."""
-    version, first_row, count, planes, columns = _HEADER.unpack(storage.read(url, 0, _HEADER.size))
-    if version != _FORMAT_VERSION:
-        raise InputError(f"{url} has format version {version}. Run it with the Teravox that began.")
+    name, header = stage_path(url), read_range(url, 0, _HEADER.size, CHECKSUM_BYTES).tobytes()
+    version, *sizes = _HEADER.unpack_from(header)
+    is_unchecked = version == 1 and header[4:] != _header(name, _FORMAT_VERSION, *sizes)[4:]
+    if not is_unchecked and header != _header(name, version, *sizes):
+        raise DamagedError(url, "fails the checksum of its header")
+    require_known(url, version, _FORMAT_VERSION)
+    first_row, count, planes, columns = sizes
     if not first_row <= rows.start <= rows.stop <= first_row + count:
         raise ValueError(f"{url} does not hold {rows}")
-    row_bytes = 4 * planes * columns
-    start = _HEADER.size + (rows.start - first_row) * row_bytes
-    stored = np.frombuffer(storage.read(url, start, start + len(rows) * row_bytes), "<f4")
-    return stored.reshape(len(rows), planes, columns).transpose(1, 0, 2).copy()
+    own = range(rows.start - first_row, rows.stop - first_row)
+    start, seal = (_HEADER.size, None) if is_unchecked else (len(header), name)
+    out = np.empty((planes, len(rows), columns), np.float32)
+    for number, row in enumerate(read_checked_rows(url, start, 4 * planes * columns, own, seal)):
+        out[:, number] = row.view("<f4").reshape(planes, columns)
+    return out
+
+
+def _header(name: str, *fields: int) -> bytes:
+    packed = _HEADER.pack(*fields)
+    return packed + checksum(packed, checksum_seed(name))

@@ -3,6 +3,7 @@
 A block is one object that holds a band of rows of a run of angles, as lines in the order (row,
 angle). So a range of rows is one range of bytes in each block. A line is its lowest value and its
 step as float32, then a uint16 for each column: the error is at most 1/131,070 of the line's range.
+Each row of a block ends in a checksum, which version 1 lacks.
 """
 
 from bisect import bisect_right
@@ -12,14 +13,24 @@ from itertools import pairwise
 from typing import Literal
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from teravox import storage
 from teravox.arrays import Float32
 from teravox.frozen import Frozen
 from teravox.parallel import read_ahead
+from teravox.storage.arrays.descriptions import read_versioned, version_to_write
+from teravox.storage.arrays.ranges import (
+    CHECKSUM_BYTES,
+    checksum,
+    checksum_seed,
+    read_checked_rows,
+    stage_path,
+)
 from teravox.tomography.quantising import HEADER_WORDS, decode_lines, encode_lines
 from teravox.urls import is_local
 
+_FORMAT_VERSION = 2
 _REQUEST_BYTES = 16 * 2**20
 _REQUESTS_AHEAD = 3
 _WRITE_BYTES = 10**5
@@ -67,7 +78,7 @@ class Projections(Frozen):
     A point (x, y) from the axis projects to column `centre_px` + x·cos θ + y·sin θ.
     """
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     columns: int
     angles_rad: tuple[float, ...]
     """Distinct, rising, maybe uneven; less than a half turn apart if parallel, a turn if not."""
@@ -95,11 +106,14 @@ def line_bytes(columns: int) -> int:
 
 
 def write_description(folder: str, projections: Projections) -> None:
-    storage.write_model(f"{folder}/projections.json", projections)
+    """Describe the store, in the version in which it was begun."""
+    url = f"{folder}/projections.json"
+    kept = {"format_version": version_to_write(url, _FORMAT_VERSION)}
+    storage.write_model(url, projections.model_copy(update=kept))
 
 
 def read_description(folder: str) -> Projections:
-    return storage.read_model(f"{folder}/projections.json", Projections)
+    return Projections.model_validate(read_versioned(f"{folder}/projections.json", _FORMAT_VERSION))
 
 
 @contextmanager
@@ -111,7 +125,10 @@ def writing_block(
     angles = projections.angle_edges[angle_block + 1] - projections.angle_edges[angle_block]
     size = line_bytes(projections.columns)
     held = np.empty((rows, min(angles, held_angles(projections.columns)), size // 2), np.uint16)
-    taken = 0
+    url, taken = _block_url(folder, band, angle_block), 0
+    name = _checksum_name(url, projections)
+    stride = angles * size + (CHECKSUM_BYTES if name else 0)
+    crcs = [checksum_seed(name or "", row) for row in range(rows)]
 
     def take(image: Float32) -> None:
         nonlocal taken
@@ -120,10 +137,15 @@ def writing_block(
         taken += 1
         if taken == angles or index == held.shape[1] - 1:
             for row in range(rows):
-                file.seek((row * angles + taken - index - 1) * size)
-                file.write(held[row, : index + 1].data)
+                data = held[row, : index + 1].reshape(-1).view(np.uint8).data
+                file.seek(row * stride + (taken - index - 1) * size)
+                file.write(data)
+                if taken < angles:
+                    crcs[row] = crc32(data, crcs[row])
+                elif name:
+                    file.write(checksum(data, crcs[row]))
 
-    with storage.writing(_block_url(folder, band, angle_block)) as file:
+    with storage.writing(url) as file:
         yield take
         if taken != angles:
             raise ValueError(f"A block of {angles} angles was given {taken}")
@@ -149,10 +171,11 @@ def read_rows(
         band, block, part = request
         angles = edges[block + 1] - edges[block]
         row_bytes = angles * line_bytes(projections.columns)
-        start = (part.start - projections.row_edges[band]) * row_bytes
-        stored = storage.read(_block_url(folder, band, block), start, start + len(part) * row_bytes)
-        coded = np.frombuffer(stored, np.uint16).reshape(len(part), angles, -1)
-        decode_lines(coded, lines[part.start - rows.start :], edges[block] - first)
+        url, top = _block_url(folder, band, block), projections.row_edges[band]
+        own, name = range(part.start - top, part.stop - top), _checksum_name(url, projections)
+        for row, stored in zip(part, read_checked_rows(url, 0, row_bytes, own, name), strict=True):
+            coded = stored.view(np.uint16).reshape(1, angles, -1)
+            decode_lines(coded, lines[row - rows.start :], edges[block] - first)
 
     requests = _requests(projections, rows, blocks)
     list(map(fetch, requests) if is_local(folder) else read_ahead(fetch, requests, _REQUESTS_AHEAD))
@@ -172,6 +195,10 @@ def _requests(
         for block in blocks:
             yield band, block, range(start, stop)
         start = stop
+
+
+def _checksum_name(url: str, projections: Projections) -> str | None:
+    return stage_path(url) if projections.format_version > 1 else None
 
 
 def _block_url(folder: str, band: int, angle_block: int) -> str:

@@ -1,4 +1,4 @@
-"""Zarr 2 and 3, OME-Zarr and Neuroglancer precomputed, through tensorstore."""
+"""Zarr 2 and 3, OME-Zarr and Neuroglancer precomputed. Those of other tools may be sparse."""
 
 import gzip
 import math
@@ -6,14 +6,17 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import tensorstore as ts
 
 from teravox import storage, urls
 from teravox.boxes import Box
-from teravox.errors import InputError, damaged_file
+from teravox.errors import DamagedError, InputError, damaged_file
 from teravox.formats.units import micrometres
-from teravox.storage.arrays import cause_of, context, kvstore
+from teravox.storage.arrays import Array, is_our_array
+from teravox.storage.arrays.descriptions import require_known
+from teravox.storage.arrays.metadata import FORMAT_VERSION, version_of
 from teravox.volumes.files.record import VolumeFile, checked_dtype, spatial_shape
+from teravox.volumes.files.sharded import PublishedLevel, is_our_precomputed
+from teravox.volumes.files.tensorstores import cause_of, open_store
 from teravox.volumes.headers import lengths_um
 from teravox.volumes.pyramid import Voxels, binned_box, binned_shape, split_box, unbinned_box
 
@@ -61,6 +64,7 @@ def _inspect_zarr(url: str, array_url: str, multiscale: dict[str, Any]) -> Volum
             for step in part.get("coordinateTransformations", ()):
                 sizes *= step.get("scale", 1)
         voxel_size_um = lengths_um(sizes[axes[::-1]], 1.0)
+    _require_every_shard(array_url, kind)
     found = {"voxel_size_um": voxel_size_um, "absent_chunks": _absent_chunks(array_url, store)}
     return _volume_file(url, kind, array_url, store, axes).model_copy(update=found)
 
@@ -70,6 +74,7 @@ def _inspect_precomputed(url: str, info: dict[str, Any]) -> VolumeFile:
     spatial_shape(url, store.shape[::-1])
     file = _volume_file(url, "precomputed", url, store, [2, 1, 0])
     scale = info["scales"][0]
+    _require_every_shard(url, "precomputed")
     if not url.startswith("http"):
         entries = storage.list_folder(f"{url}/{scale['key']}")
         if not entries:
@@ -114,13 +119,38 @@ def _volume_file(url: str, kind: Any, array_url: str, store: Any, axes: list[int
 
 
 def _open(url: str, kind: str) -> Any:
-    spec: dict[str, Any] = {"driver": kind, "kvstore": kvstore(url)}
     if kind == "precomputed":
-        spec |= {"driver": "neuroglancer_precomputed", "scale_index": 0}
-    return ts.open(spec, read=True, context=context()).result()
+        return open_store(url, "neuroglancer_precomputed", scale_index=0)
+    return open_store(url, kind)
+
+
+def _open_ours(url: str, kind: str) -> Array | PublishedLevel | None:
+    """Open an array that Teravox published, of which no chunk may be taken for background."""
+    if kind == "precomputed" and is_our_precomputed(info := storage.read_json(f"{url}/info")):
+        return PublishedLevel(url, info, 0)
+    if kind == "zarr3":
+        metadata = storage.read_json(f"{url}/zarr.json")
+        require_known(f"{url}/zarr.json", version_of(metadata), FORMAT_VERSION)
+        if is_our_array(metadata):
+            return Array(url, metadata)
+    return None
+
+
+def _require_every_shard(url: str, kind: str) -> None:
+    if not url.startswith(("http://", "https://")) and (ours := _open_ours(url, kind)):
+        sizes = {entry.url: entry.size for entry in storage.walk(url)}
+        for shard in ours.shard_urls():
+            if not sizes.get(shard):
+                raise DamagedError(shard, "is empty" if shard in sizes else "is missing")
 
 
 def read_chunked(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
+    if ours := _open_ours(file.files[0], file.kind):
+        return (ours.read(box).reshape(box.shape) for box in boxes)
+    return _read_sparse(file, boxes)
+
+
+def _read_sparse(file: VolumeFile, boxes: Iterable[Box]) -> Iterator[Voxels]:
     """Read boxes. Both formats omit chunks of background, so a missing one is no error."""
     store = _open(file.files[0], file.kind)
     singleton = [axis for axis in range(store.rank) if axis not in file.axes]

@@ -1,15 +1,18 @@
 """Work volumes: what one stage passes to the next, as binned levels of sharded Zarr 3."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from teravox import storage
 from teravox.boxes import Box
-from teravox.storage.arrays import create_array
+from teravox.storage.arrays import Array, array_metadata
+from teravox.storage.arrays.descriptions import read_versioned, version_to_write
+from teravox.storage.arrays.metadata import FORMAT_VERSION, chunk_codecs
+from teravox.storage.arrays.ranges import stage_path
 from teravox.volumes.display import display_window
-from teravox.volumes.files.raw_shards import RawShards
 from teravox.volumes.layout import VolumeMetadata, WorkLayout
 from teravox.volumes.planned import Shape, VoxelGrid
 from teravox.volumes.pyramid import (
@@ -31,12 +34,25 @@ class WorkVolume:
         self.layout = layout
         self.grid = layout.grid
         self.dtype = np.dtype(layout.dtype)
-        self._levels = layout.levels()
+        self._levels = {factors: self._array(factors) for factors in layout.levels()}
 
-    def level(self, factors: Shape) -> RawShards:
-        url = f"{self.url}/binned_{'_'.join(map(str, factors[::-1]))}"
-        shape = binned_shape(self.grid.shape, factors)
-        return RawShards(url, shape, self.dtype, *self.layout.shard_and_chunk(factors))
+    def _array(self, factors: Shape) -> Array:
+        """Open a level from the layout alone, which spares a request for its `zarr.json`."""
+        layout, folder = self.layout, f"binned_{'_'.join(map(str, factors[::-1]))}"
+        metadata = array_metadata(
+            binned_shape(self.grid.shape, factors),
+            self.dtype,
+            *layout.shard_and_chunk(factors),
+            layout.codecs or chunk_codecs(self.dtype, layout.format_version),
+            layout.name and f"{layout.name}/{folder}",
+        )
+        return Array(f"{self.url}/{folder}", metadata)
+
+    def write_layout(self) -> None:
+        for level in self._levels.values():
+            storage.write_json(f"{level.url}/zarr.json", level.metadata)
+        layout = self.layout.model_dump_json(exclude_none=True)
+        storage.write(f"{self.url}/layout.json", layout.encode())
 
     def description(self) -> VolumeMetadata:
         return storage.read_model(f"{self.url}/volume.json", VolumeMetadata)
@@ -46,9 +62,9 @@ class WorkVolume:
         if voxels.shape != box.shape or voxels.dtype != self.dtype:
             raise ValueError(f"{self.url}: {voxels.dtype} {voxels.shape} does not fill {box}")
         done: Shape = (1, 1, 1)
-        for factors in self._levels:
+        for factors, level in self._levels.items():
             voxels, done = bin_by(voxels, binned_shape(factors, done), self.layout.labels), factors
-            self.level(factors).write(binned_box(box, factors), voxels)
+            level.write(binned_box(box, factors), voxels)
 
     def read(self, box: Box | None = None, factors: Shape = (1, 1, 1)) -> Voxels:
         """Read a box of the volume binned by powers of two (z, y, x), in binned voxels."""
@@ -60,7 +76,7 @@ class WorkVolume:
     def read_into(self, out: Voxels, box: Box, factors: Shape, parts: Iterable[Box]) -> None:
         """Fill only the given parts of an array that covers `box`."""
         stored = self._stored_level(factors)
-        level, remaining = self.level(stored), binned_shape(factors, stored)
+        level, remaining = self._levels[stored], binned_shape(factors, stored)
         if stored == tuple(factors):
             level.read_into(out, box, parts)
             return
@@ -102,15 +118,18 @@ def create_volume(
     """Create an empty volume for tasks to write piece by piece. It is idempotent."""
     grid = VoxelGrid(shape=grid.shape, voxel_size_um=grid.voxel_size_um)
     layout = WorkLayout(grid=grid, dtype=np.dtype(dtype).name, piece=tuple(piece), labels=labels)
-    volume = WorkVolume(url, layout)
-    for level in map(volume.level, layout.levels()):
-        create_array(level.url, level.shape, dtype, level.shard, level.chunk)
-    storage.write_model(f"{url}/layout.json", layout)
+    version = version_to_write(f"{url}/layout.json", FORMAT_VERSION)
+    encoding: dict[str, Any] = {"format_version": version}
+    if version > 1:
+        encoding |= {"codecs": tuple(chunk_codecs(dtype, version)), "name": stage_path(url)}
+    volume = WorkVolume(url, layout.model_copy(update=encoding))
+    volume.write_layout()
     return volume
 
 
 def open_volume(url: str) -> WorkVolume:
-    return WorkVolume(url, storage.read_model(f"{url}/layout.json", WorkLayout))
+    layout = read_versioned(f"{url}/layout.json", FORMAT_VERSION)
+    return WorkVolume(url, WorkLayout.model_validate(layout))
 
 
 def finalise_volume(url: str, value_range: tuple[float, float] | None = None) -> VolumeMetadata:
