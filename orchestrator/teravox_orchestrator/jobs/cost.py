@@ -11,6 +11,7 @@ from teravox.errors import InputError
 from teravox.settings import Settings
 from teravox_orchestrator.jobs.job import read_toml
 from teravox_orchestrator.jobs.plan import Plan, PlannedStage
+from teravox_orchestrator.jobs.room import room_warning
 
 # The engine's requests for each task: run, final state, receipts, attempts; send, lease, delete.
 _READS, _WRITES, _QUEUE_REQUESTS = 5, 2, 2.1
@@ -47,6 +48,7 @@ def load_prices(path: str | None = None) -> Prices:
 
 
 def estimate_cost(plan: Plan, workers: int, prices: Prices) -> dict[str, Any]:
+    warning = room_warning(plan.output, plan.stages)
     is_remote = not urls.is_local(plan.output)
     stages = [_stage_cost(stage, workers, prices, is_remote) for stage in plan.stages]
 
@@ -85,6 +87,7 @@ def estimate_cost(plan: Plan, workers: int, prices: Prices) -> dict[str, Any]:
         "cost_usd": sum(costs.values()),
         "cost_parts_usd": costs,
         "hosting_usd_per_month": published / _GB * prices.stored_gb_month,
+        "warnings": [warning] if warning else [],
     }
 
 

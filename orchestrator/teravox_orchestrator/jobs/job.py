@@ -2,7 +2,6 @@
 
 import difflib
 import os
-import tomllib
 from collections.abc import Mapping
 from typing import Any, Self, get_args
 
@@ -13,6 +12,7 @@ from teravox import storage, urls
 from teravox.atlas.settings import AtlasSettings
 from teravox.darkfield.settings import DarkfieldSettings
 from teravox.errors import InputError
+from teravox.formats.documents import parse_toml
 from teravox.formats.text import decode
 from teravox.publishing.settings import PublishSettings
 from teravox.registration.settings import RegistrationSettings, TransformSettings
@@ -129,14 +129,9 @@ def read_toml(url: str) -> dict[str, Any]:
     try:
         if storage.size(url) > _LARGEST_BYTES:
             raise InputError(f"{url} is over 16 MB, so not a job file. teravox init writes one.")
-        return tomllib.loads(decode(storage.read(url), url))
+        return parse_toml(decode(storage.read(url), url), url)
     except FileNotFoundError:
         raise InputError(f"{url}: no such file. Check the path.") from None
-    except tomllib.TOMLDecodeError as error:
-        hint = "Put text in straight double quotes, and write numbers with a decimal point."
-        if "\\" in str(error) or "hex" in str(error):
-            hint = "Write paths with / or in single quotes."
-        raise InputError(f"{url} is not TOML: {error}. {hint}") from None
 
 
 def _explain(problem: ErrorDetails) -> str:

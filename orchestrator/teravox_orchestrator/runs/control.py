@@ -5,6 +5,7 @@ import time
 from teravox import storage, urls
 from teravox.errors import InputError
 from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.jobs.room import require_room
 from teravox_orchestrator.queues import Queue
 from teravox_orchestrator.queues.messages import Step, new_token
 from teravox_orchestrator.runs import ownership
@@ -28,6 +29,7 @@ def is_up_to_date(plan: Plan) -> bool:
 
 def submit(plan: Plan, queue: Queue, persistent: bool = True) -> RunRecord:
     """Make `plan` the current run and send its first step. Done tasks are not done again."""
+    require_room(plan.output, plan.stages)
     state = RunState(plan.output)
     url, previous = plan.url, state.current()
     run = RunRecord(

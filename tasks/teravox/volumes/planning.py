@@ -13,12 +13,18 @@ from teravox.volumes.settings import VolumeSettings
 from teravox.volumes.stages import ImportVolume
 
 _THICKNESS = 16
+_MAX_VOXELS = 10**15
 _PIECE_VOXELS = (2**23, 2**29)
 """A smaller piece is not worth a task, and larger ones would leave too few tasks."""
 
 
 def plan_volume(draft: Draft, volume: VolumeSettings) -> PlannedVolume:
     file = inspect_volume(volume.source)
+    if math.prod(file.shape) > _MAX_VOXELS:
+        raise InputError(
+            f"{volume.source}: it claims {' × '.join(f'{side:,}' for side in file.shape[::-1])} "
+            "voxels, and the limit is 1.0 PB. Correct its header, or crop it."
+        )
     voxel_size_um = volume.voxel_size_um or file.voxel_size_um
     if voxel_size_um is None:
         raise InputError(

@@ -29,6 +29,8 @@ def command(
         print(json.dumps(figures, indent=1))
     else:
         _print(figures)
+    for warning in figures["warnings"]:
+        typer.echo(f"Warning: {warning}", err=True)
 
 
 def _print(figures: dict[str, Any]) -> None:

@@ -11,8 +11,9 @@ from sqlalchemy.orm import Session, contains_eager, joinedload
 from teravox import storage
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.documents import parse_json
 from teravox_portal.db.models import Dataset, Label, Slide, search_key
-from teravox_portal.labels.exchange.parsing import error_context, is_json, named_rows, parsed_json
+from teravox_portal.labels.exchange.parsing import error_context, is_json, named_rows
 from teravox_portal.labels.geometry import LabelGeometry, centroid, validate_geometry
 from teravox_portal.labels.hierarchy import get_or_create_term
 from teravox_portal.labels.schemas import ImportCounts
@@ -139,7 +140,7 @@ def _from_csv(content: str, name: str) -> _RawRecords:
         x, y, outline = (cells.pop(field) for field in ("x", "y", "geometry"))
         with error_context(where):
             point = None if outline else {"type": "Point", "coordinates": [_pixel(x), _pixel(y)]}
-            geometry = point or parsed_json(outline)
+            geometry = point or parse_json(outline, "the geometry")
         yield where, {**cells, "term": cells["term"] or cells["acronym"], "geometry": geometry}
 
 
@@ -153,10 +154,9 @@ def _pixel(cell: str) -> float:
 
 
 def _from_geojson(content: str, name: str) -> _RawRecords:
-    with error_context(name):
-        whole = parsed_json(content)
-        if isinstance(whole, dict) and whole.get("format_version", 1) != FORMAT_VERSION:
-            raise InputError("a newer Teravox wrote this file. Upgrade Teravox.")
+    whole = parse_json(content, name)
+    if isinstance(whole, dict) and whole.get("format_version", 1) != FORMAT_VERSION:
+        raise InputError(f"{name}: a newer Teravox wrote this file. Upgrade Teravox.")
     features = whole.get("features", [whole]) if isinstance(whole, dict) else whole
     for number, feature in enumerate(features if isinstance(features, list) else [None], 1):
         where = f"{name}, feature {number}"

@@ -1,12 +1,10 @@
 """What the readers of labels and of terms share."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 from pydantic import ValidationError
 
@@ -76,13 +74,6 @@ def _refuse_thousands(where: str, cells: dict[str, str], separator: str) -> None
     for cell in (cells.get("x", ""), cells.get("y", "")):
         if separator == "," and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
             raise InputError(f"{where}: {cell} is ambiguous. Write numbers like 1200 or 1.2.")
-
-
-def parsed_json(content: str) -> Any:
-    try:
-        return json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"this is not whole JSON ({error}). Export it again.") from None
 
 
 def is_json(content: str) -> bool:

@@ -17,6 +17,7 @@ from teravox.atlas.files.ontologies import read_ontology_file, region_from
 from teravox.atlas.ontology import Ontology
 from teravox.atlas.planned import AtlasImage, PlannedAtlas, Role, allen_grid
 from teravox.errors import InputError
+from teravox.formats.documents import parse_json
 
 _ORIENTATION = "LIP"
 """BrainGlobe's "asr" names the start of each array axis, the slowest first."""
@@ -31,7 +32,7 @@ def describe(name: str) -> PlannedAtlas:
         grid = allen_grid(_ORIENTATION, float(allen[1]))
         return PlannedAtlas(name=name, template=grid, annotation=grid)
     if local:
-        metadata = storage.read_json(str(local))
+        metadata = parse_json(storage.read(str(local)), str(local))
     else:
         with _open_atlas(name) as atlas:
             metadata = atlas.metadata

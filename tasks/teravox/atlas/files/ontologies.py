@@ -1,6 +1,5 @@
 """Ontologies as Allen's JSON or CSV, BrainGlobe's tables, or ITK-SNAP's label files."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -10,7 +9,10 @@ from teravox import storage, urls
 from teravox.atlas.ontology import Ontology, Region, colour_for
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.documents import parse_json
 
+_MAX_DEPTH = 800
+"""Two levels of JSON for each one of regions."""
 _LABEL_LINE = re.compile(r'(\d+)\s+(\d+)\s+(\d+)\s+(\d+)(?:\s+[\d.,]+){3}\s+["“](.*)["”]')
 _KEYS = {
     "id": ("id", "identifier", "idx", "structure_id", "region_id", "index", "label_id"),
@@ -59,10 +61,7 @@ def _from_table(content: str, url: str) -> Iterator[Region]:
 
 
 def _from_json(content: str, url: str) -> Iterator[Region]:
-    try:
-        tree = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{url} is not whole JSON ({error}). Copy it again.") from None
+    tree = parse_json(content, url, _MAX_DEPTH)
     if isinstance(tree, dict):
         tree = tree.get("msg", [tree])
     pending: list[tuple[Any, int | None]] = [(tree, None)]
@@ -86,7 +85,8 @@ def region_from(fields: Mapping[str, Any], where: str) -> Region:
     id = _integer(value("id"), "id", where)
     if value("name") is None:
         raise InputError(f"{where}: region {id} has no name. Give each region one.")
-    ancestors = [int(step) for step in re.findall(r"\d+", str(value("path"))) if int(step) != id]
+    path = (_integer(step, "path", where) for step in re.findall(r"\d+", str(value("path"))))
+    ancestors = [step for step in path if step != id]
     stated = text.to_number(str(value("parent")))
     parent = ancestors[-1] if ancestors else int(stated) if stated and stated != id else None
     channels = value("colour") or [value(channel) for channel in "rgb"]
@@ -111,6 +111,6 @@ def _integer(value: Any, what: str, where: str, limit: int = 2**32 - 1) -> int:
     number = text.to_number(str(value))
     if number is None or number != int(number) or not 0 <= number <= limit:
         raise InputError(
-            f"{where}: the {what} is {value!r}. Give a whole number from 0 to {limit}."
+            f"{where}: the {what} is {value!r:.40}. Give a whole number from 0 to {limit}."
         )
     return int(number)

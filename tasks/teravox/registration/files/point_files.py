@@ -1,6 +1,5 @@
 """Lists of points as CSV, elastix, 3D Slicer and Neuroglancer write them."""
 
-import json
 import re
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,6 +10,7 @@ from teravox import storage
 from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.documents import parse_json
 from teravox.formats.rows import Row, is_data, split_line
 from teravox.formats.units import factor, micrometres
 
@@ -98,8 +98,10 @@ def _from_elastix(content: str, url: str) -> PointList:
     lines = [(n, line.split()) for n, line in enumerate(content.split("\n"), 1) if line.strip()]
     kind, count = content.split()[:2]
     rows = lines[1 if len(lines[0][1]) > 1 else 2 :]
-    if len(rows) != int(count):
-        raise InputError(f"{url} announces {count} points and lists {len(rows)}. Mend the count.")
+    if len(rows) != text.to_number(count):
+        raise InputError(
+            f"{url} announces {count:.20} points and lists {len(rows)}. Mend the count."
+        )
     values = np.array([_triple(cells, f"{url}, line {number}") for number, cells in rows])
     return PointList(url, values, (), "index" if kind.lower() == "index" else "physical")
 
@@ -126,7 +128,7 @@ def _from_fcsv(content: str, url: str) -> PointList:
 
 def _from_json(content: str, url: str) -> PointList:
     try:
-        state = json.loads(content)
+        state = parse_json(content, url)
         return _from_markups(state, url) if "markups" in state else _from_viewer(state, url)
     except InputError:
         raise

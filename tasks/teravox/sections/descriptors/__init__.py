@@ -28,10 +28,7 @@ def parse_series(data: bytes, name: str) -> SectionSeries:
     content = text.decode(data, name)
     readers = {"{": as_json.read, "[": as_json.read, "<": as_xml.read}
     reader = readers.get(content.lstrip()[:1], as_csv.read)
-    try:
-        return from_record(reader(content, name), name)
-    except RecursionError:
-        raise InputError(f"{name} is nested too deeply to be a series descriptor.") from None
+    return from_record(reader(content, name), name)
 
 
 def format_series(series: SectionSeries, format: Format = "json", estimates: bool = True) -> bytes:

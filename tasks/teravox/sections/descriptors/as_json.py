@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from teravox.errors import InputError
+from teravox.formats.documents import parse_json
 from teravox.sections.descriptors.records import Record
 from teravox.sections.targets import short_name
 
@@ -12,11 +12,7 @@ _WEB_SECTION = {"nr": "snr", "anchoring": "ouv"}
 
 
 def read(content: str, name: str) -> Record:
-    try:
-        # Python programs write NaN for a missing value.
-        record = json.loads(content, parse_constant=str)
-    except ValueError as error:
-        raise InputError(f"{name} is not whole JSON ({error}). Save it again.") from None
+    record = parse_json(content, name)
     if not isinstance(record, dict):
         return {}
     record = _from_web(record, _WEB_SERIES)

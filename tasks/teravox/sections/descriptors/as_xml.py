@@ -5,9 +5,8 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-from defusedxml import ElementTree as SafeTree
-
 from teravox.errors import InputError
+from teravox.formats.documents import parse_json, parse_xml
 from teravox.sections.descriptors.records import COMPONENTS, Record
 
 _BARE_AMPERSAND = re.compile(r"&(?!(?:amp|lt|gt|apos|quot|#\d+|#x[0-9a-fA-F]+);)")
@@ -33,27 +32,19 @@ def read(content: str, name: str) -> Record:
 
 
 def _parse(content: str, name: str) -> ElementTree.Element:
-    if re.search(r"<!ENTITY", content, re.IGNORECASE):
-        raise InputError(
-            f"{name} holds XML entity definitions (<!ENTITY …>), which could read other files or "
-            "fill the memory. No descriptor needs them: remove its DOCTYPE."
-        )
     content = re.sub(r"^<\?xml[^>]*\?>", "", content.strip())
     # DeepSlice writes the series' attributes as if they were namespaces.
     content = re.sub(r"""\sxmlns\s*=\s*("[^"]*"|'[^']*')""", "", content)
     content = re.sub(r"(\s)xmlns:(first|last|name|aligner)(\s*=)", r"\1\2\3", content)
-    try:
-        return SafeTree.fromstring(_BARE_AMPERSAND.sub("&amp;", content))
-    except (ElementTree.ParseError, ValueError) as error:
-        raise InputError(f"{name} is not whole XML ({error}). Save it again.") from None
+    return parse_xml(_BARE_AMPERSAND.sub("&amp;", content), name)
 
 
 def _fields(element: ElementTree.Element, name: str) -> Record:
     own = dict(element.attrib)
-    try:
-        fields: Record = {**json.loads(own.pop(_OTHERS, "{}"), parse_constant=str), **own}
-    except (ValueError, TypeError):
-        raise InputError(f"{name}: the attribute {_OTHERS} is damaged. Remove it.") from None
+    packed = parse_json(own.pop(_OTHERS, "{}"), f"{name}: the attribute {_OTHERS}")
+    if not isinstance(packed, dict):
+        raise InputError(f"{name}: the attribute {_OTHERS} is damaged. Remove it.")
+    fields: Record = packed | own
     others = [child for child in element if child.tag.lower() != "slice"]
     if others:
         fields[_CHILDREN] = [ElementTree.tostring(one, "unicode").strip() for one in others]

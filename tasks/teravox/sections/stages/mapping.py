@@ -4,7 +4,6 @@ import math
 
 from teravox import rates, storage
 from teravox.sections.records import ATLAS_RECORD, FOLDER, Cutting
-from teravox.sections.series import SectionSeries, base_name
 from teravox.sections.stages.anchoring import read_anchored
 from teravox.sections.stages.preparing import StoredAtlas
 from teravox.stage import Estimate, Stage
@@ -69,6 +68,7 @@ class MapSections(Stage):
         from teravox.sections.descriptors import format_series
         from teravox.sections.files.atlases import read_record
         from teravox.sections.maps import palette_json
+        from teravox.sections.privacy import without_local_paths
         from teravox.sections.report import anchoring_summary
 
         folder, record = self.public(FOLDER), read_record(self.atlas.folder)
@@ -76,16 +76,10 @@ class MapSections(Stage):
             storage.copy(f"{self.atlas.folder}/{file}", f"{folder}/atlas/{file}")
         if record.labels:
             storage.write_json(f"{folder}/palette.json", palette_json(record.palette))
-        series = _without_folders(read_anchored(self.anchored))
+        series = without_local_paths(read_anchored(self.anchored))
         storage.write(f"{folder}/series.xml", format_series(series, "xml"))
         storage.write(f"{folder}/series.json", format_series(series, "json"))
         summary, figures = anchoring_summary(series, record.target, self.cutting)
         for name, data in figures.items():
             storage.write(f"{self.folder}/{name}", data)
         return summary
-
-
-def _without_folders(series: SectionSeries) -> SectionSeries:
-    """Strip the folders of the machine that the descriptor was made on."""
-    sections = (one.replace(filename=base_name(one.filename)) for one in series.sections)
-    return series.with_sections(sections).model_copy(update={"name": base_name(series.name)})

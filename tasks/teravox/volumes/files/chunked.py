@@ -10,6 +10,7 @@ import numpy as np
 from teravox import storage, urls
 from teravox.boxes import Box
 from teravox.errors import DamagedError, InputError, damaged_file
+from teravox.formats.documents import parse_json
 from teravox.formats.units import micrometres
 from teravox.storage.arrays import Array, is_our_array
 from teravox.storage.arrays.descriptions import require_known
@@ -27,7 +28,7 @@ def inspect_chunked(url: str) -> VolumeFile | None:
     """Read the metadata; None if the folder is neither Zarr nor precomputed."""
     try:
         found = {
-            n: storage.read_json(f"{url}/{n}")
+            n: parse_json(storage.read(f"{url}/{n}"), f"{url}/{n}")
             for n in _METADATA_FILES
             if storage.exists(f"{url}/{n}")
         }
