@@ -12,21 +12,28 @@ from typing import Any
 from teravox import urls
 from teravox.errors import InputError
 from teravox.stage import Draft
+from teravox.storage import journal
 from teravox_orchestrator import resources
 from teravox_orchestrator.jobs import cost
+from teravox_orchestrator.jobs.inputs import InputJournal
 from teravox_orchestrator.jobs.job import Job, build_job, load_job, output_of
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.jobs.planner import make_plan
 from teravox_orchestrator.jobs.preview import plan_preview
 from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.runs import control
+from teravox_orchestrator.runs import cleaning, control, first_release, verification
+from teravox_orchestrator.runs.audit import Audit
+from teravox_orchestrator.runs.changes import Changes, changes_of
+from teravox_orchestrator.runs.control import Announce
+from teravox_orchestrator.runs.ownership import require_own_work
 from teravox_orchestrator.runs.state import RunState
 from teravox_orchestrator.runs.status import Follower, Progress, Status
+from teravox_orchestrator.runs.verification import Verification
 from teravox_orchestrator.workers import local
 
 __all__ = [
-    "Job", "Plan", "Status", "build_job", "cancel", "clean", "enqueue", "estimate", "follow",
-    "load_job", "plan", "retry", "run", "status",
+    "Changes", "Job", "Plan", "Status", "Verification", "build_job", "cancel", "changes", "clean",
+    "enqueue", "estimate", "follow", "load_job", "plan", "retry", "run", "status", "verify",
 ]  # fmt: skip
 
 JobLike = Job | str | os.PathLike[str]
@@ -64,7 +71,20 @@ def estimate(
     """
     job, table = _loaded(job), cost.load_prices(prices)
     workers = workers or (FLEET_WORKERS if _is_for_fleet(job) else resources.core_count())
-    return cost.estimate_cost(plan(job, memory), workers, table)
+    planned = plan(job, memory)
+    figures = cost.estimate_cost(planned, workers, table)
+    if job.scan and job.scan.outline:
+        return figures
+    return figures | {"changes": changes_of(Audit(planned)).model_dump(mode="json")}
+
+
+def changes(job: JobLike | Plan, memory: Memory = None) -> Changes:
+    """Say what a run would redo, repair and take down. Nothing is written.
+
+    Args:
+        job, memory: As for `run`.
+    """
+    return changes_of(Audit(_runnable(job, memory, on_fleet=False)))
 
 
 def run(
@@ -72,6 +92,7 @@ def run(
     memory: Memory = None,
     workers: int | None = None,
     progress: Progress | None = None,
+    announce: Announce | None = None,
 ) -> Status:
     """Work a job on this machine until it ends. What is already done is not done again.
 
@@ -80,39 +101,48 @@ def run(
         memory: As for `plan`, but a first run takes a core's share wherever its output lies.
         workers: By default one for each core that memory allows.
         progress: Called with the status several times a second.
+        announce: Called with the `Changes` before anything is written. It may raise to stop.
     """
-    return local.run_here(_runnable(job, memory, on_fleet=False), workers, progress)
+    return local.run_here(_runnable(job, memory, on_fleet=False), workers, progress, announce)
 
 
-def enqueue(job: JobLike | Plan, queue: str, memory: Memory = None) -> Status:
+def enqueue(
+    job: JobLike | Plan, queue: str, memory: Memory = None, announce: Announce | None = None
+) -> Status:
     """Put a job on a queue for `teravox worker`, and return at once.
 
     Args:
         job: A job, the path of its file, or its plan.
         queue: `sqs://name` or `fq://folder`.
         memory: As for `plan`, but a first run takes 16 GB wherever its output lies.
+        announce: As for `run`.
 
     Returns:
         A status that is `done` if nothing had changed since the job was last done.
     """
     opened, planned = open_queue(queue), _runnable(job, memory, on_fleet=True)
-    if not control.is_up_to_date(planned):
-        control.submit(planned, opened)
+    if audit := control.approved(planned, announce):
+        control.submit(planned, opened, audit=audit)
     return status(planned.output)
 
 
-def retry(job: JobLike, queue: str | None = None, progress: Progress | None = None) -> Status:
-    """Resume a failed, cancelled or stalled run with its stored plan.
+def retry(
+    job: JobLike,
+    queue: str | None = None,
+    progress: Progress | None = None,
+    announce: Announce | None = None,
+) -> Status:
+    """Resume a failed, cancelled or stalled run with its stored plan, or repair a finished one.
 
     Args:
         job: A job, the path of its file, or its output.
         queue: By default the run's own. A run that had none is worked here, to its end.
-        progress: As for `run`.
+        progress, announce: As for `run`.
     """
     state = RunState(output_of(job))
     if address := queue or state.required().queue:
-        return enqueue(state.last_plan(), address)
-    return run(state.last_plan(), progress=progress)
+        return enqueue(state.last_plan(), address, announce=announce)
+    return run(state.last_plan(), progress=progress, announce=announce)
 
 
 def status(job: JobLike) -> Status:
@@ -142,7 +172,17 @@ def cancel(job: JobLike) -> bool:
 
 def clean(job: JobLike) -> int:
     """Delete the intermediates of a run that has ended, and return how many bytes they held."""
-    return control.clean(output_of(job))
+    return cleaning.clean(output_of(job))
+
+
+def verify(job: JobLike, intermediates: bool = True) -> Verification:
+    """Read a stored result against its checksums, and note what is bad for the next run.
+
+    Args:
+        job: A job, the path of its file, or its output.
+        intermediates: Also read those that `clean` has not deleted.
+    """
+    return verification.verify(output_of(job), intermediates)
 
 
 def preview_plan(job: Job, sweeps: dict[str, list[Any]], z_px: int | None, memory: Memory) -> Plan:
@@ -162,19 +202,23 @@ def _is_for_fleet(job: Job) -> bool:
 
 def _planned(output: str, memory: Memory, on_fleet: bool, make: Callable[[Draft], Plan]) -> Plan:
     """Make a plan, by default with the last run's memory: another size would recut the work."""
-    state = RunState(output)
-    if memory is None and state.current():
-        memory = state.last_plan().memory_bytes
+    require_own_work(output)
+    earlier = list(RunState(output).stored_plans())
+    if memory is None and earlier:
+        memory = earlier[0].memory_bytes
     elif memory is None:
         memory = resources.CLOUD_BYTES if on_fleet else resources.laptop_share_bytes()
-    return make(Draft(output, resources.parse_bytes(memory))).with_keys_of(state.stored_plans())
+    with journal.kept(recorder := InputJournal()):
+        made = make(Draft(output, resources.parse_bytes(memory)))
+    return made.with_keys_of(earlier).model_copy(update={"inputs": recorder.inputs()})
 
 
 def _runnable(job: JobLike | Plan, memory: Memory, on_fleet: bool) -> Plan:
     if isinstance(job, Plan):
         if memory is not None and resources.parse_bytes(memory) != job.memory_bytes:
             raise InputError("A plan has settled its memory. Give the job, or give it to plan().")
-        return job
+        job.inputs.check(job.inputs.files, may_be_gone=True)  # Tasks say if they need those.
+        return first_release.upgraded(job)
     job = _loaded(job)
     if job.scan and job.scan.outline:
         raise InputError(

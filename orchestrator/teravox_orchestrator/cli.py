@@ -12,7 +12,7 @@ from teravox.errors import InputError
 
 _INTERRUPTED = 130
 _GROUPS = {
-    "jobs": "demo init plan preview run enqueue status retry cancel clean",
+    "jobs": "demo init plan preview run enqueue status retry cancel clean verify",
     "results": "view cutout points poses sections",
     "fleet": "worker scale upload",
     "portal": "serve portal",

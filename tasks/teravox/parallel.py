@@ -1,13 +1,21 @@
 """Threads within one task, so that the cores of a worker share that task's memory."""
 
+import contextvars
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+
+class ThreadPool(ThreadPoolExecutor):
+    """Its threads see the caller's context, and so report to the caller's storage journal."""
+
+    def submit(self, work: Callable[..., R], /, *arguments: Any, **options: Any) -> Future[R]:
+        return super().submit(contextvars.copy_context().run, work, *arguments, **options)
 
 
 def thread_count() -> int:
@@ -27,7 +35,7 @@ def read_ahead(
     work: Callable[[T], R], items: Iterable[T], ahead: int = 1, threads: int | None = None
 ) -> Iterator[R]:
     """`map` in order that works on the next `ahead` items while the caller uses this one."""
-    pool = ThreadPoolExecutor(threads or ahead)
+    pool = ThreadPool(threads or ahead)
     pending: deque[Future[R]] = deque()
     try:
         for item in items:

@@ -6,6 +6,7 @@ calls may be cut short, repeated, or made twice at once, and must leave the same
 
 import hashlib
 import json
+import re
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -18,6 +19,12 @@ from teravox.summary import Summary
 
 WORKER_BYTES = 400 * 10**6
 """What a worker holds before its task allocates anything: Python, libraries and kernels."""
+
+STAGED = "staged"
+"""In a stage's folder: its files of the result, laid out as the output is."""
+
+SCRATCH = "scratch"
+"""In a stage's folder: what one attempt at a task moves away or deletes before it ends."""
 
 KINDS: dict[str, type["Stage"]] = {}
 """Every stage class that has been imported, by its `kind`."""
@@ -60,12 +67,14 @@ class Stage(Frozen):
     fails_alone: ClassVar[bool] = False
     """A failed task does not stop the job; `finish` and later stages go on without its output."""
     incremental: ClassVar[bool] = False
-    """The stage replaces what is stale in `publishes` itself, so it is not emptied first."""
+    """Its tasks skip what is already published, so all of them run whenever it is needed."""
 
     output: str
     """The URL that holds `work/` and `public/`."""
     stored_key: str | None = Field(None, exclude=True, repr=False)
     """The key under which a stored plan has this stage, whichever release wrote it."""
+    tag: str = Field("", exclude=True, repr=False)
+    """The end of its scale keys: part of its key, or nothing for a stage of the first release."""
     warnings: Unkeyed[tuple[str, ...]] = ()
     """What planning found about the input, for the report."""
 
@@ -101,18 +110,50 @@ class Stage(Frozen):
         """Where the engine keeps what `finish` returned."""
         return f"{self.output}/work/receipts/{self.key}/summary.json"
 
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The keys of the stages whose folders it needs: by default, all that its fields name."""
+        return tuple(
+            dict.fromkeys(re.findall(r"/work/stages/([\w.]+-\w+)", self.model_dump_json()))
+        )
+
+    def staged(self, path: str) -> str:
+        """Return where to write a path of the output, which the job's last step puts in place.
+
+        A stage that is run by hand, outside a plan, writes straight there.
+        """
+        return f"{self.folder}/{STAGED}/{path}" if self.stored_key else f"{self.output}/{path}"
+
     def public(self, path: str) -> str:
-        """The URL of a file or folder in `public/`."""
+        """Return where to write a file or folder of `public/`."""
+        return self.staged(f"public/{path}")
+
+    def live(self, path: str) -> str:
+        """Return the URL of a path in `public/` itself, for what is too large to stage."""
         return f"{self.output}/public/{path}"
 
     @property
     def publishes(self) -> tuple[str, ...]:
-        """The files and folders of `public/` that the stage writes into; no two may nest.
-
-        Stages that name the same one are its authors. When the authors change, the engine empties
-        it (`info` first) before the first of them begins, and runs them all again.
-        """
+        """The files and folders of `public/` that the stage writes into; no two may nest."""
         return ()
+
+    @property
+    def parts_outside(self) -> tuple[str, ...]:
+        """What it stages for outside `public/`, relative to the output."""
+        return ()
+
+    @property
+    def in_place(self) -> str:
+        """A regular expression for the `live` files in its one part, where `{tag}` is `tag`.
+
+        Another stage's files that match it are taken down before this one begins.
+        """
+        return ""
+
+    @property
+    def items(self) -> dict[str, str]:
+        """The parts that its tasks replace one by one, such as slides, with any known author."""
+        return {}
 
     @abstractmethod
     def estimate(self) -> Estimate:
@@ -127,7 +168,7 @@ class Stage(Frozen):
         """Do one task. It owns whole objects and writes each atomically."""
 
     def finish(self) -> Summary:
-        """Complete the output, in seconds, once all tasks are done: a volume's `info` goes here."""
+        """Complete the output, in seconds, once all tasks are done."""
         return Summary()
 
 

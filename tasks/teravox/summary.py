@@ -74,3 +74,9 @@ class Summary(Frozen):
     links: tuple[Link, ...] = ()
     sections: tuple[Section, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    @property
+    def figures(self) -> list[Figure]:
+        return [
+            one for section in self.sections for one in section.parts if isinstance(one, Figure)
+        ]

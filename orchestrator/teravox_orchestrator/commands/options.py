@@ -18,3 +18,6 @@ QueueUrl = Annotated[
     str, typer.Option("--queue", envvar="TERAVOX_QUEUE", help="sqs://name or fq://folder.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Yes = Annotated[
+    bool, typer.Option("--yes", "-y", help="Replace a result of other input without asking.")
+]

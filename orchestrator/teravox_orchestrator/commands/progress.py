@@ -15,6 +15,9 @@ from rich.table import Table
 from rich.text import Text
 
 from teravox import urls
+from teravox.errors import InputError
+from teravox_orchestrator.runs.changes import Changes
+from teravox_orchestrator.runs.control import Announce
 from teravox_orchestrator.runs.status import Progress, StageStatus, Status
 
 _LOG_SECONDS = 30
@@ -71,10 +74,32 @@ def shown_progress() -> Iterator[Progress]:
             last_line_at = time.monotonic()
 
     if console.is_terminal:
-        with Live(console=console, auto_refresh=False) as live:
-            yield lambda status: live.update(render(status), refresh=True)
+        live = Live(console=console, auto_refresh=False)
+
+        def show(status: Status) -> None:
+            live.start()  # only now, after any question
+            live.update(render(status), refresh=True)
+
+        try:
+            yield show
+        finally:
+            live.stop()
     else:
         yield log
+
+
+def announcer(yes: bool = False) -> Announce:
+    """Give a callback that lists what a run will change, and asks at a terminal if in doubt."""
+
+    def announce(changes: Changes) -> None:
+        for line in changes.lines():
+            print(line, file=sys.stderr)
+        if changes.from_other_input and not yes and sys.stdin and sys.stdin.isatty():
+            print("Replace it? [y/N] ", end="", file=sys.stderr, flush=True)
+            if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+                raise InputError("Nothing was changed. To keep both, give the job another output.")
+
+    return announce
 
 
 def exit_with_outcome(status: Status, job: str) -> None:

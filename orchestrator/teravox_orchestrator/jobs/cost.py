@@ -55,7 +55,7 @@ def estimate_cost(plan: Plan, workers: int, prices: Prices) -> dict[str, Any]:
     def total(name: str) -> Any:
         return sum(stage[name] for stage in stages)
 
-    published = sum(stage.estimate.written_bytes for stage in plan.stages if stage.publishes)
+    published = sum(one.estimate.written_bytes for one in plan.stages if one.publishes or one.items)
     hourly = (
         prices.worker_cores * prices.core_hour + plan.memory_bytes / _GB * prices.memory_gb_hour
     )

@@ -14,7 +14,9 @@ from pydantic import ValidationError
 
 from teravox.errors import InputError
 from teravox.frozen import Frozen
-from teravox.stage import KINDS, WORKER_BYTES, Draft, Estimate, Stage
+from teravox.stage import KINDS, STAGED, WORKER_BYTES, Draft, Estimate, Stage
+from teravox.storage.parts import is_inside
+from teravox_orchestrator.jobs.inputs import Inputs
 
 
 class PlannedStage(Frozen):
@@ -28,12 +30,39 @@ class PlannedStage(Frozen):
     incremental: bool
     estimate: Estimate
     fields: dict[str, Any]
+    tag: str = ""
+    reads: tuple[str, ...] = ()
+    parts_outside: tuple[str, ...] = ()
+    in_place: str = ""
+    items: dict[str, str] = {}
 
     @classmethod
     def of(cls, stage: Stage) -> "PlannedStage":
         facts = {name: getattr(stage, name) for name in cls.model_fields.keys() - {"fields"}}
         facts["estimate"] = stage.estimate()
+        facts["tag"] = stage.tag if stage.stored_key else f"-{stage.key[-8:]}"
         return cls(**facts, fields=stage.model_dump(mode="json", exclude={"output"}))
+
+    @property
+    def folder(self) -> str:
+        """Relative to the output, as are the paths below."""
+        return f"work/stages/{self.key}"
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return (*(f"public/{path}" for path in self.publishes), *self.parts_outside)
+
+    @property
+    def pattern(self) -> str:
+        """A regular expression for the paths that it writes in place, if any."""
+        return self.in_place and (
+            f"{re.escape(self.parts[0])}/{self.in_place.replace('{tag}', self.tag)}"
+        )
+
+    def target_of(self, path: str) -> str | None:
+        """Say which file of the result an object of this stage is, or is staged for."""
+        target = path.removeprefix(f"{self.folder}/{STAGED}/")
+        return target if any(is_inside(target, part) for part in self.parts) else None
 
     @property
     def peak_bytes(self) -> int:
@@ -47,6 +76,7 @@ class Plan(Frozen):
     output: str
     memory_bytes: int
     stages: tuple[PlannedStage, ...]
+    inputs: Inputs = Inputs()
 
     @classmethod
     def of(cls, draft: Draft) -> "Plan":
@@ -78,14 +108,18 @@ class Plan(Frozen):
         Another release may have hashed it differently, and its work must not be lost to that.
         """
         today: dict[str, str] = {}
-        for planned in (one for plan in earlier for one in plan.moved_to(self.output).stages):
+        tags: dict[str, str] = {}
+        for planned in (one for plan in earlier for one in plan.stages):
+            tags.setdefault(planned.key, planned.tag)
             known = KINDS.get(planned.kind)
             if planned.key not in today and known and known.revision == planned.revision:
                 fields = json.loads(_rekeyed(json.dumps(planned.fields), today))
                 with suppress(ValidationError):
                     today[planned.key] = known.model_validate(fields | {"output": self.output}).key
         stored = {new: old for old, new in reversed(today.items())}
-        return Plan.model_validate_json(_rekeyed(self.model_dump_json(), stored))
+        plan = Plan.model_validate_json(_rekeyed(self.model_dump_json(), stored))
+        stages = (one.model_copy(update={"tag": tags.get(one.key, one.tag)}) for one in plan.stages)
+        return plan.model_copy(update={"stages": tuple(stages)})
 
     def stage(self, number: int) -> Stage:
         """Load a stage to run it, which takes the very revision that was planned."""
@@ -98,7 +132,7 @@ class Plan(Frozen):
                 "version that the workers run."
             )
         return known.model_validate(
-            planned.fields | {"output": self.output, "stored_key": planned.key}
+            planned.fields | {"output": self.output, "stored_key": planned.key, "tag": planned.tag}
         )
 
     def find(self, family: type) -> list[PlannedStage]:
@@ -110,8 +144,18 @@ class Plan(Frozen):
             )
         return found
 
-    def authors(self, path: str) -> list[PlannedStage]:
-        return [stage for stage in self.stages if path in stage.publishes]
+    def authors(self) -> dict[str, tuple[str, ...]]:
+        """List the parts of the result that the last step switches, with their stages' keys."""
+        parts = dict.fromkeys(part for stage in self.stages for part in stage.parts)
+        return {part: tuple(one.key for one in self.stages if part in one.parts) for part in parts}
+
+    def items(self) -> dict[str, str]:
+        return {part: author for stage in self.stages for part, author in stage.items.items()}
+
+    def fingerprints(self) -> set[str]:
+        """Collect the hashes of input that the stages hold."""
+        fields = json.dumps([stage.fields for stage in self.stages])
+        return set(re.findall(r'fingerprint": "([^"]+)"', fields))
 
 
 def _rekeyed(text: str, keys: dict[str, str]) -> str:

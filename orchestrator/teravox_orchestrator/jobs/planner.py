@@ -1,6 +1,5 @@
 """From a job to its plan. Each field adds its stages, and checks its input while doing so."""
 
-from teravox import urls
 from teravox.errors import InputError
 from teravox.reporting.stages import Finish, Part, public_address
 from teravox.stage import WORKER_BYTES, Draft
@@ -34,6 +33,8 @@ def make_plan(job: Job, draft: Draft) -> Plan:
 
 def with_report(draft: Draft, base_url: str | None = None) -> Draft:
     parts = tuple(Part(folder=one.folder, summary=one.summary_url) for one in draft.stages)
+    # An export is taken down when its stage begins, so those stages come last.
+    draft.stages.sort(key=lambda one: bool(one.in_place) and "{tag}" not in one.in_place)
     address = public_address(draft.output, base_url)
     draft.add(Finish(output=draft.output, parts=parts, address=address, warnings=draft.warnings))
     return draft
@@ -49,10 +50,6 @@ def _plan_volume_job(draft: Draft, job: Job) -> None:
     elif job.volume:
         from teravox.volumes.planning import plan_volume
 
-        if urls.is_within(job.volume.source, f"{job.output}/public"):
-            raise InputError(
-                f"{job.volume.source} lies in what this job would replace. Choose another output."
-            )
         volume = plan_volume(draft, job.volume)
     plan_publication(draft, volume, job.publish)
     if job.atlas or job.transform.elastix:

@@ -1,12 +1,14 @@
 """Whether what a job writes can fit where its output lies."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.storage import parts
 from teravox_orchestrator.jobs.plan import PlannedStage
 from teravox_orchestrator.resources import format_bytes
 
@@ -48,11 +50,11 @@ def _shortage(output: str, stages: Sequence[PlannedStage], share: float, adverb:
 
 
 def _bytes_left(output: str, stage: PlannedStage, published_share: float) -> float:
-    if storage.exists(f"{output}/work/receipts/{stage.key}/summary.json"):
-        return 0
-    folders = [f"work/stages/{stage.key}", *(f"public/{path}" for path in stage.publishes)]
-    written = sum(file.size for folder in folders for file in storage.walk(f"{output}/{folder}"))
-    whole = stage.estimate.written_bytes * (published_share if stage.publishes else 1)
+    written = sum(file.size for file in storage.walk(f"{output}/{stage.folder}"))
+    if stage.pattern:
+        listed = parts.files_in(output, stage.parts[0])
+        written += sum(listed[path].size for path in listed if re.fullmatch(stage.pattern, path))
+    whole = stage.estimate.written_bytes * (published_share if stage.parts or stage.items else 1)
     return max(0, whole - written)
 
 

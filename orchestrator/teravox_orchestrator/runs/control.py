@@ -1,36 +1,54 @@
-"""Starting, cancelling and cleaning a run, from any machine."""
+"""Starting and cancelling a run, from any machine."""
 
 import time
+from collections.abc import Callable
+from contextlib import suppress
 
 from teravox import storage, urls
-from teravox.errors import InputError
+from teravox.storage import parts
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.jobs.room import require_room
 from teravox_orchestrator.queues import Queue
 from teravox_orchestrator.queues.messages import Step, new_token
-from teravox_orchestrator.runs import ownership
-from teravox_orchestrator.runs.receipts import Receipts
-from teravox_orchestrator.runs.state import CANCEL_POLL_SECONDS, RunRecord, RunState
+from teravox_orchestrator.runs import damage
+from teravox_orchestrator.runs.audit import Audit
+from teravox_orchestrator.runs.changes import Changes, changes_of
+from teravox_orchestrator.runs.receipts import BEGIN, Receipts
+from teravox_orchestrator.runs.state import CANCEL_POLL_SECONDS, RunProgress, RunRecord, RunState
+
+Announce = Callable[[Changes], object]
+"""Told what a run will change before anything is written. It may raise to stop the run."""
 
 
-def is_up_to_date(plan: Plan) -> bool:
+def is_up_to_date(plan: Plan, audit: Audit | None = None) -> bool:
     """Say whether the last run did these very stages, and its results are still there."""
     state = RunState(plan.output)
     run = state.current()
     final = state.final_state(run.token) if run else None
     if run is None or final is None or final.state != "done":
         return False
-    return (
-        [stage.key for stage in state.plan(run).stages] == [stage.key for stage in plan.stages]
-        and all(ownership.is_intact(plan, path) for one in plan.stages for path in one.publishes)
-        and storage.exists(f"{plan.output}/result.json")
-    )
+    last = next(state.stored_plans(), None)
+    if last is None or [one.key for one in last.stages] != [one.key for one in plan.stages]:
+        return False
+    return not (audit or Audit(plan)).needs_switch
 
 
-def submit(plan: Plan, queue: Queue, persistent: bool = True) -> RunRecord:
+def approved(plan: Plan, announce: Announce | None = None) -> Audit | None:
+    """Check that a plan may run, without writing anything. Return None if it need not."""
+    audit = Audit(plan)
+    if is_up_to_date(plan, audit):
+        return None
+    require_room(plan.output, [plan.stages[number] for number in audit.todo])
+    if announce:
+        announce(changes_of(audit))
+    return audit
+
+
+def submit(
+    plan: Plan, queue: Queue, persistent: bool = True, audit: Audit | None = None
+) -> RunRecord:
     """Make `plan` the current run and send its first step. Done tasks are not done again."""
-    require_room(plan.output, plan.stages)
-    state = RunState(plan.output)
+    state, audit = RunState(plan.output), audit or Audit(plan)
     url, previous = plan.url, state.current()
     run = RunRecord(
         token=new_token(),
@@ -38,11 +56,42 @@ def submit(plan: Plan, queue: Queue, persistent: bool = True) -> RunRecord:
         queue=queue.url if persistent else None,
         started_at=time.time(),
     )
+    audit.inventory.save()
     storage.write_model(url, plan)
     state.start(run)
-    _reopen(plan)
-    queue.send([Step(plan=url, run=run.token, stage=0)], _handover_seconds(state, previous, run))
+    try:
+        reopen(audit, run.token, RunProgress(todo=()))
+        first = Step(plan=url, run=run.token, stage=0)
+        queue.send([first], _handover_seconds(state, previous, run))
+    except BaseException as error:
+        with suppress(OSError):
+            cause = str(error) or "interrupted"
+            state.end(run.token, "failed", f"Submitting failed ({cause}). Submit the job again.")
+        raise
     return run
+
+
+def reopen(audit: Audit, token: str, progress: RunProgress) -> None:
+    """Withdraw the receipts for all that is to be redone, and take out what is damaged."""
+    output = audit.output
+    for number, redo in audit.todo.items():
+        stage = audit.plan.stages[number]
+        receipts = Receipts(output, stage.key)
+        if redo.so_far is None:
+            receipts.delete()
+            if not stage.incremental:  # whose tasks of an earlier run may still use scratch
+                parts.require_way(output, stage.folder)
+                storage.remove(f"{output}/{stage.folder}")
+            continue
+        begun = {p: one for p, one in redo.so_far.written[BEGIN].items() if p not in redo.lost}
+        receipts.write_begun(redo.so_far.tasks, begun, redo.so_far.tasks - len(redo.tasks))
+        receipts.reopen(redo.tasks)
+        parts.delete(output, redo.lost & parts.files_in(output, stage.folder).keys())
+    for path in audit.discarded:
+        damage.take_out(output, path)
+    RunState(output).write_progress(token, progress, todo=(*audit.todo,), stage=0, tasks=None)
+    for url in audit.reports:
+        storage.remove_file(url)
 
 
 def _handover_seconds(state: RunState, previous: RunRecord | None, run: RunRecord) -> int:
@@ -55,18 +104,6 @@ def _handover_seconds(state: RunState, previous: RunRecord | None, run: RunRecor
     return 3 * CANCEL_POLL_SECONDS
 
 
-def _reopen(plan: Plan) -> None:
-    """Reopen the tasks that failed alone, and all that went on without them."""
-    receipts = [Receipts(plan.output, stage.key) for stage in plan.stages]
-    receipts[-1].delete()  # the report describes whatever has changed
-    for number, stage in enumerate(plan.stages):
-        if stage.fails_alone and (failures := receipts[number].failures()):
-            for later in receipts[number + 1 :]:
-                later.delete()
-            for index in failures:
-                receipts[number].reopen(index)
-
-
 def cancel(output: str) -> bool:
     """Stop the run; workers drop its tasks within seconds. False if it had already ended."""
     state = RunState(output)
@@ -74,23 +111,3 @@ def cancel(output: str) -> bool:
     was_running = state.final_state(run.token) is None
     state.end(run.token, "cancelled")
     return was_running
-
-
-def clean(output: str) -> int:
-    """Delete the intermediates of this and earlier plans, and return their bytes."""
-    state = RunState(output)
-    run = state.required()
-    if state.final_state(run.token) is None:
-        raise InputError(f"{output} has a run that has not ended. Finish or cancel it first.")
-    kept = {stage.key for stage in state.plan(run).stages if stage.kept}
-    freed = 0
-    for entry in storage.list_folder(f"{state.work}/stages"):
-        key = urls.name(entry.url)
-        if key not in kept:
-            freed += sum(file.size for file in storage.walk(entry.url))
-            Receipts(output, key).delete()  # first, so that no receipt outlives its data
-            storage.remove(entry.url)
-    for entry in storage.list_folder(f"{state.work}/runs"):
-        is_current = urls.name(entry.url) == run.token
-        storage.remove(f"{entry.url}/attempts" if is_current else entry.url)
-    return freed

@@ -1,87 +1,126 @@
-"""Which stages wrote each part of `public/`, so that it never mixes two runs.
+"""What in an output is Teravox's own, by its records, and what must not be touched."""
 
-Private outputs lie under a hash of their settings. Public ones have fixed names, so a record
-says whose they are, and receipts count only while that record agrees with the plan.
-"""
-
-from urllib.parse import quote, unquote
+import functools
+import os
+import re
+from collections.abc import Collection, Iterable, Iterator
 
 from teravox import storage, urls
-from teravox.frozen import Frozen
-from teravox.storage.local import sweep
-from teravox_orchestrator.jobs.plan import Plan, PlannedStage
-from teravox_orchestrator.runs.receipts import Receipts
-from teravox_orchestrator.runs.state import read_optional
+from teravox.errors import InputError
+from teravox.storage import parts
+from teravox.storage.checksums import Checksum
+from teravox.storage.parts import PartRecord, is_inside
+from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.runs.first_release import ITEM_FILES, Adoption
+from teravox_orchestrator.runs.receipts import Manifest, Receipts
+from teravox_orchestrator.runs.state import RunState
 
-_DESCRIPTIONS = ("info", "zarr.json", ".zattrs")
-"""Deleted first, so that a reader finds no volume rather than part of one."""
-
-
-class _Record(Frozen):
-    authors: tuple[str, ...]
-    filled: bool = False
-
-
-def _record_url(output: str, path: str) -> str:
-    return f"{output}/work/authors/{quote(path, safe='').replace('%', '+')}"
+_WORK = (
+    "run.json lock log.jsonl queue plans runs receipts stages published set_aside damaged "
+    "authors slides outcome.json"
+)
+WORK_PATHS = tuple(f"work/{name}" for name in _WORK.split())
+"""All else in `work/` is the user's."""
 
 
-def _keys(plan: Plan, path: str) -> tuple[str, ...]:
-    return tuple(author.key for author in plan.authors(path))
+def require_own_work(output: str) -> None:
+    """Refuse an output whose `work/` has a link, or somebody else's files under our names."""
+    for path in WORK_PATHS:
+        parts.require_way(output, path)
+    plans = (urls.name(one.url) for one in storage.list_folder(f"{output}/work/plans"))
+    if not any(re.fullmatch(r"[0-9a-f]{16}\.json", name) for name in plans):
+        there = {urls.name(one.url) for one in storage.list_folder(f"{output}/work")}
+        for path in (path for path in WORK_PATHS if urls.name(path) in there):
+            for entry in parts.files_in(output, path).values():
+                if entry.size or path not in ("work/lock", "work/log.jsonl"):
+                    raise parts.in_the_way(entry.url)
 
 
-def is_intact(plan: Plan, path: str) -> bool:
-    """Whether what lies at `path` is this plan's, and nobody has deleted it."""
-    record = read_optional(_record_url(plan.output, path), _Record)
-    if record is None or record.authors != _keys(plan, path):
-        return False
-    return not record.filled or storage.exists(f"{plan.output}/public/{path}")
+def require_inputs_outside(plan: Plan, paths: Collection[str]) -> None:
+    """Refuse a plan whose input lies in one of these paths, by any link or spelling."""
+    real = functools.cache(os.path.realpath)
+
+    def resolved(url: str) -> str:
+        if not urls.is_local(url):
+            return url
+        return real(url) if os.path.islink(url) else f"{real(urls.parent(url))}/{urls.name(url)}"
+
+    inside = f"{resolved(plan.output)}/"
+    for url in (*plan.inputs.folders, *plan.inputs.files, *plan.inputs.others):
+        if (path := resolved(url)).startswith(inside):
+            for part in (one for one in paths if is_inside(path.removeprefix(inside), one)):
+                raise InputError(
+                    f"{url} is an input, but lies in {plan.output}/{part}, which Teravox replaces "
+                    "or deletes. Move it out of there, or choose another output."
+                )
 
 
-def claim(plan: Plan, stage: PlannedStage) -> None:
-    """Take over each path of which `stage` is the first author."""
-    for path in stage.publishes:
-        authors = plan.authors(path)
-        if authors[0].key != stage.key or is_intact(plan, path):
-            continue
-        # Nobody owns it while it is emptied, so a kill leaves no receipt that counts.
-        storage.write_model(_record_url(plan.output, path), _Record(authors=()))
-        storage.remove_file(f"{plan.output}/result.json")
-        if not stage.incremental:
-            _empty(plan.output, path)
-        for author in authors:
-            Receipts(plan.output, author.key).delete()
-        storage.write_model(_record_url(plan.output, path), _Record(authors=_keys(plan, path)))
+class Inventory:
+    """The records of an output, with those of the first release as they will be once saved."""
 
+    def __init__(self, output: str) -> None:
+        require_own_work(output)
+        self.output, self._state = output, RunState(output)
+        self.adoption = Adoption(output)
+        self._recovered: dict[str, PartRecord] = {}
 
-def tidy(plan: Plan, stage: PlannedStage) -> None:
-    """After a stage: clear what killed workers left, and note what is now there."""
-    for path in stage.publishes:
-        url = f"{plan.output}/public/{path}"
-        if urls.is_local(url):
-            sweep(url, deep=True)
-            sweep(urls.parent(url), deep=False)
-        if plan.authors(path)[-1].key == stage.key:
-            record = _Record(authors=_keys(plan, path), filled=storage.exists(url))
-            storage.write_model(_record_url(plan.output, path), record)
+    @functools.cached_property
+    def plans(self) -> list[Plan]:
+        return list(self._state.stored_plans())
 
+    def manifest(self, key: str) -> Manifest | None:
+        return Receipts(self.output, key).manifest() or self.adoption.finished.get(key)
 
-def withdraw_orphans(plan: Plan) -> None:
-    """Take down what an earlier plan published and this one does not."""
-    wanted = {f"{path}/" for stage in plan.stages for path in stage.publishes}
-    for entry in storage.list_folder(f"{plan.output}/work/authors"):
-        path = unquote(urls.name(entry.url).replace("+", "%"))
-        if not any(one.startswith(f"{path}/") or f"{path}/".startswith(one) for one in wanted):
-            storage.write_model(entry.url, _Record(authors=()))
-            _empty(plan.output, path)
-            storage.remove_file(entry.url)
+    def so_far(self, key: str) -> Manifest | None:
+        return self.adoption.unfinished.get(key) or Receipts(self.output, key).gathered()
 
+    def record(self, part: str) -> PartRecord | None:
+        found = parts.record_of(self.output, part) or self.adoption.records.get(part)
+        return found or self._recovered.get(part)
 
-def _empty(output: str, path: str) -> None:
-    url = f"{output}/public/{path}"
-    if not urls.is_within(url, f"{output}/public"):
-        raise ValueError(f"{path} does not lie in public/")
-    if storage.is_folder(url):
-        for name in _DESCRIPTIONS:
-            storage.remove_file(f"{url}/{name}")
-    storage.remove(url)
+    def other_records(self, known: Iterable[str]) -> list[PartRecord]:
+        """Read the records of all parts but these."""
+        skipped = {f"{self.output}/{parts.record_path(part)}" for part in known}
+        found = {one.url for one in storage.list_folder(f"{self.output}/{parts.RECORDS}")}
+        stored = filter(None, map(parts.read_record, sorted(found - skipped)))
+        adopted = (
+            record
+            for part, record in self.adoption.records.items()
+            if f"{self.output}/{parts.record_path(part)}" not in skipped | found
+        )
+        return [*stored, *adopted]
+
+    def published_plan(self) -> Plan | None:
+        """Find the plan whose result is in place."""
+        record = self.record("result.json")
+        authors = record.authors if record else ()
+        return next((plan for plan in self.plans if plan.stages[-1].key in authors), None)
+
+    def recover(self, part: str, listed: Collection[str]) -> PartRecord | None:
+        """Rebuild a lost record from the manifests of the stages that wrote the part."""
+        files: dict[str, Checksum] = {}
+        for path, checksum in self._once_written(part):
+            if path == parts.record_path(part):
+                record = PartRecord(path=part, reserved={"": f"{re.escape(part)}/({ITEM_FILES})"})
+                return self._recovered.setdefault(part, record)
+            if path in listed and path not in files and self._holds(path, checksum):
+                files[path] = checksum
+        return (
+            self._recovered.setdefault(part, PartRecord(path=part, files=files)) if files else None
+        )
+
+    def _once_written(self, part: str) -> Iterator[tuple[str, Checksum]]:
+        stages = {one.key: one for plan in self.plans for one in plan.stages}
+        for stage in stages.values():
+            if part in (*stage.parts, *stage.items) and (manifest := self.so_far(stage.key)):
+                for path, checksum in (self.manifest(stage.key) or manifest).objects.items():
+                    yield stage.target_of(path) or path, checksum
+
+    def _holds(self, path: str, checksum: Checksum) -> bool:
+        url = f"{self.output}/{path}"  # A shard's name has its stage's hash.
+        return path.endswith(".shard") or not checksum.fault(storage.checksum(url))
+
+    def save(self) -> None:
+        self.adoption.save()
+        for record in self._recovered.values():
+            parts.write_record(self.output, record)

@@ -1,21 +1,32 @@
 """What a stage has done. Receipts lie under its key, so they outlive the run that earned them.
 
-begun.json             how many tasks there are
-<page>/<index>         a task is done; one listing returns a page
+begun.json             how many tasks there are, and what `begin` wrote
+<page>/<index>         a task is done, and what it wrote; one listing returns a page
 failures/<index>       a task failed alone
-summary.json           the stage is done
+summary.json           what `finish` returned
+manifest.json          the stage is done, and all that it wrote
+
+A record that is damaged counts as absent, so its work is done again.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Literal
 
 from teravox import storage, urls
 from teravox.frozen import Frozen
-from teravox.summary import Summary
-from teravox_orchestrator.runs.state import read_optional
+from teravox.parallel import in_threads
+from teravox.storage.checksums import Checksum
+from teravox_orchestrator.runs.state import read_intact
 
 PAGE = 1000
 """What S3 lists in one request."""
+BEGIN, FINISH = -1, -2
+"""In place of a task's index."""
+
+Objects = dict[str, Checksum]
+"""By their paths, relative to the output."""
 
 
 class StageStart(Frozen):
@@ -23,6 +34,8 @@ class StageStart(Frozen):
     at: float
     done_before: int
     """By earlier runs, which must not count towards the pace of this one."""
+    objects: Objects | None = None
+    """The first release listed none."""
 
 
 class TaskReceipt(Frozen):
@@ -32,6 +45,23 @@ class TaskReceipt(Frozen):
     requests: int = 0
     read_bytes: int = 0
     written_bytes: int = 0
+    objects: Objects = {}
+
+
+class Manifest(Frozen):
+    format_version: Literal[1] = 1
+    tasks: int
+    written: dict[int, Objects]
+    """By each task that is done, in order, from `BEGIN` to `FINISH`."""
+    shown: tuple[str, ...] = ()
+    """The summary and its figures, which the report needs."""
+
+    @cached_property
+    def objects(self) -> Objects:
+        return {path: one for objects in self.written.values() for path, one in objects.items()}
+
+    def writers(self) -> dict[str, int]:
+        return {path: task for task, objects in self.written.items() for path in objects}
 
 
 class Failure(Frozen):
@@ -42,21 +72,26 @@ class Receipts:
     def __init__(self, output: str, key: str) -> None:
         self.folder = f"{output}/work/receipts/{key}"
         self.summary_url = f"{self.folder}/summary.json"
+        self.manifest_url = f"{self.folder}/manifest.json"
 
     def begun(self) -> StageStart | None:
-        return read_optional(f"{self.folder}/begun.json", StageStart)
+        return read_intact(f"{self.folder}/begun.json", StageStart)
 
-    def begin(self, tasks: int) -> list[int]:
+    def begin(self, tasks: int, objects: Objects | None = None) -> list[int]:
         """Open the stage, and return the tasks that are left."""
         if (before := self.begun()) and before.tasks != tasks:
             self.delete()  # The work is cut another way, so an index means something else.
         missing = list(self.all_missing(tasks))
-        begun = StageStart(tasks=tasks, at=time.time(), done_before=tasks - len(missing))
-        storage.write_model(f"{self.folder}/begun.json", begun)
+        objects = ((before and before.objects) or {}) | (objects or {})
+        self.write_begun(tasks, objects, tasks - len(missing))
         return missing
 
+    def write_begun(self, tasks: int, objects: Objects, done: int = 0) -> None:
+        begun = StageStart(tasks=tasks, at=time.time(), done_before=done, objects=objects)
+        storage.write_model(f"{self.folder}/begun.json", begun)
+
     def receipt(self, index: int) -> TaskReceipt | None:
-        return read_optional(self._url(index), TaskReceipt)
+        return read_intact(self._url(index), TaskReceipt)
 
     def mark_done(self, index: int, receipt: TaskReceipt) -> None:
         storage.write_model(self._url(index), receipt)
@@ -72,25 +107,37 @@ class Receipts:
 
     def fail(self, index: int, cause: str) -> None:
         """Let the stage go on without a task, until the next run."""
-        storage.write_model(f"{self.folder}/failures/{index}", Failure(cause=cause))
-        self.mark_done(index, TaskReceipt())
+        if self.receipt(index) is None:  # or a duplicate has got through meanwhile
+            storage.write_model(f"{self.folder}/failures/{index}", Failure(cause=cause))
+            self.mark_done(index, TaskReceipt())
 
     def failures(self) -> dict[int, str]:
         found = [entry.url for entry in storage.list_folder(f"{self.folder}/failures")]
-        return {int(urls.name(url)): storage.read_model(url, Failure).cause for url in found}
+        unknown = Failure(cause="A task failed, and the record of why is damaged.")
+        return {int(urls.name(url)): (read_intact(url, Failure) or unknown).cause for url in found}
 
-    def reopen(self, index: int) -> None:
-        for url in (self.summary_url, self._url(index), f"{self.folder}/failures/{index}"):
-            storage.remove_file(url)
+    def manifest(self) -> Manifest | None:
+        return read_intact(self.manifest_url, Manifest)
 
-    def summary(self) -> Summary | None:
-        return read_optional(self.summary_url, Summary)
+    def gathered(self) -> Manifest | None:
+        """Read every receipt, for what the stage has written so far."""
+        begun = self.begun()
+        if begun is None or begun.objects is None:
+            return None
+        done = sorted({*range(begun.tasks)} - {*self.all_missing(begun.tasks)})
+        receipts = in_threads(self.receipt, done, storage.transfer_threads(self.folder))
+        written = {index: one.objects for index, one in zip(done, receipts, strict=True) if one}
+        return Manifest(tasks=begun.tasks, written={BEGIN: begun.objects, **written})
 
-    def mark_complete(self, summary: Summary) -> None:
-        storage.write_model(self.summary_url, summary)
+    def reopen(self, indices: Iterable[int]) -> None:
+        storage.remove_file(self.manifest_url)
+        failed = self.failures()
+        gone = [self._url(index) for index in indices]
+        gone += [f"{self.folder}/failures/{index}" for index in failed]
+        list(in_threads(storage.remove_file, gone, storage.transfer_threads(self.folder)))
 
     def delete(self) -> None:
-        storage.remove_file(self.summary_url)
+        storage.remove_file(self.manifest_url)
         storage.remove(self.folder)
 
     def _url(self, index: int) -> str:

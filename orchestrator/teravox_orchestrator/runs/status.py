@@ -1,5 +1,6 @@
 """How far a run is, read from its receipts."""
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any, Literal
@@ -8,7 +9,7 @@ from teravox import storage
 from teravox.frozen import Frozen
 from teravox_orchestrator.jobs.plan import PlannedStage
 from teravox_orchestrator.runs.receipts import Receipts
-from teravox_orchestrator.runs.state import RunState
+from teravox_orchestrator.runs.state import FinalState, RunProgress, RunState
 
 
 class StageStatus(Frozen):
@@ -64,15 +65,16 @@ class Follower:
             self._token, self._plan = run.token, self._state.plan(run)
             self._done: dict[str, StageStatus] = {}
         final = self._state.final_state(run.token)
+        progress = self._state.progress(run.token) or self._by_summaries(final)
         stages: list[StageStatus] = []
-        for planned in self._plan.stages:
-            if final and final.state == "done":
+        for number, planned in enumerate(self._plan.stages):
+            if number < progress.stage or number not in progress.todo:
                 stages.append(self._as_done(planned))
-            elif stages and stages[-1].state != "done":
-                stages.append(_waiting(planned))
-            else:
+            elif number == progress.stage and progress.tasks is not None:
                 stages.append(self._read(planned, run.started_at))
-        result = self._result() if final and stages[-1].state == "done" else {}
+            else:
+                stages.append(_waiting(planned))
+        result = self._result() if final and progress.is_switched else {}
         return Status(
             state=final.state if final else "running",
             output=self._state.output,
@@ -83,8 +85,20 @@ class Follower:
             seconds=round((final.at if final else time.time()) - run.started_at, 1),
             seconds_left=None if final else self._seconds_left(stages),
             links=result.get("links", {}),
-            warnings=tuple(result.get("warnings", ())),
+            warnings=(*result.get("warnings", ()), *progress.notes),
         )
+
+    def _by_summaries(self, final: FinalState | None) -> RunProgress:
+        """Tell how far a run of the first release is, or one that is being submitted."""
+        output, stages = self._state.output, self._plan.stages
+        if final and final.state == "done":
+            return RunProgress(todo=(), is_switched=True)
+        if self._plan.format_version > 1:
+            return RunProgress(todo=(*range(len(stages)),))
+        is_done = (storage.exists(Receipts(output, one.key).summary_url) for one in stages)
+        first = sum(itertools.takewhile(bool, is_done))
+        todo = (*range(first, len(stages)),)
+        return RunProgress(todo=todo, stage=first, tasks=0, is_switched=not todo)
 
     def _as_done(self, planned: PlannedStage) -> StageStatus:
         if planned.key not in self._done:
@@ -96,8 +110,6 @@ class Follower:
 
     def _read(self, planned: PlannedStage, started_at: float) -> StageStatus:
         receipts = Receipts(self._state.output, planned.key)
-        if planned.key in self._done or storage.exists(receipts.summary_url):
-            return self._as_done(planned)
         begun = receipts.begun()
         if begun is None:
             return _waiting(planned)

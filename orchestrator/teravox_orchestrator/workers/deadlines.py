@@ -45,7 +45,7 @@ class Deadline:
     def __init__(
         self, plan: Plan, request: TaskRequest, errors: int, usage: Callable[[], Usage] | None
     ) -> None:
-        self._stage = plan.stages[request.stage]
+        self._stages, self._stage = plan.stages, plan.stages[request.stage]
         self._receipts = Receipts(plan.output, self._stage.key)
         self._request, self._usage = request, usage
         self._scale: float = deadline_scale() * 2**errors
@@ -94,6 +94,12 @@ class Deadline:
 
     def _estimated_limit(self) -> float:
         whole = self._stage.estimate
+        if self._request.method == "switch":  # It may copy or delete what any stage wrote.
+            return _SECONDS_PER_TASK * sum(one.estimate.writes for one in self._stages) + sum(
+                one.estimate.written_bytes / _BYTES_PER_SECOND
+                for one in self._stages
+                if one.parts and not one.in_place
+            )
         seconds = whole.cpu_seconds + (whole.read_bytes + whole.written_bytes) / _BYTES_PER_SECOND
         visits = 0 if self._request.method == "run" else whole.tasks * _SECONDS_PER_TASK
         return _ESTIMATE_FACTOR * seconds / max(1, whole.tasks) + visits

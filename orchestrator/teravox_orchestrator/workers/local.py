@@ -17,7 +17,7 @@ from teravox.errors import InputError
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.queues import Queue, open_queue
 from teravox_orchestrator.resources import core_count, usable_bytes
-from teravox_orchestrator.runs.control import is_up_to_date, submit
+from teravox_orchestrator.runs.control import Announce, approved, submit
 from teravox_orchestrator.runs.state import RunState
 from teravox_orchestrator.runs.status import Follower, Progress, Status
 from teravox_orchestrator.workers.loop import Worker
@@ -25,11 +25,14 @@ from teravox_orchestrator.workers.memory import require_memory
 from teravox_orchestrator.workers.task_process import TaskProcess
 
 
-def run_here(plan: Plan, workers: int | None, progress: Progress | None) -> Status:
+def run_here(
+    plan: Plan, workers: int | None, progress: Progress | None, announce: Announce | None = None
+) -> Status:
     """Work the plan until it ends. With more cores than memory allows workers, they share."""
-    if is_up_to_date(plan):
+    previous = RunState(plan.output).current()
+    if (audit := approved(plan, announce)) is None:
         return Follower(plan.output).status()
-    require_memory(plan.stages)
+    require_memory(plan.stages[number] for number in audit.todo)
     count = workers or max(1, min(core_count(), usable_bytes() // plan.memory_bytes))
     threads = 1 if workers else max(1, core_count() // count)
     stop = threading.Event()
@@ -53,7 +56,8 @@ def run_here(plan: Plan, workers: int | None, progress: Progress | None) -> Stat
                 ended.result()
 
         try:
-            submit(plan, queue, persistent=False)
+            is_fresh = RunState(plan.output).current() == previous  # now that the lock is held
+            submit(plan, queue, persistent=False, audit=audit if is_fresh else None)
             running = [pool.submit(work) for _ in range(count)]
             return Follower(plan.output).follow(pause, progress)
         finally:

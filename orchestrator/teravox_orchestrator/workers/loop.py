@@ -11,14 +11,21 @@ from teravox import urls
 from teravox.errors import InputError
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.queues import Lease, Queue
-from teravox_orchestrator.queues.messages import Message, Task, parse_message
+from teravox_orchestrator.queues.messages import Message, Step, Task, parse_message
 from teravox_orchestrator.runs.receipts import Receipts
 from teravox_orchestrator.workers.deadlines import deadline_scale
 from teravox_orchestrator.workers.memory import memory_shortage
 from teravox_orchestrator.workers.protection import ScaleInProtection
 from teravox_orchestrator.workers.requests import Runner, TaskRequest, read_plan
-from teravox_orchestrator.workers.retries import Log, Requeue, Retrier, TaskFailed, TooLittleMemory
-from teravox_orchestrator.workers.scheduler import take_step
+from teravox_orchestrator.workers.retries import (
+    FoundDamage,
+    Log,
+    Requeue,
+    Retrier,
+    TaskFailed,
+    TooLittleMemory,
+)
+from teravox_orchestrator.workers.scheduler import switch, take_step
 
 LEASE_SECONDS = 120
 _MAX_IO_ERRORS = 12
@@ -127,6 +134,7 @@ class Worker:
             raise Requeue(0)
         retrier = Retrier(plan, message.run, self.runner, self.stop.is_set, self.log)
         if not retrier.state.is_active(message.run):
+            _mend_switch(message, retrier)
             return
         if message.run not in self._seen_runs:
             self._seen_runs.add(message.run)
@@ -172,17 +180,31 @@ class Worker:
             thread.join()
 
 
+def _mend_switch(message: Message, retrier: Retrier) -> None:
+    """Repeat a switch whose worker may have died halfway while its twin ended the run."""
+    run, progress = retrier.state.current(), retrier.state.progress(message.run)
+    if not (isinstance(message, Step) and run and run.token == message.run and progress):
+        return
+    if progress.stage == len(retrier.plan.stages) and retrier.state.admit(message):
+        with suppress(TaskFailed, FoundDamage):
+            switch(message, retrier)
+
+
 def _do_task(task: Task, retrier: Retrier) -> None:
     stage = retrier.plan.stages[task.stage]
     receipts = Receipts(retrier.plan.output, stage.key)
-    begun = receipts.begun()
-    if begun is None or task.index >= begun.tasks:
+    progress = retrier.state.progress(task.run)
+    if progress is None or progress.stage != task.stage or progress.tasks is None:
+        return  # It is late, or waits on a repair, after which it is sent again.
+    if task.index >= progress.tasks:
         raise InvalidMessage(f"{stage.title} has no task {task.index} to do")
     if receipts.receipt(task.index) is not None:
         return
     request = TaskRequest(plan=task.plan, stage=task.stage, method="run", index=task.index)
     try:
         receipts.mark_done(task.index, retrier.attempt(request).receipt)
+    except FoundDamage:
+        return
     except TaskFailed as failure:
         if not stage.fails_alone:
             raise

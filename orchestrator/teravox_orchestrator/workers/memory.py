@@ -47,7 +47,7 @@ def recorded_shortage(output: str) -> str:
     state = RunState(output)
     run = state.required().token
     found = read_optional(_url(state, run), _Shortage) if state.is_active(run) else None
-    if found is None or storage.exists(Receipts(output, found.stage_key).summary_url):
+    if found is None or storage.exists(Receipts(output, found.stage_key).manifest_url):
         return ""
     return (
         f"A worker has left, and the run waits unless others are larger. It said: {found.message}"

@@ -2,21 +2,24 @@
 
 import errno
 import functools
+import json
 import os
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Literal, Protocol
 
 from teravox import storage
-from teravox.errors import InputError
+from teravox.errors import DamagedError, InputError
 from teravox.frozen import Frozen
 from teravox.stage import Stage
+from teravox.storage import journal, parts, switch
 from teravox.storage.store import traffic
-from teravox.summary import Summary
-from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.jobs.plan import Plan, PlannedStage
 from teravox_orchestrator.resources import peak_bytes, reset_peak
-from teravox_orchestrator.runs.receipts import TaskReceipt
+from teravox_orchestrator.runs.receipts import FINISH, Manifest, Objects, Receipts, TaskReceipt
+from teravox_orchestrator.runs.switching import switch_result
+from teravox_orchestrator.workers.journal import RequestJournal
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -24,14 +27,15 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 class TaskRequest(Frozen):
     plan: str
     stage: int
-    method: Literal["begin", "run", "finish"]
+    method: Literal["begin", "run", "finish", "switch"]
     index: int = 0
 
 
 class TaskResult(Frozen):
     receipt: TaskReceipt = TaskReceipt()
     tasks: int = 0
-    summary: Summary = Summary()
+    damaged: tuple[str, ...] = ()
+    """The paths of the run's own objects that were found missing or damaged."""
     error: str = ""
     trace: str = ""
     refused: bool = False
@@ -63,19 +67,112 @@ def _stage(plan_url: str, number: int) -> Stage:
 
 
 def perform(request: TaskRequest) -> TaskResult:
-    """Perform a request in this process, and measure it."""
+    """Perform a request in this process under a journal, and sync what it wrote."""
+    plan = read_plan(request.plan)
+    planned = None if request.method == "switch" else plan.stages[request.stage]
+    book = RequestJournal(plan, request.plan, planned)
+    try:
+        with journal.kept(book):
+            if planned is None:
+                switch_result(plan)
+                return TaskResult()
+            method = {"begin": _begin, "run": _run, "finish": _finish}[request.method]
+            return method(request, plan, planned, book)
+    except Exception as error:
+        book.check_inputs()  # the likelier cause
+        found = [*book.damage, *_causes(error)]
+        named = (one.url if isinstance(one, DamagedError) else one.filename for one in found)
+        paths = [path for url in named if (path := book.path_of(str(url)))]
+        if request.method == "begin":  # It reads what an earlier `begin` left without a check.
+            paths += _damaged_among(plan.output, _begun_objects(plan, plan.stages[request.stage]))
+        if not paths:
+            raise
+        return TaskResult(damaged=tuple(dict.fromkeys(paths)), error=str([*found, error][0]))
+
+
+def _causes(error: BaseException | None) -> Iterator[DamagedError | FileNotFoundError]:
+    while error:
+        if isinstance(error, DamagedError | FileNotFoundError):
+            yield error
+        error = error.__cause__ or error.__context__
+
+
+def _damaged_among(output: str, objects: Objects) -> list[str]:
+    summed = {path: one for path, one in objects.items() if one.crc is not None}
+    return [path for path, one in summed.items() if one.fault(storage.checksum(f"{output}/{path}"))]
+
+
+def _begun_objects(plan: Plan, planned: PlannedStage) -> Objects:
+    begun = Receipts(plan.output, planned.key).begun()
+    return (begun and begun.objects) or {}
+
+
+def _vouched(plan: Plan, book: RequestJournal) -> Objects:
+    """Return what a request wrote, once that rests on sound input and is on disk."""
+    book.check_inputs()
+    if book.damage:
+        raise book.damage[0]
+    parts.sync(plan.output, book.written)
+    return dict(sorted(book.written.items()))
+
+
+def _check_folders(plan: Plan, planned: PlannedStage) -> None:
+    """Check the inputs that a library reads by itself, which are too many for each task."""
+    fields = json.dumps(planned.fields) if plan.inputs.folders and not planned.fails_alone else ""
+    for folder in plan.inputs.folders:
+        if json.dumps(folder) in fields:
+            plan.inputs.check_folder(folder)
+
+
+def _begin(
+    request: TaskRequest, plan: Plan, planned: PlannedStage, book: RequestJournal
+) -> TaskResult:
+    _check_folders(plan, planned)
+    if planned.pattern:
+        switch.reserve(plan.output, planned.parts[0], planned.key, planned.pattern)
+    tasks = _stage(request.plan, request.stage).begin()
+    return TaskResult(tasks=tasks, receipt=TaskReceipt(objects=_vouched(plan, book)))
+
+
+def _run(
+    request: TaskRequest, plan: Plan, planned: PlannedStage, book: RequestJournal
+) -> TaskResult:
     stage = _stage(request.plan, request.stage)
-    if request.method == "begin":
-        return TaskResult(tasks=stage.begin())
-    if request.method == "finish":
-        return TaskResult(summary=stage.finish())
+    book.own = lambda: _begun_objects(plan, planned)
     reset_peak()
     before, start, cpu_start = traffic.totals(), time.monotonic(), time.process_time()
     stage.run(request.index)
     receipt = TaskReceipt(
+        objects=_vouched(plan, book),
         seconds=round(time.monotonic() - start, 3),
         cpu_seconds=round(time.process_time() - cpu_start, 3),
         peak_bytes=peak_bytes(),
         **{name: total - before[name] for name, total in traffic.totals().items()},
     )
     return TaskResult(receipt=receipt)
+
+
+def _finish(
+    request: TaskRequest, plan: Plan, planned: PlannedStage, book: RequestJournal
+) -> TaskResult:
+    """Complete a stage, and seal its receipts into a manifest."""
+    receipts = Receipts(plan.output, planned.key)
+    so_far = receipts.gathered()
+    if so_far is None or len(so_far.written) <= so_far.tasks:
+        raise DamagedError(receipts.manifest_url, "cannot be made, as a receipt is damaged")
+    try:
+        _check_folders(plan, planned)
+    except InputError:
+        receipts.delete()  # Any of its tasks may have read the change.
+        raise
+    book.own = lambda: so_far.objects
+    summary = _stage(request.plan, request.stage).finish()
+    storage.write_model(receipts.summary_url, summary)
+    figures = (f"{planned.folder}/{figure.file}" for figure in summary.figures)
+    manifest = Manifest(
+        tasks=so_far.tasks,
+        written=so_far.written | {FINISH: _vouched(plan, book)},
+        shown=(receipts.summary_url.removeprefix(f"{plan.output}/"), *figures),
+    )
+    storage.write_model(receipts.manifest_url, manifest)
+    return TaskResult()

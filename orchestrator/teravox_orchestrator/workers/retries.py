@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.runs import damage
 from teravox_orchestrator.runs.state import CANCEL_POLL_SECONDS, RunState
 from teravox_orchestrator.workers.deadlines import Deadline
 from teravox_orchestrator.workers.memory import memory_shortage, record_shortage
@@ -29,6 +30,10 @@ class Requeue(Exception):
 
 class TooLittleMemory(Exception):
     """The message goes back on the queue for a larger worker, and this one exits."""
+
+
+class FoundDamage(Exception):
+    """An object of the run has been reported as damaged, and the next step will remake it."""
 
 
 class TaskFailed(Exception):
@@ -57,6 +62,7 @@ class Retrier:
         part = str(request.index) if request.method == "run" else request.method
         name = f"{request.stage}/{part}"
         where = f"{stage.title}, task {part}" if request.method == "run" else stage.title
+        where = "switching to the new result" if request.method == "switch" else where
         if shortage := memory_shortage([stage]):
             record_shortage(self.state, self.run, stage, shortage)
             raise TooLittleMemory(shortage)
@@ -78,8 +84,15 @@ class Retrier:
             raise Requeue(0)
         if not result.error:
             if request.method == "run":
-                self.log({"event": "task", **facts, **result.receipt.model_dump()})
+                self.log(
+                    {"event": "task", **facts, **result.receipt.model_dump(exclude={"objects"})}
+                )
             return result
+        if result.damaged:
+            self.log({"event": "damage", **facts, "error": result.error})
+            damage.report(self.plan.output, result.damaged)
+            self.state.write_attempts(self.run, name, before)
+            raise FoundDamage
         self.log({"event": "error", **facts, "error": result.error, "trace": result.trace})
         errors = now.errors + (not result.is_disk_full)  # that is this worker's fault
         now = now.model_copy(update={"errors": errors, "last_error": result.error})
@@ -97,17 +110,17 @@ class Retrier:
     def _call(self, request: TaskRequest, errors: int) -> TaskResult | None:
         deadline = Deadline(self.plan, request, errors, getattr(self.runner, "usage", None))
         result = self.runner.call(
-            request, lambda: self._is_wanted(request.plan) and not deadline.has_passed()
+            request, lambda: self._is_wanted(request) and not deadline.has_passed()
         )
         return TaskResult(error=deadline.cause) if deadline.cause else result
 
-    def _is_wanted(self, plan_url: str) -> bool:
+    def _is_wanted(self, request: TaskRequest) -> bool:
         if self.is_stopping():
             return False
         if time.monotonic() - self._polled_at < CANCEL_POLL_SECONDS:
             return True
         self._polled_at = time.monotonic()
         try:
-            return self.state.still_wants(plan_url)
+            return self.state.still_wants(request.plan, even_if_ended=request.method == "switch")
         except OSError:
             return True

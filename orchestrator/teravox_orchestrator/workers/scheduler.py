@@ -7,13 +7,20 @@ sends its successor before deleting it, so a worker may die at any point.
 import time
 from collections.abc import Iterable
 
+from teravox import storage
+from teravox.errors import InputError
 from teravox_orchestrator.queues import Queue
 from teravox_orchestrator.queues.messages import StageProgress, Step, Task
-from teravox_orchestrator.runs import ownership
+from teravox_orchestrator.runs import control, damage, first_release
+from teravox_orchestrator.runs.audit import Audit
 from teravox_orchestrator.runs.receipts import PAGE, Receipts
+from teravox_orchestrator.runs.state import RunProgress
+from teravox_orchestrator.runs.switching import set_aside_note
 from teravox_orchestrator.workers.requests import TaskRequest
-from teravox_orchestrator.workers.retries import Retrier
+from teravox_orchestrator.workers.retries import FoundDamage, Retrier, TaskFailed
 
+MAX_REPAIRS = 4
+"""Of one object in one run."""
 STALL_SECONDS = 10
 """With no new receipt for this long and no task on the queue, messages were lost."""
 _LONGEST_WAIT_SECONDS = 30
@@ -23,56 +30,99 @@ def take_step(step: Step, retrier: Retrier, queue: Queue) -> bool:
     """Do what is due and send the successor. False if there was nothing to do but wait."""
     if not retrier.state.admit(step):
         return False
-    if step.watch is None:
-        _begin_next(step, retrier, queue)
-        return True
-    return _poll(step, step.watch, retrier, queue)
+    progress = retrier.state.progress(step.run)
+    try:
+        if progress and not storage.list_folder(f"{retrier.plan.output}/{damage.FOLDER}"):
+            if step.watch:
+                return _poll(step, step.watch, progress, retrier, queue)
+            _begin_next(step, progress, retrier, queue)
+            return True
+    except FoundDamage:
+        pass
+    try:
+        _repair(step, progress or RunProgress(todo=()), retrier, queue)
+    except InputError as error:
+        raise TaskFailed(str(error), refused=True) from None
+    return True
 
 
-def _begin_next(step: Step, retrier: Retrier, queue: Queue) -> None:
+def _repair(step: Step, progress: RunProgress, retrier: Retrier, queue: Queue) -> None:
+    """Go back to the stages that made what is damaged."""
     plan = retrier.plan
-    for number, stage in enumerate(plan.stages[step.stage :], step.stage):
-        ownership.claim(plan, stage)
-        receipts = Receipts(plan.output, stage.key)
-        if receipts.summary() is not None:
-            continue
-        tasks = retrier.attempt(TaskRequest(plan=step.plan, stage=number, method="begin")).tasks
-        _send_tasks(step, number, receipts.begin(tasks), queue)
-        queue.send(
-            [step.successor(number, StageProgress(sent_at=time.time(), changed_at=time.time()))]
-        )
+    if plan.format_version == 1:  # The workers were upgraded while it ran.
+        control.submit(first_release.upgraded(plan), queue)
         return
-    ownership.withdraw_orphans(plan)
+    audit = Audit(plan)
+    found = sorted(filter(None, audit.reports.values()))
+    repairs = progress.repairs | {path: progress.repairs.get(path, 0) + 1 for path in found}
+    for path in (path for path in found if repairs[path] > MAX_REPAIRS):
+        raise TaskFailed(
+            f"{plan.output}/{path} was remade {MAX_REPAIRS} times, and is damaged again. Check the "
+            "disk, and that nothing else writes there. Then retry."
+        )
+    retrier.log({"event": "repair", "output": plan.output, "objects": found})
+    audit.inventory.save()
+    storage.remove(f"{retrier.state.work}/runs/{step.run}/attempts")
+    control.reopen(audit, step.run, progress.model_copy(update={"repairs": repairs}))
+    queue.send([step.successor(0)])
+
+
+def _begin_next(step: Step, progress: RunProgress, retrier: Retrier, queue: Queue) -> None:
+    plan, state = retrier.plan, retrier.state
+    for number in progress.todo:
+        receipts = Receipts(plan.output, plan.stages[number].key)
+        if number >= min(step.stage, progress.stage) and not storage.exists(receipts.manifest_url):
+            state.write_progress(step.run, progress, stage=number, tasks=None)
+            begun = retrier.attempt(TaskRequest(plan=step.plan, stage=number, method="begin"))
+            missing = receipts.begin(begun.tasks, begun.receipt.objects)
+            state.write_progress(step.run, progress, stage=number, tasks=begun.tasks)
+            _send_tasks(step, number, missing, queue)
+            watch = StageProgress(sent_at=time.time(), changed_at=time.time())
+            queue.send([step.successor(number, watch)])
+            return
+    state.write_progress(step.run, progress, stage=len(plan.stages), tasks=None)
+    switch(step, retrier)
+    notes = [
+        f"{plan.output}/{path} was missing or damaged, and was remade." for path in progress.repairs
+    ]
+    notes = notes[:3] + set_aside_note(plan.output)
+    state.write_progress(
+        step.run, progress, stage=len(plan.stages), is_switched=True, notes=(*notes,)
+    )
     alone = [Receipts(plan.output, stage.key) for stage in plan.stages if stage.fails_alone]
     causes = [cause for receipts in alone for cause in receipts.failures().values()]
-    retrier.state.end(step.run, "failed" if causes else "done", "\n".join(causes))
+    state.end(step.run, "failed" if causes else "done", "\n".join(causes))
 
 
-def _poll(step: Step, watch: StageProgress, retrier: Retrier, queue: Queue) -> bool:
-    stage = retrier.plan.stages[step.stage]
-    receipts = Receipts(retrier.plan.output, stage.key)
-    begun = receipts.begun()
-    if begun is None:
-        queue.send([step.successor(step.stage)])
+def switch(step: Step, retrier: Retrier) -> None:
+    retrier.attempt(
+        TaskRequest(plan=step.plan, stage=len(retrier.plan.stages) - 1, method="switch")
+    )
+
+
+def _poll(
+    step: Step, watch: StageProgress, progress: RunProgress, retrier: Retrier, queue: Queue
+) -> bool:
+    receipts = Receipts(retrier.plan.output, retrier.plan.stages[step.stage].key)
+    if progress.stage != step.stage or (tasks := progress.tasks) is None:
+        queue.send([step.successor(0)])  # A repair began, or a frozen step has woken.
         return True
-    page, missing = watch.page, receipts.missing(begun.tasks, watch.page)
-    while not missing and (page + 1) * PAGE < begun.tasks:
+    page, missing = watch.page, receipts.missing(tasks, watch.page)
+    while not missing and (page + 1) * PAGE < tasks:
         page += 1
-        missing = receipts.missing(begun.tasks, page)
+        missing = receipts.missing(tasks, page)
     if not missing:
-        if receipts.summary() is None:
-            result = retrier.attempt(TaskRequest(plan=step.plan, stage=step.stage, method="finish"))
-            ownership.tidy(retrier.plan, stage)
-            receipts.mark_complete(result.summary)
+        if not storage.exists(receipts.manifest_url):
+            retrier.attempt(TaskRequest(plan=step.plan, stage=step.stage, method="finish"))
         queue.send([step.successor(step.stage + 1)])
         return True
 
     now = time.time()
-    seen = min(begun.tasks, (page + 1) * PAGE) - len(missing)
+    seen = min(tasks, (page + 1) * PAGE) - len(missing)
     changed_at = now if seen != watch.seen else watch.changed_at
     stalled = now - changed_at > STALL_SECONDS
     if stalled and not queue.holds_tasks():
-        _send_tasks(step, step.stage, receipts.all_missing(begun.tasks, page), queue)
+        _send_tasks(step, step.stage, receipts.all_missing(tasks, page), queue)
         changed_at = now
     # Looking less often as a stage goes on makes it at most a thirtieth longer.
     wait_seconds = min(_LONGEST_WAIT_SECONDS, max(int(stalled), int(now - watch.sent_at) // 30))

@@ -78,6 +78,7 @@ class Hdf5Files(ExitStack):
             with input_errors(url):
                 # Without a chunk cache, HDF5 reads just the wanted rows of an uncompressed chunk.
                 if urls.is_local(url):
+                    storage.opening(url)
                     file = h5py.File(url, "r", locking=False, rdcc_nbytes=0)
                 else:
                     file = h5py.File(self.enter_context(storage.open_file(url)), "r", rdcc_nbytes=0)

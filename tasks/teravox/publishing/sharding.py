@@ -27,8 +27,8 @@ class ShardedScale:
     Bits go to x, y and z in turn, so 3 bits fewer halve a shard along every axis.
     """
 
-    def __init__(self, base: VoxelGrid, level: int, bits: int) -> None:
-        self.level = level
+    def __init__(self, base: VoxelGrid, level: int, bits: int, tag: str = "") -> None:
+        self.level, self._tag = level, tag
         self.shape = binned_shape(base.shape, (2**level,) * 3)
         self.resolution_nm = [_rounded_nm(size * 1000) * 2**level for size in base.voxel_size_um]
         chunks = binned_shape(self.shape, (CHUNK,) * 3)
@@ -42,7 +42,7 @@ class ShardedScale:
 
     @property
     def key(self) -> str:
-        return "_".join(f"{size:.10g}" for size in self.resolution_nm)
+        return "_".join(f"{size:.10g}" for size in self.resolution_nm) + self._tag
 
     @property
     def shards(self) -> Grid:
@@ -109,6 +109,8 @@ class Pyramid(Frozen):
     labels: bool = False
     bits: int
     """A shard of level 0 holds up to 2 ** bits chunks."""
+    tag: str = ""
+    """The end of each scale's key, so that the shards of two runs never share a name."""
 
     @classmethod
     def sized(
@@ -130,7 +132,7 @@ class Pyramid(Frozen):
     def scales(self) -> list[ShardedScale]:
         count = 1 + (-(-max(self.grid.shape) // CHUNK) - 1).bit_length()
         bits = [self.bits, self.bits - 3, *[self.bits - 1] * count]
-        return [ShardedScale(self.grid, level, bits[level]) for level in range(count)]
+        return [ShardedScale(self.grid, level, bits[level], self.tag) for level in range(count)]
 
     def info(self) -> dict[str, Any]:
         return {
@@ -140,6 +142,19 @@ class Pyramid(Frozen):
             "num_channels": self.channels,
             "scales": [scale.info() for scale in self.scales()],
         }
+
+
+def shard_files(info: dict[str, Any]) -> dict[str, int]:
+    """List the shards that an `info` of ours implies, each with the length of its index."""
+    files = {}
+    for entry in info.get("scales", ()):
+        grid = VoxelGrid(shape=entry["size"][::-1], voxel_size_um=(1, 1, 1))
+        scales = [ShardedScale(grid, 0, bits) for bits in range(_MAX_BITS + 1)]
+        scale = scales[[one.info()["sharding"] for one in scales].index(entry["sharding"])]
+        for box in scale.shards:
+            name = scale.shard_path(scale.chunk_id(box.start)).rpartition("/")[2]
+            files[f"{entry['key']}/{name}"] = scale.index_bytes
+    return files
 
 
 def _rounded_nm(nanometres: float) -> float:

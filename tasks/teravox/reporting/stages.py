@@ -1,7 +1,10 @@
 """The last stage of every job: the report, the viewer and `result.json`."""
 
+import hashlib
+import itertools
 import os
 import re
+from collections.abc import Iterable
 from typing import ClassVar
 from urllib.parse import quote
 
@@ -10,6 +13,7 @@ from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.reporting import report, viewer
 from teravox.stage import Estimate, Stage
+from teravox.storage import journal
 from teravox.summary import Figure, Section, Summary
 
 LOCAL_PORT = 8417
@@ -19,6 +23,13 @@ LOCAL_PORT = 8417
 class Part(Frozen):
     folder: str
     summary: str
+
+
+def merged_part(output: str, keys: Iterable[str]) -> Part:
+    """Say where one summary stands for stages whose own the first release's `clean` deleted."""
+    digest = hashlib.sha256(" ".join(keys).encode()).hexdigest()[:16]
+    folder = f"{output}/work/receipts/merged-{digest}"
+    return Part(folder=folder, summary=f"{folder}/summary.json")
 
 
 class Outcome(Frozen):
@@ -68,13 +79,23 @@ class Finish(Stage):
     def publishes(self) -> tuple[str, ...]:
         return ("index.html", "report", "v")
 
+    @property
+    def parts_outside(self) -> tuple[str, ...]:
+        return ("work/outcome.json", "result.json")
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """None: the engine keeps every summary, and its figures, for the last stage."""
+        return ()
+
     def estimate(self) -> Estimate:
         return Estimate(cpu_seconds=1, written_bytes=6 * 10**6, reads=len(self.parts), writes=30)
 
     def run(self, index: int) -> None:
-        summary = report.merged(
-            [Summary(warnings=self.warnings), *map(self._summary_of, self.parts)]
-        )
+        merged = merged_part(self.output, [urls.name(part.folder) for part in self.parts])
+        parts = [merged] if storage.exists(merged.summary) else self.parts
+        own = Summary(warnings=(*_of_late_inputs(), *self.warnings))
+        summary = report.merged([own, *itertools.starmap(self._summary_of, enumerate(parts))])
         if summary.views:
             for name, path in viewer.client_files().items():
                 storage.copy(str(path), self.public(f"{viewer.CLIENT}/{name}"))
@@ -82,26 +103,34 @@ class Finish(Stage):
         shown = summary.model_copy(update={"warnings": tuple(map(without_paths, summary.warnings))})
         storage.write(self.public("index.html"), report.page(shown).encode())
         outcome = Outcome(summary=summary, address=self.address)
-        storage.write_model(f"{self.output}/work/outcome.json", outcome)
+        storage.write_model(self.staged("work/outcome.json"), outcome)
         links = report.links(summary, self.address or f"http://127.0.0.1:{LOCAL_PORT}")
         result = {"format_version": 1, **summary.result, "warnings": summary.warnings}
-        storage.write_json(f"{self.output}/result.json", result | {"links": links})
+        storage.write_json(self.staged("result.json"), result | {"links": links})
 
-    def _summary_of(self, part: Part) -> Summary:
+    def _summary_of(self, number: int, part: Part) -> Summary:
         summary = storage.read_model(part.summary, Summary)
-        sections = tuple(self._with_figures(one, part.folder) for one in summary.sections)
+        sections = tuple(self._with_figures(one, number, part.folder) for one in summary.sections)
         return summary.model_copy(update={"sections": sections})
 
-    def _with_figures(self, section: Section, folder: str) -> Section:
+    def _with_figures(self, section: Section, number: int, folder: str) -> Section:
         def published(figure: Figure) -> Figure:
             # A folder's hash covers the user's paths, so public names do without it.
-            number = [part.folder for part in self.parts].index(folder)
             path = f"report/{number}-{figure.file.replace('/', '-')}"
             storage.copy(f"{folder}/{figure.file}", self.public(path))
             return Figure(file=quote(path), caption=figure.caption)
 
         parts = tuple(published(one) if isinstance(one, Figure) else one for one in section.parts)
         return Section(title=section.title, parts=parts)
+
+
+def _of_late_inputs() -> list[str]:
+    late = journal.current().late_inputs()
+    named = ", ".join(late[:3]) + (f" and {len(late) - 3:,} more" if len(late) > 3 else "")
+    return [
+        f"Input arrived after the job was planned, and is not in this result: {named}. "
+        "Run the job again to include it."
+    ] * bool(late)
 
 
 def without_paths(text: str) -> str:

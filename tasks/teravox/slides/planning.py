@@ -18,8 +18,8 @@ _BLOCKS_PX = (2048, 1024, 512, 256)
 
 def plan_slides(draft: Draft, slides: SlidesSettings) -> None:
     found = find_slides(slides.files)
-    inputs = tuple(in_threads(_describe, found, 1 if all(map(urls.is_local, found)) else 16))
-    _check_names_and_paths(inputs, draft.output)
+    inputs = tuple(in_threads(_describe, found, storage.transfer_threads(*found)))
+    _check_names(inputs)
     convert = ConvertSlides(
         output=draft.output,
         slides=inputs,
@@ -59,14 +59,9 @@ def _size_bytes(url: str) -> int:
     return sum(file.size for file in storage.walk(url)) if entry.is_folder else entry.size
 
 
-def _check_names_and_paths(inputs: tuple[SlideInput, ...], output: str) -> None:
+def _check_names(inputs: tuple[SlideInput, ...]) -> None:
     taken: dict[str, SlideInput] = {}
     for slide in inputs:
-        if urls.is_within(slide.url, f"{output}/public"):
-            raise InputError(
-                f"{slide.url} lies in the job's own output, where it would be overwritten. Narrow "
-                "slides.files, or choose another output."
-            )
         if not slide.name.strip("."):
             raise InputError(f"{slide.url}: a slide's folder cannot be named so. Rename the file.")
         other = taken.setdefault(slide.name.casefold(), slide)
@@ -89,4 +84,5 @@ def _plan_cells(draft: Draft, convert: ConvertSlides, cells: CellsSettings) -> N
         pixels=tuple(int(slide.pixels * share) for slide in convert.slides),
     )
     draft.add(find)
-    draft.add(TabulateCells(**dict(find), found=find.folder))
+    names = tuple(slide.name for slide in convert.slides)
+    draft.add(TabulateCells(**dict(find), found=find.folder, names=names))

@@ -1,6 +1,7 @@
 """Objects by URL: a path, `s3://`, `gs://`, or `http(s)://` for reading. Every write is atomic."""
 
 from teravox.storage.objects import (
+    checksum,
     copy,
     exists,
     fingerprint,
@@ -9,11 +10,13 @@ from teravox.storage.objects import (
     list_folder,
     local_copy,
     open_file,
+    opening,
     read,
     remove,
     remove_file,
     size,
     stat,
+    transfer_threads,
     walk,
     write,
     writing,
@@ -30,6 +33,7 @@ from teravox.storage.store import Entry
 
 __all__ = [
     "Entry",
+    "checksum",
     "copy",
     "exists",
     "fingerprint",
@@ -38,6 +42,7 @@ __all__ = [
     "list_folder",
     "local_copy",
     "open_file",
+    "opening",
     "read",
     "read_json",
     "read_model",
@@ -46,6 +51,7 @@ __all__ = [
     "remove_file",
     "size",
     "stat",
+    "transfer_threads",
     "walk",
     "write",
     "write_json",

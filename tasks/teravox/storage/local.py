@@ -1,16 +1,20 @@
 """A disk as a store. A file appears whole, by a rename, or not at all."""
 
+import ctypes
+import errno
 import os
 import shutil
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import BinaryIO
 
+from teravox.storage.checksums import SummedFile
 from teravox.storage.store import Bytes, Entry
 
 _PARTIAL = ".teravox-partial"
-_UNFINISHED = (_PARTIAL, ".__lock")  # the second is tensorstore's
+UNFINISHED = (_PARTIAL, ".__lock")  # the second is tensorstore's
+_MOST_FSYNCS = 64
+"""Beyond that many files, syncing their whole file system at once is quicker."""
 
 
 class LocalStore:
@@ -23,18 +27,22 @@ class LocalStore:
             raise FileNotFoundError(url) from None
 
     def write(self, url: str, data: Bytes) -> None:
-        with self.writing(url) as file:
+        with self._replacing(url) as partial, open(partial, "wb") as file:
             file.write(data)
 
     @contextmanager
-    def writing(self, url: str) -> Iterator[BinaryIO]:
+    def writing(self, url: str) -> Iterator[SummedFile]:
+        with self._replacing(url) as partial, SummedFile(partial) as file:
+            yield file
+
+    @contextmanager
+    def _replacing(self, url: str) -> Iterator[str]:
         folder = os.path.dirname(url) or "."
         partial = f"{folder}/.{os.urandom(8).hex()}{_PARTIAL}"
         if not os.path.isdir(folder):
             os.makedirs(folder, exist_ok=True)
         try:
-            with open(partial, "w+b") as file:
-                yield file
+            yield partial
             os.replace(partial, url)
         except BaseException:
             with suppress(OSError):
@@ -55,7 +63,7 @@ class LocalStore:
             return []
         entries = []
         for name in names:
-            if not name.endswith(_UNFINISHED):
+            if not name.endswith(UNFINISHED):
                 with suppress(FileNotFoundError):  # deleted meanwhile, or a dangling link
                     entries.append(self.stat(os.path.join(url, name)))
         return entries
@@ -85,6 +93,32 @@ class LocalStore:
 def sweep(folder: str, deep: bool) -> None:
     """Delete the half-written files that killed workers left in a folder, or at any depth."""
     for parent, _, names in os.walk(folder):
-        LocalStore().delete([f"{parent}/{name}" for name in names if name.endswith(_UNFINISHED)])
+        LocalStore().delete([f"{parent}/{name}" for name in names if name.endswith(UNFINISHED)])
         if not deep:
             return
+
+
+def sync(paths: Collection[str], root: str) -> None:
+    """Force files to disk, with the entries of their folders up to `root`."""
+    folders: set[str] = set()
+    for folder in paths:
+        while len(folder) > len(root) and (folder := os.path.dirname(folder)) not in folders:
+            folders.add(folder)
+    library = ctypes.CDLL(None, use_errno=True) if len(paths) > _MOST_FSYNCS else None
+    syncfs = getattr(library, "syncfs", None)
+    for path in [root] if syncfs else [*paths, *folders]:
+        with suppress(FileNotFoundError):
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                if not syncfs:
+                    os.fsync(descriptor)
+                elif syncfs(descriptor):
+                    raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), path)
+            except OSError as error:
+                if error.errno not in (
+                    errno.EINVAL,
+                    errno.ENOTSUP,
+                ):  # as some shares say of folders
+                    raise
+            finally:
+                os.close(descriptor)

@@ -2,16 +2,18 @@
 
 import fnmatch
 import hashlib
-import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, cast
 
 from teravox import urls
+from teravox.errors import DamagedError
 from teravox.parallel import in_threads
+from teravox.storage import journal
+from teravox.storage.checksums import Checksum
 from teravox.storage.local import LocalStore
 from teravox.storage.ranged import RangedFile
 from teravox.storage.remote import PART_BYTES, remote_store
@@ -25,44 +27,90 @@ def _store(url: str) -> Store:
 
 
 def read(url: str, start: int = 0, stop: int | None = None) -> bytes:
-    """An object, or its bytes from `start` to `stop`. Raises `FileNotFoundError` if absent."""
+    """Read an object, or its bytes from `start` to `stop`. Raise `FileNotFoundError` if absent.
+
+    In a task, a whole object of ours is checked. A format that is read by range checks itself.
+    """
     if stop is not None and stop <= start:
         return b""
+    journal.current().opened(url)
     data = b""
     try:
         data = _store(url).read(url, start, stop)
+    except FileNotFoundError:
+        _check(url, lambda: None)
+        raise
     finally:
         traffic.count(read_bytes=len(data))
+    if (start, stop) == (0, None):
+        _check(url, lambda: Checksum.of([data]))
     return data
+
+
+def checksum(url: str) -> Checksum | None:
+    """Read an object of any size for its checksum. Return None if it is absent."""
+    try:
+        with journal.kept(journal.Journal()), open_file(url) as file:
+            return Checksum.of_file(file)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+
+
+def _check(url: str, measure: Callable[[], Checksum | None]) -> None:
+    """Compare an object with its record, if the journal has one."""
+    book = journal.current()
+    if book.expected(url) is None:
+        return
+    found = measure()
+    expected = book.expected(url, found or Checksum(-1, None))
+    if expected and (fault := expected.fault(found)):
+        book.damaged(error := DamagedError(url, fault))
+        raise error
 
 
 def write(url: str, data: Bytes) -> None:
     """Replace an object at once: readers see the old bytes or the new."""
+    journal.current().will_write(url)
     _store(url).write(url, data)
-    traffic.count(written_bytes=memoryview(data).nbytes)
+    _wrote(url, Checksum.of([data]))
 
 
 @contextmanager
 def writing(url: str) -> Iterator[BinaryIO]:
-    """A seekable file that becomes the object when the block ends without an error."""
+    """Give a seekable file that becomes the object when the block ends without an error."""
+    journal.current().will_write(url)
     with _store(url).writing(url) as file:
         yield file
-        written = os.path.getsize(file.name) if file.closed else file.seek(0, os.SEEK_END)
-    traffic.count(written_bytes=written)
+        written = file.checksum()
+    _wrote(url, written)
+
+
+def _wrote(url: str, written: Checksum) -> None:
+    traffic.count(written_bytes=written.size)
+    journal.current().wrote(url, written)
 
 
 def copy(source: str, target: str) -> None:
     """Copy one object of any size, between any two stores."""
-    if urls.is_local(source) and not urls.is_local(target):
-        remote_store(target).upload(source, target)
-        traffic.count(written_bytes=size(source))
-        return
-    with open_file(source) as reader, writing(target) as writer:
-        shutil.copyfileobj(reader, writer, PART_BYTES)
+    with open_file(source) as reader:
+        if urls.is_local(source) and not urls.is_local(target):
+            journal.current().will_write(target)
+            remote_store(target).upload(source, target)
+            _wrote(target, Checksum.of_file(reader))
+            return
+        with writing(target) as writer:
+            shutil.copyfileobj(reader, writer, PART_BYTES)
+
+
+def opening(url: str) -> None:
+    """Announce a file that a library will read by itself, and check it if it is ours."""
+    journal.current().opened(url)
+    _check(url, lambda: checksum(url))
 
 
 def open_file(url: str) -> BinaryIO:
-    """A seekable file that fetches only what is read from it."""
+    """Open a seekable file that fetches only what is read from it."""
+    opening(url)
     if urls.is_local(url):
         return open(url, "rb")
     return cast(BinaryIO, RangedFile(url, size(url), lambda start, stop: read(url, start, stop)))
@@ -70,8 +118,10 @@ def open_file(url: str) -> BinaryIO:
 
 @contextmanager
 def local_copy(url: str) -> Iterator[Path]:
-    """A path, for a library that takes nothing else. A remote file or folder goes to scratch."""
+    """Give a path, for a library that takes nothing else. What is remote goes to scratch."""
     if urls.is_local(url):
+        for source in [entry.url for entry in walk(url)] or [url]:
+            opening(source)
         yield Path(url)
         return
     with tempfile.TemporaryDirectory(prefix="teravox-") as scratch:
@@ -84,7 +134,13 @@ def local_copy(url: str) -> Iterator[Path]:
 
 def stat(url: str) -> Entry:
     traffic.count()
-    return _store(url).stat(url)
+    try:
+        entry = _store(url).stat(url)
+    except FileNotFoundError:
+        _check(url, lambda: None)
+        raise
+    journal.current().found([entry])
+    return entry
 
 
 def size(url: str) -> int:
@@ -110,7 +166,9 @@ def is_folder(url: str) -> bool:
 def list_folder(url: str) -> list[Entry]:
     """The files and folders directly inside, in natural order; none if the folder is absent."""
     traffic.count()
-    return sorted(_store(url).children(url), key=lambda entry: urls.natural_order(entry.url))
+    entries = sorted(_store(url).children(url), key=lambda entry: urls.natural_order(entry.url))
+    journal.current().found(entries, url)
+    return entries
 
 
 def walk(url: str) -> list[Entry]:
@@ -125,6 +183,12 @@ def glob(pattern: str) -> list[str]:
     A name that exists as typed is taken as typed. Wildcards ignore letter case and pass over
     hidden files, such as the `._` twins that macOS leaves on a drive.
     """
+    matches = _glob(pattern)
+    journal.current().matched(pattern, matches)
+    return matches
+
+
+def _glob(pattern: str) -> list[str]:
     if exists(pattern):
         return [pattern]
     folder, name = urls.parent(pattern), urls.name(pattern)
@@ -141,7 +205,7 @@ def glob(pattern: str) -> list[str]:
 
 def _folders(pattern: str) -> list[str]:
     if urls.name(pattern) != "**":
-        return glob(pattern)
+        return _glob(pattern)
     folders = _folders(urls.parent(pattern))
     for folder in folders:  # grows as it goes
         folders += [e.url for e in list_folder(folder) if e.is_folder and not _is_hidden(e.url)]
@@ -170,6 +234,11 @@ def remove_file(url: str) -> None:
     _store(url).delete([url])
 
 
+def transfer_threads(*locations: str) -> int:
+    """Say how many small requests to make at once."""
+    return 1 if all(map(urls.is_local, locations)) else 16
+
+
 def fingerprint(locations: str | Iterable[str]) -> str:
     """A hash of the names, sizes and versions of files and folders, read from listings alone."""
 
@@ -178,9 +247,9 @@ def fingerprint(locations: str | Iterable[str]) -> str:
         files = (
             [one for one in walk(url) if not _is_hidden(one.url)] if entry.is_folder else [entry]
         )
+        journal.current().pinned([entry, *files])
         return "".join(f"{one.url}\0{one.size}\0{one.version}\0" for one in files)
 
     listed = [locations] if isinstance(locations, str) else list(locations)
-    threads = 1 if all(map(urls.is_local, listed)) else 16
-    described = "".join(in_threads(describe, listed, threads))
+    described = "".join(in_threads(describe, listed, transfer_threads(*listed)))
     return hashlib.sha256(described.encode(errors="surrogateescape")).hexdigest()[:16]

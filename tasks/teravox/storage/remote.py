@@ -6,13 +6,14 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO, TypeVar, cast
+from typing import Any, TypeVar
 from urllib.parse import quote, unquote
 
 from teravox import urls
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.storage.backoff import with_backoff
+from teravox.storage.checksums import SummedFile
 from teravox.storage.store import Bytes, Entry
 
 R = TypeVar("R")
@@ -88,11 +89,11 @@ class RemoteStore:
         )
 
     @contextmanager
-    def writing(self, url: str) -> Iterator[BinaryIO]:
+    def writing(self, url: str) -> Iterator[SummedFile]:
         # Spooling to scratch keeps the object seekable, and lets a failed upload start again.
         with tempfile.NamedTemporaryFile(prefix="teravox-") as spool:
-            with open(spool.name, "w+b") as file:
-                yield cast(BinaryIO, file)
+            with SummedFile(spool.name) as file:
+                yield file
             self.upload(spool.name, url)
 
     def upload(self, path: str, url: str) -> None:

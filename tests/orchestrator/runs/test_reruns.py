@@ -8,7 +8,8 @@ import pytest
 
 from teravox.errors import InputError
 from teravox_orchestrator.queues import open_queue
-from teravox_orchestrator.runs.control import clean, submit
+from teravox_orchestrator.runs.cleaning import clean
+from teravox_orchestrator.runs.control import submit
 from teravox_orchestrator.runs.receipts import Receipts, TaskReceipt
 from teravox_orchestrator.runs.state import RunState
 from teravox_orchestrator.runs.status import Follower
@@ -39,7 +40,7 @@ def test_going_back_to_earlier_settings_publishes_them_again(tmp_path):
     ran(toy_plan(tmp_path))
     first = digests(tmp_path / "public")
     ran(toy_plan(tmp_path, tasks=6, offset=1))
-    assert ran(toy_plan(tmp_path)) == {"sums": 4, "finish": 1}
+    assert ran(toy_plan(tmp_path)) == {}
     assert digests(tmp_path / "public") == first
 
 
@@ -56,8 +57,10 @@ def test_what_the_job_no_longer_publishes_is_taken_down_and_nothing_else(tmp_pat
 
 def test_a_result_that_was_deleted_is_made_again(tmp_path):
     ran(toy_plan(tmp_path))
-    shutil.rmtree(tmp_path / "public" / "sums")
-    assert ran(toy_plan(tmp_path)) == {"sums": 4, "finish": 1}
+    public = digests(tmp_path / "public")
+    shutil.rmtree(tmp_path / "public")
+    assert ran(toy_plan(tmp_path)) == {}
+    assert digests(tmp_path / "public") == public
 
 
 def test_the_old_result_stays_when_a_new_run_fails_before_publishing(tmp_path, script):
@@ -93,7 +96,7 @@ def test_clean_takes_intermediates_and_leaves_the_result_done(tmp_path):
     ran(toy_plan(tmp_path))
     public = digests(tmp_path / "public")
     assert clean(str(tmp_path)) > 0
-    assert digests(tmp_path / "work" / "stages") == {}
+    assert all("/staged/" in name for name in digests(tmp_path / "work" / "stages"))
     assert digests(tmp_path / "public") == public
     assert Follower(str(tmp_path)).status().state == "done"
     assert ran(toy_plan(tmp_path)) == {}
@@ -117,6 +120,6 @@ def test_an_output_that_was_moved_keeps_its_work(tmp_path):
 def test_a_run_of_a_later_format_is_refused(tmp_path):
     ran(toy_plan(tmp_path))
     run = tmp_path / "work" / "run.json"
-    run.write_text(json.dumps(json.loads(run.read_text()) | {"format_version": 2}))
+    run.write_text(json.dumps(json.loads(run.read_text()) | {"format_version": 3}))
     with pytest.raises(InputError, match="later Teravox"):
         RunState(str(tmp_path)).current()

@@ -60,3 +60,12 @@ def _print(figures: dict[str, Any]) -> None:
         f"then ${figures['hosting_usd_per_month']:,.2f} a month"
         "\nThese are estimates."
     )
+    if "changes" in figures:
+        changes = api.Changes.model_validate(figures["changes"])
+        if len(changes.stages) < len(figures["stages"]) or changes.lines():
+            print(
+                f"\nLeft      {len(changes.stages)} of {len(figures['stages'])} stages, "
+                f"{changes.core_hours:.3g} core-hours",
+                *changes.lines(),
+                sep="\n",
+            )

@@ -103,11 +103,13 @@ class Publish(Stage):
 
         voxel_size_um, typical = (self.layout.geometry.voxel_size_um,) * 3, self._typical()
         absorption = open_array(f"{self.fibres}/absorption").read()[0]
-        write_precomputed(self.public("darkfield/absorption"), absorption, voxel_size_um)
+        write_precomputed(
+            self.public("darkfield/absorption"), absorption, voxel_size_um, tag=self.tag
+        )
         window = (0.0, max(float(np.percentile(absorption, 99.9)), 1e-9))
         storage.write_json(f"{self.folder}/window.json", window)
         colours = np.concatenate([direction_colours(p, typical) for p in self._peak(0)], axis=1)
-        write_precomputed(self.public("darkfield/directions"), colours, voxel_size_um)
+        write_precomputed(self.public("darkfield/directions"), colours, voxel_size_um, tag=self.tag)
         middle = len(absorption) // 2
         grey = figures.grey(absorption[middle], window)[..., None].repeat(3, axis=2)
         panels = np.hstack([grey, np.moveaxis(colours[:, middle], 0, -1)])

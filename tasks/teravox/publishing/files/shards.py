@@ -108,7 +108,7 @@ def _shard(
         def append(number: int, data: bytes) -> None:
             sizes[number] = file.write(data)
 
-        file.write(bytes(scale.index_bytes))
+        file.seek(scale.index_bytes)
         yield append
         before, after = scale.indices(sizes)
         file.write(after)
@@ -122,13 +122,14 @@ def write_precomputed(
     voxel_size_um: Xyz,
     labels: bool = False,
     extra_info: dict[str, Any] | None = None,
+    tag: str = "",
 ) -> None:
     """Publish an array (z, y, x) or (channel, z, y, x) with its pyramid. `info` comes last."""
     voxels = voxels.reshape(-1, *voxels.shape[-3:])
     voxels = voxels.astype(published_dtype(voxels.dtype, labels), copy=False)
     grid = VoxelGrid(shape=voxels.shape[1:], voxel_size_um=voxel_size_um)
     pyramid = Pyramid(
-        grid=grid, dtype=voxels.dtype.name, channels=len(voxels), labels=labels, bits=9
+        grid=grid, dtype=voxels.dtype.name, channels=len(voxels), labels=labels, bits=9, tag=tag
     )
     for scale in pyramid.scales():
         if scale.level:

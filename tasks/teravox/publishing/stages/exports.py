@@ -7,9 +7,9 @@ import numpy as np
 
 from teravox import rates, storage
 from teravox.boxes import Grid
-from teravox.publishing.files import Precomputed, open_precomputed
+from teravox.publishing.files import Precomputed
 from teravox.publishing.sharding import CHUNK, Pyramid
-from teravox.stage import Estimate, Stage
+from teravox.stage import STAGED, Estimate, Stage
 from teravox.storage.arrays import create_array, open_array
 from teravox.summary import Link, Summary
 from teravox.volumes import VoxelGrid
@@ -29,7 +29,9 @@ class Export(Stage):
     """What a task covers: the side of a shard, or a number of slices."""
 
     def _source(self) -> Precomputed:
-        return open_precomputed(self.public(self.path))
+        staged = f"{self.made_by}/{STAGED}/public/{self.path}/info"
+        info = staged if storage.exists(staged) else self.live(f"{self.path}/info")
+        return Precomputed(self.live(self.path), storage.read_json(info))
 
     def _estimate(self, tasks: int, voxels: int, in_memory: int, rereads: float = 1) -> Estimate:
         size = self.expected.voxel_bytes
@@ -58,6 +60,10 @@ class OmeZarr(Export):
     def publishes(self) -> tuple[str, ...]:
         return (f"{self.path}.ome.zarr",)
 
+    @property
+    def in_place(self) -> str:
+        return r"\d+/(zarr\.json|c(/\d+){3})"
+
     def _shards(self, shape: tuple[int, ...]) -> Grid:
         return Grid(shape, tuple(min(self.side, -(-count // CHUNK) * CHUNK) for count in shape))
 
@@ -72,14 +78,14 @@ class OmeZarr(Export):
             shard, draft = self._shards(grid.shape).block, f"{self.folder}/{level}"
             create_array(draft, grid.shape, source.dtype, shard, (CHUNK,) * 3, compress=True)
             metadata = storage.read_json(f"{draft}/zarr.json") | {"dimension_names": [*"zyx"]}
-            storage.write_json(self.public(f"{self.publishes[0]}/{level}/zarr.json"), metadata)
+            storage.write_json(self.live(f"{self.publishes[0]}/{level}/zarr.json"), metadata)
         return sum(len(self._shards(grid.shape)) for grid in source.grids)
 
     def run(self, index: int) -> None:
         source = self._source()
         for level, grid in enumerate(source.grids):
             if index < len(shards := self._shards(grid.shape)):
-                array = open_array(self.public(f"{self.publishes[0]}/{level}"))
+                array = open_array(self.live(f"{self.publishes[0]}/{level}"))
                 array.write(shards[index], source.read(shards[index], level))
                 return
             index -= len(shards)
@@ -123,6 +129,10 @@ class TiffStack(Export):
     def publishes(self) -> tuple[str, ...]:
         return (f"{self.path}_tiff",)
 
+    @property
+    def in_place(self) -> str:
+        return r"slice_\d+\.tif"
+
     def _slabs(self, grid: VoxelGrid) -> Grid:
         return Grid(grid.shape, (self.side, *grid.shape[1:]))
 
@@ -144,7 +154,7 @@ class TiffStack(Export):
         slice_grid = grid.model_copy(update={"shape": (1, *grid.shape[1:])})
         digits = max(5, len(str(grid.shape[0])))
         for z, plane in enumerate(source.read(box), box.start[0]):
-            url = self.public(f"{self.publishes[0]}/slice_{z:0{digits}}.tif")
+            url = self.live(f"{self.publishes[0]}/slice_{z:0{digits}}.tif")
             heading = Heading(slice_grid, source.dtype, (0, 0, z * grid.voxel_size_um[2] / 1000))
             write_volume(url, heading, [plane[np.newaxis]])
 

@@ -46,6 +46,10 @@ class ShardStage(Stage):
     def publishes(self) -> tuple[str, ...]:
         return (self.path,)
 
+    @property
+    def in_place(self) -> str:
+        return r"[\d.e+_]+{tag}/[0-9a-f]+\.shard"
+
     @abstractmethod
     def describe(self) -> VolumeMetadata:
         """Return the metadata of the volume to publish. Earlier stages are done."""
@@ -72,7 +76,7 @@ class ShardStage(Stage):
 
     def begin(self) -> int:
         description = self.describe()
-        pyramid = self.expected.model_copy(update={"grid": description.grid})
+        pyramid = self.expected.model_copy(update={"grid": description.grid, "tag": self.tag})
         scales = pyramid.scales()
         if len(scales) > DIRECT_LEVELS:
             # Cubic voxels, so that it is halved along every axis as the pyramid is.
@@ -88,7 +92,7 @@ class ShardStage(Stage):
         pyramid = read_publication(self.folder).pyramid
         scales = pyramid.scales()
         box = scales[0].shards[index]
-        url = self.public(self.path)
+        url = self.live(self.path)
         third_level = write_shards(url, pyramid, scales[:DIRECT_LEVELS], box, self.source())
         if third_level is not None and len(scales) > DIRECT_LEVELS:
             for url, channel in zip(_work_urls(self.folder, pyramid), third_level, strict=True):
@@ -162,7 +166,7 @@ class UpperLevels(Stage):
             if index < len(scale.shards):
                 third_level = [open_volume(url) for url in _work_urls(self.shards, pyramid)]
                 source = WorkVolumeSource(third_level, 2 ** (scale.level - DIRECT_LEVELS))
-                url = self.public(self.target.path)
+                url = self.live(self.target.path)
                 write_shards(url, pyramid, [scale], scale.shards[index], source)
                 return
             index -= len(scale.shards)

@@ -31,9 +31,8 @@ def _publish(stage: Stage, labels: Image, ontology: Ontology, extra_info: dict[s
     colours = {str(id): ontology.by_id[id].colour for id in ids if id}
     storage.write_json(f"{stage.folder}/colours.json", colours)
     x, y, z = (labels.voxel_mm * 1000).round(9).tolist()
-    write_precomputed(
-        url, labels.data, (x, y, z), True, {"segment_properties": "properties"} | extra_info
-    )
+    info = {"segment_properties": "properties"} | extra_info
+    write_precomputed(url, labels.data, (x, y, z), True, info, stage.tag)
 
 
 def _layer(stage: Stage, view: str, options: dict[str, Any]) -> Layer:

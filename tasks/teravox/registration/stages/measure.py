@@ -99,7 +99,8 @@ class Measure(Stage):
         if self.atlas and self.atlas.annotation:
             annotation = annotation_image(self.atlas, self.fixed)
         view = self._load(annotation)
-        write_precomputed(self.public("strain"), view.ratios.data - 1, self._grid.voxel_size_um)
+        strains, voxel_size_um = view.ratios.data - 1, self._grid.voxel_size_um
+        write_precomputed(self.public("strain"), strains, voxel_size_um, tag=self.tag)
         self._save_keep_mask(view)
         strain = summaries.summarise_strain(view.ratios, view.brain.data, not self.atlas)
         result, parts, warnings = strain.result, strain.parts, strain.warnings

@@ -8,7 +8,7 @@ from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.formats import tiff
 from teravox.scans import naming
-from teravox.storage import Entry
+from teravox.storage import Entry, journal
 
 Kind = Literal["hdf5", "tiff", "edf"]
 
@@ -66,6 +66,7 @@ class Folders:
         return [self.entry(url) for url in found]
 
     def fingerprint(self, files: Iterable[str]) -> str:
-        entries = map(self.entry, sorted(set(files)))
+        entries = [self.entry(url) for url in sorted(set(files))]
+        journal.current().pinned(entries)
         listed = "".join(f"{each.url}\0{each.size}\0{each.version}\0" for each in entries)
         return hashlib.sha256(listed.encode(errors="surrogateescape")).hexdigest()[:16]

@@ -41,13 +41,14 @@ def open_slide(url: str) -> Iterator[SlideImage]:
 
 @contextmanager
 def _on_disk(url: str) -> Iterator[Path]:
-    if urls.is_local(url) or not (parts := companions(url)):
-        with storage.local_copy(url) as path:
-            yield path
-        return
     files = [url]
-    for part in parts:
+    for part in companions(url):
         files += [entry.url for entry in storage.walk(part)] or [part]
+    if urls.is_local(url):
+        for file in files:
+            storage.opening(file)
+        yield Path(url)
+        return
     with tempfile.TemporaryDirectory(prefix="teravox-") as scratch:
         for file in files:
             target = scratch + file.removeprefix(urls.parent(url))

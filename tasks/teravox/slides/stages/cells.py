@@ -11,8 +11,9 @@ from teravox.slides.blocks import SMALLEST_CELL_PX, BlockGrid, block_grid
 from teravox.slides.records import CELL_REPORT, CellReport, SlideRecord
 from teravox.slides.settings import CellsSettings
 from teravox.slides.stages.convert import abbreviated, read_conversions
-from teravox.slides.stages.folders import FolderRecord, SlideFolders, input_hash
-from teravox.stage import Estimate, Stage
+from teravox.slides.stages.folders import FolderDetails, SlideFolder, input_hash
+from teravox.stage import Estimate, Stage, Unkeyed
+from teravox.storage import journal
 from teravox.summary import Section, Summary, Table
 
 _BYTES_PER_BLOCK_PIXEL = 70
@@ -37,13 +38,8 @@ class _CellStage(Stage):
     pixels: tuple[int, ...]
     """For estimates: of each slide, at the tier that will be read."""
 
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("cells",)
-
-    @property
-    def _folders(self) -> SlideFolders:
-        return SlideFolders(self.output, "cells", marker=CELL_REPORT)
+    def _folder(self, name: str) -> SlideFolder:
+        return SlideFolder(self, f"public/cells/{name}")
 
     def _slides(self) -> list[_SlideToMeasure]:
         """List the slides whose cells can be measured. The block size changes no result."""
@@ -55,7 +51,7 @@ class _CellStage(Stage):
         return items
 
     def _is_current(self, item: _SlideToMeasure) -> bool:
-        return self._folders.current(item.slide.name, item.recipe) is not None
+        return self._folder(item.slide.name).current(item.recipe) is not None
 
 
 def block_bytes(block_px: int, settings: CellsSettings) -> int:
@@ -97,7 +93,7 @@ class FindCells(_CellStage):
                 break
             index -= item.grid.bands
         if not self._is_current(item):
-            tiles = TileFolder(self.public(f"slides/{item.slide.name}"), item.slide.pyramid)
+            tiles = TileFolder(self.live(f"slides/{item.slide.name}"), item.slide.pyramid)
             cells = CellDetector(tiles, item.grid, self.settings).band(index)
             storage.write_npz(_band_url(self.folder, item, index), cells=cells)
 
@@ -107,6 +103,12 @@ class TabulateCells(_CellStage):
 
     found: str
     """The folder of `FindCells`."""
+    names: Unkeyed[tuple[str, ...]] = ()
+    """Of the slides, on which `converted` depends already."""
+
+    @property
+    def items(self) -> dict[str, str]:
+        return {self._folder(name).part: "" for name in self.names}
 
     def estimate(self) -> Estimate:
         cells = sum(self.pixels) // _PIXELS_PER_CELL
@@ -125,20 +127,21 @@ class TabulateCells(_CellStage):
 
     def run(self, index: int) -> None:
         item = self._slides()[index]
-        if not self._is_current(item):
-            self._folders.claim(item.slide.name, item.recipe)
-            self._tabulate(item)
-            self._folders.write_record(
-                item.slide.name, FolderRecord(recipe=item.recipe, slide=item.slide)
-            )
+        folder = self._folder(item.slide.name)
+        with folder.scratch() as scratch:
+            if (record := folder.current(item.recipe)) is None:
+                record = folder.new_record(item.recipe, FolderDetails(slide=item.slide))
+                with journal.kept(scratch):
+                    self._tabulate(item, scratch.url)
+            folder.replace(scratch, record)
 
-    def _tabulate(self, item: _SlideToMeasure) -> None:
+    def _tabulate(self, item: _SlideToMeasure, folder: str) -> None:
         import numpy as np
 
         from teravox import figures
         from teravox.slides.density import CellHistogram
 
-        slide, folder = item.slide, self._folders.folder(item.slide.name)
+        slide = item.slide
         pixel_size_um = item.grid.pixel_size_um / item.grid.downsample
         histogram = CellHistogram((slide.width_px, slide.height_px), pixel_size_um, self.settings)
         with storage.writing(f"{folder}/cells.csv") as file:
@@ -158,9 +161,10 @@ class TabulateCells(_CellStage):
         items = self._slides()
         looked_up = in_threads(self._report, items, 16)
         reports = {s.slide.name: r for s, r in zip(items, looked_up, strict=True) if r}
-        self._folders.keep_only(reports)
         measurable = {item.slide.name for item in items}
         names = [one.slide.name for one in read_conversions(self.converted)]
+        for name in {*names} - measurable:
+            self._folder(name).take_down()
         warnings = []
         if skipped := [name for name in names if name not in measurable]:
             warnings.append(
@@ -179,5 +183,5 @@ class TabulateCells(_CellStage):
         )
 
     def _report(self, item: _SlideToMeasure) -> CellReport | None:
-        url = f"{self._folders.folder(item.slide.name)}/{CELL_REPORT}"
+        url = f"{self._folder(item.slide.name).url}/{CELL_REPORT}"
         return storage.read_model(url, CellReport) if self._is_current(item) else None

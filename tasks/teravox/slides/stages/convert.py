@@ -4,19 +4,19 @@ import math
 from typing import ClassVar, Literal
 
 from teravox import rates, storage
-from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
 from teravox.slides.records import (
-    PROPERTIES,
     SERIES,
     SLIDE_RECORD,
     THUMBNAIL,
     SlideIndex,
     SlideRecord,
 )
-from teravox.slides.stages.folders import FolderRecord, SlideFolders, input_hash
+from teravox.slides.stages.folders import FolderDetails, SlideFolder, input_hash
 from teravox.stage import Estimate, Stage
+from teravox.storage import journal
+from teravox.storage.parts import PartRecord
 from teravox.summary import Figure, Section, Summary, Table
 
 _BYTES_PER_TILE = 8000
@@ -72,11 +72,14 @@ class ConvertSlides(Stage):
 
     @property
     def publishes(self) -> tuple[str, ...]:
-        return ("slides", SERIES)
+        return (SERIES,)
 
     @property
-    def _folders(self) -> SlideFolders:
-        return SlideFolders(self.output, "slides", marker=PROPERTIES)
+    def items(self) -> dict[str, str]:
+        return {self._folder(given.name).part: self._recipe(given) for given in self.slides}
+
+    def _folder(self, name: str) -> SlideFolder:
+        return SlideFolder(self, f"public/slides/{name}")
 
     def _recipe(self, given: SlideInput) -> str:
         return input_hash(self.revision, given.fingerprint, self.quality, self.deep_zoom)
@@ -98,24 +101,20 @@ class ConvertSlides(Stage):
 
     def run(self, index: int) -> None:
         given = self.slides[index]
-        record = self._folders.current(given.name, self._recipe(given))
-        if record is None:
-            self._folders.claim(given.name, self._recipe(given))
-            try:
-                record = self._convert(given)
-            except InputError:
-                self._folders.delete(given.name)
-                raise
-            self._folders.write_record(given.name, record)
-        record_url = f"{self._folders.folder(given.name)}/{SLIDE_RECORD}"
-        storage.write_model(record_url, self._published(record))
+        folder, recipe = self._folder(given.name), self._recipe(given)
+        record = folder.current(recipe)
+        with folder.scratch() as scratch:
+            with journal.kept(scratch):
+                record = record or folder.new_record(recipe, self._convert(given, scratch.url))
+                storage.write_model(f"{scratch.url}/{SLIDE_RECORD}", self._published(record))
+            folder.replace(scratch, record)
 
-    def _convert(self, given: SlideInput) -> FolderRecord:
+    def _convert(self, given: SlideInput, url: str) -> FolderDetails:
         from teravox.slides.files.sources import open_slide
         from teravox.slides.files.writing import PyramidWriter
         from teravox.slides.files.zoomify import TileFolder, recorded_pixel_size_um
 
-        writer = PyramidWriter(self._folders.folder(given.name), self.quality, self.deep_zoom)
+        writer = PyramidWriter(url, self.quality, self.deep_zoom)
         notes: tuple[str, ...] = ()
         if given.is_zoomify:
             pyramid = writer.adopt(TileFolder.open(given.url))
@@ -125,26 +124,33 @@ class ConvertSlides(Stage):
                 pyramid = writer.convert(source)
             pixel_size_um, notes = source.pixel_size_um, source.notes
         slide = SlideRecord.of(given.name, pyramid, pixel_size_um)
-        return FolderRecord(recipe=self._recipe(given), slide=slide, notes=notes)
+        return FolderDetails(slide=slide, notes=notes)
 
-    def _published(self, record: FolderRecord) -> SlideRecord:
+    def _published(self, record: PartRecord) -> SlideRecord:
         """Apply the job's pixel size. This comes last, so that changing it remakes no tile."""
-        assert record.slide is not None
-        size_um = self.pixel_size_um or record.slide.pixel_size_um
-        return record.slide.model_copy(update={"pixel_size_um": size_um})
+        slide = FolderDetails.model_validate(record.details).slide
+        return slide.model_copy(update={"pixel_size_um": self.pixel_size_um or slide.pixel_size_um})
 
     def finish(self) -> Summary:
-        folders = self._folders
-        looked_up = in_threads(lambda g: folders.current(g.name, self._recipe(g)), self.slides, 16)
-        records = {given.name: r for given, r in zip(self.slides, looked_up, strict=True) if r}
-        done = tuple(Converted(recipe=r.recipe, slide=self._published(r)) for r in records.values())
+        def look_up(given: SlideInput) -> tuple[Converted, tuple[str, ...]] | None:
+            if (record := self._folder(given.name).published()) is None:
+                return None
+            converted = Converted(recipe=record.authors[0], slide=self._published(record))
+            return converted, FolderDetails.model_validate(record.details).notes
+
+        done, failed, warnings = [], [], []
+        looked_up = in_threads(look_up, self.slides, storage.transfer_threads(self.output))
+        for given, found in zip(self.slides, looked_up, strict=True):
+            if found is None or found[0].recipe != self._recipe(given):
+                failed.append(given.name)
+                outcome = "its earlier version stays" if found else "is left out"
+                warnings.append(f"Slide {given.name} could not be converted and {outcome}.")
+            if found:
+                done.append(found[0])
+                warnings += [f"Slide {given.name}: {note}." for note in found[1]]
         slides = tuple(converted.slide for converted in done)
-        storage.write_model(f"{self.folder}/conversions.json", Conversions(slides=done))
+        storage.write_model(f"{self.folder}/conversions.json", Conversions(slides=tuple(done)))
         storage.write_model(self.public(SERIES), SlideIndex(slides=slides))
-        folders.keep_only(records)
-        failed = [given.name for given in self.slides if given.name not in records]
-        warnings = [f"Slide {name} could not be converted and is left out." for name in failed]
-        warnings += [f"Slide {name}: {note}." for name, r in records.items() for note in r.notes]
         if unscaled := [slide.name for slide in slides if slide.pixel_size_um is None]:
             warnings.append(
                 f"The pixel size is unknown for {abbreviated(unscaled)}. Set slides.pixel_size_um "
@@ -164,9 +170,7 @@ class ConvertSlides(Stage):
         )
         figures = []
         for i, slide in enumerate(slides[:: math.ceil(len(slides) / _PICTURES_IN_REPORT)]):
-            storage.copy(
-                f"{self._folders.folder(slide.name)}/{THUMBNAIL}", f"{self.folder}/{i}.jpg"
-            )
+            storage.copy(f"{self._folder(slide.name).url}/{THUMBNAIL}", f"{self.folder}/{i}.jpg")
             figures.append(Figure(file=f"{i}.jpg", caption=slide.name))
         advice = "To zoom into the slides and label them, run: teravox serve JOB"
         table = Table(columns=("Slide", "Pixels", "Pixel size (µm)"), rows=rows)

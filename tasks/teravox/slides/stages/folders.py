@@ -1,24 +1,27 @@
-"""A folder of `public/` with one subfolder a slide, each kept until its inputs change."""
+"""A slide's folder in `public/`, which stays until a whole new one can take its place."""
 
 import hashlib
 import json
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any, Literal
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
-from pydantic import ValidationError
-
-from teravox import storage, urls
+from teravox import urls
+from teravox.errors import DamagedError
 from teravox.frozen import Frozen
 from teravox.slides.records import SlideRecord
+from teravox.stage import SCRATCH, Stage
+from teravox.storage import journal, parts
+from teravox.storage.checksums import Checksum
+from teravox.storage.parts import PartRecord
+from teravox.storage.switch import switch
 
 
-class FolderRecord(Frozen):
-    format_version: Literal[1] = 1
-    recipe: str
-    """The `input_hash` of all that the folder's content depends on."""
-    slide: SlideRecord | None = None
-    """Absent until the folder is whole."""
+class FolderDetails(Frozen):
+    slide: SlideRecord
     notes: tuple[str, ...] = ()
 
 
@@ -26,48 +29,74 @@ def input_hash(*inputs: Any) -> str:
     return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:16]
 
 
+@dataclass
+class Scratch(journal.Journal):
+    """A folder that is filled before it is published. As a journal, it lists what it is given."""
+
+    url: str
+    outer: journal.Journal = field(default_factory=journal.current)
+    files: dict[str, Checksum] = field(default_factory=dict)
+
+    def opened(self, url: str) -> None:
+        self.outer.opened(url)
+
+    def expected(self, url: str, found: Checksum | None = None) -> Checksum | None:
+        return self.outer.expected(url, found)
+
+    def damaged(self, error: DamagedError) -> None:
+        self.outer.damaged(error)
+
+    def wrote(self, url: str, checksum: Checksum) -> None:
+        if url.startswith(f"{self.url}/"):
+            self.files[url.removeprefix(f"{self.url}/")] = checksum
+
+
 @dataclass(frozen=True)
-class SlideFolders:
-    output: str
-    path: str
-    marker: str
-    """The file of each subfolder that is written last, and removed first."""
+class SlideFolder:
+    stage: Stage
+    part: str
+    """Its path in the output."""
 
-    def folder(self, name: str) -> str:
-        return f"{self.output}/public/{self.path}/{name}"
+    @property
+    def url(self) -> str:
+        return f"{self.stage.output}/{self.part}"
 
-    def current(self, name: str, recipe: str) -> FolderRecord | None:
-        """Return the record, if the folder is complete and was made from these inputs."""
-        record = self._read_record(name)
-        if record is None or record.recipe != recipe or record.slide is None:
+    def published(self) -> PartRecord | None:
+        """Return the record of what is there, whatever it was made from, if that is whole."""
+        output = self.stage.output
+        record = parts.record_of(output, self.part)
+        if record is None or record.pending or not record.details:
             return None
-        return record if storage.exists(f"{self.folder(name)}/{self.marker}") else None
+        is_bad = parts.faults(output, record.files, parts.files_in(output, self.part))
+        return None if is_bad else record
 
-    def claim(self, name: str, recipe: str) -> None:
-        """Clear what other inputs left. A duplicate of this task sees the claim and leaves it."""
-        record = self._read_record(name)
-        if record is None or record.recipe != recipe:
-            self.delete(name)
-            self.write_record(name, FolderRecord(recipe=recipe))
+    def current(self, recipe: str) -> PartRecord | None:
+        """Return the record, if the folder is whole and was made from these inputs."""
+        record = self.published()
+        return record if record and record.authors == (recipe,) else None
 
-    def write_record(self, name: str, record: FolderRecord) -> None:
-        storage.write_model(self._record_url(name), record)
+    @contextmanager
+    def scratch(self) -> Iterator[Scratch]:
+        """Give an empty folder: on the output's disk if it has one, so that files can be moved."""
+        near = f"{self.stage.folder}/{SCRATCH}" if urls.is_local(self.url) else None
+        if near:
+            parts.require_way(self.stage.output, near.removeprefix(f"{self.stage.output}/"))
+            os.makedirs(near, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix="teravox-", dir=near) as folder:
+            yield Scratch(folder)
 
-    def delete(self, name: str) -> None:
-        storage.remove_file(self._record_url(name))
-        storage.remove_file(f"{self.folder(name)}/{self.marker}")
-        storage.remove(self.folder(name))
+    def replace(self, scratch: Scratch, record: PartRecord) -> None:
+        """Publish the files of `scratch`, beside those that `record` lists as being in place."""
+        files = {f"{self.part}/{name}": scratch.files[name] for name in sorted(scratch.files)}
+        sources = {f"{self.part}/{name}": f"{scratch.url}/{name}" for name in scratch.files}
+        new = record.model_copy(update={"files": record.files | files})
+        switch(self.stage.output, [new], sources, move=urls.is_local(self.url))
 
-    def keep_only(self, names: Collection[str]) -> None:
-        for entry in storage.list_folder(f"{self.output}/public/{self.path}"):
-            if urls.name(entry.url) not in names:
-                self.delete(urls.name(entry.url))
+    def new_record(self, recipe: str, details: FolderDetails) -> PartRecord:
+        return PartRecord(
+            path=self.part, authors=(recipe,), details=details.model_dump(mode="json")
+        )
 
-    def _record_url(self, name: str) -> str:
-        return f"{self.output}/work/slides/{self.path}/{name}.json"
-
-    def _read_record(self, name: str) -> FolderRecord | None:
-        try:
-            return storage.read_model(self._record_url(name), FolderRecord)
-        except (FileNotFoundError, ValidationError):  # of another version: do the work again
-            return None
+    def take_down(self) -> None:
+        if parts.record_of(self.stage.output, self.part):
+            switch(self.stage.output, [PartRecord(path=self.part)], {})

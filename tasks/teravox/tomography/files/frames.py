@@ -1,7 +1,7 @@
 """A tile's frames as transmissions: the reader, the stored flat field and the repairs together."""
 
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from teravox import storage
 from teravox.arrays import Counts, Float32, Float64, Indices, as_slice
+from teravox.parallel import ThreadPool
 from teravox.scans.description import Tile
 from teravox.scans.files import TileReader
 from teravox.tomography.alignment.angles import Taps, Turn
@@ -173,7 +174,7 @@ class Transmissions:
 @contextmanager
 def prefetch_pool(tile: Tile) -> Iterator[Executor | None]:
     """Start threads to read ahead from a bucket. On a disk, the operating system does that."""
-    with ThreadPoolExecutor(_PREFETCH_THREADS) as pool:
+    with ThreadPool(_PREFETCH_THREADS) as pool:
         yield None if is_local(tile.projections.runs[0].file) else pool
 
 

@@ -73,9 +73,9 @@ class PreviewPage(Stage):
     warnings: tuple[str, ...] = ()
 
     @property
-    def page_url(self) -> str:
+    def parts_outside(self) -> tuple[str, ...]:
         """Not under `public/`, since warnings name the user's files."""
-        return f"{self.output}/index.html"
+        return ("index.html",)
 
     def estimate(self) -> Estimate:
         return Estimate(cpu_seconds=1, reads=len(self.variants) + len(self.summaries), writes=1)
@@ -87,4 +87,4 @@ class PreviewPage(Stage):
         about += f", with the axis at column {centres.pop():g}." if len(centres) == 1 else "."
         warnings = list(dict.fromkeys(sum((one.warnings for one in summaries), self.warnings)))
         variants = [(lines, storage.read_npz(url)) for lines, url in self.variants]
-        storage.write(self.page_url, preview.page(variants, about, warnings).encode())
+        storage.write(self.staged("index.html"), preview.page(variants, about, warnings).encode())

@@ -1,0 +1,240 @@
+"""Outputs of release 0.1.0, which kept no lists of files and no checksums.
+
+Its records name the stages that wrote each part. Their kinds, and each `info`, imply the files.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+from urllib.parse import unquote
+
+from teravox import storage, urls
+from teravox.parallel import in_threads
+from teravox.reporting.stages import Outcome, merged_part
+from teravox.stage import Draft
+from teravox.storage import parts
+from teravox.storage.checksums import Checksum
+from teravox.storage.parts import PartRecord
+from teravox.summary import Figure, Summary
+from teravox_orchestrator.jobs.plan import Plan, PlannedStage
+from teravox_orchestrator.runs.receipts import BEGIN, Manifest, Objects, Receipts
+from teravox_orchestrator.runs.state import RunState, read_intact
+
+ITEM_FILES = (
+    r"TileGroup\d+/\d+-\d+-\d+\.jpg|slide_files/\d+/\d+_\d+\.jpeg|ImageProperties\.xml"
+    r"|slide\.(json|dzi)|thumbnail\.jpeg|cells\.json|(cells|sizes|density)\.csv"
+    r"|(density|diameter)\.png"
+)
+_SHARDS = r"[\d.e+_]+/[0-9a-f]+\.shard"
+_LABELS = rf"info|properties/info|regions\.json|{_SHARDS}"
+_FILES = {
+    "publishing.shards": _SHARDS,
+    "warping.warp": _SHARDS,
+    "publishing.upper_levels": "info",
+    "publishing.ome_zarr": r"(\d+/)?zarr\.json|\d+/c(/\d+){3}",
+    "publishing.tiff_stack": r"slice_\d+\.tif",
+    "registration.annotation": _LABELS,
+    "registration.sample_annotation": _LABELS,
+    "registration.measure": f"info|{_SHARDS}",
+    "registration.meshes": r"mesh/(info|\d+(\.mesh|:0))",
+    "registration.siibra_overlay": r"transform\.json",
+    "darkfield.publish": r"about\.json|(coefficients|odf|peaks|absorption)\.nii\.gz"
+    r"|tracts(\.trk|\.tck|/info|/\d+)"
+    rf"|(absorption|directions)/(info|{_SHARDS})",
+    "sections.map_sections": r"series\.(json|xml)|palette\.json|[^/]+\.flat"
+    r"|atlas/([a-z0-9-]+\.bin|atlas\.json)|images/[^/]+\.jpg|templates/[^/]+\.png",
+    "sections.count_objects": r"counts/(regions|hierarchy|regions_by_section|(points|objects)"
+    r"(_meshview)?)(\.csv|\.json|/info|/spatial0/0_0_0|/by_id/0\.shard)",
+    "reporting.finish": r"\d+-[^/]+\.(png|jpg|svg)|neuroglancer/[^/]+",
+}
+"""What each kind of stage wrote into a part that is a folder."""
+_CUT_OFF = Checksum(-1, None)
+
+
+def upgraded(plan: Plan) -> Plan:
+    """Add what a plan of that release does not say about its stages."""
+    if plan.format_version > 1:
+        return plan
+    stages = [plan.stage(number) for number in range(len(plan.stages))]
+    names = tuple(slide["name"] for one in plan.stages for slide in one.fields.get("slides", ()))
+    for number, stage in enumerate(stages):
+        if stage.kind == "slides.tabulate_cells":
+            stages[number] = stage.model_copy(update={"names": names})
+    return Plan.of(Draft(plan.output, plan.memory_bytes, stages))
+
+
+class Adoption:
+    """Today's records for such an output. Nothing is written until `save`."""
+
+    def __init__(self, output: str) -> None:
+        self._output, self._state = output, RunState(output)
+        self.records: dict[str, PartRecord] = {}
+        self.finished: dict[str, Manifest] = {}
+        self.unfinished: dict[str, Manifest] = {}
+        self.merged: dict[str, Summary] = {}
+        """By its folder, the report's summary where `clean` has deleted those of the stages."""
+        self._authors: dict[str, dict[str, Any]] = {}
+        self._obsolete: list[str] = []
+        self._run = self._state.current()
+        if self._run is None or self._run.format_version == 1:
+            plans = [plan for plan in self._state.stored_plans() if plan.format_version == 1]
+            if plans:
+                self._adopt(plans)
+
+    def _adopt(self, plans: list[Plan]) -> None:
+        for path, record in self._old_records("authors"):
+            part = f"public/{unquote(path.replace('+', '%'))}"
+            self._authors[part] = record
+            if part not in ("public/slides", "public/cells"):
+                self._add(part, tuple(record["authors"]))
+        for path, record in self._old_records("slides"):
+            is_whole = record.get("slide") is not None
+            details = {name: record[name] for name in ("slide", "notes")} if is_whole else {}
+            self._add(f"public/{path.removesuffix('.json')}", (record["recipe"],), details)
+        if report := self.records.get("public/index.html"):
+            for part in ("result.json", "work/outcome.json"):
+                self._add(part, report.authors)
+        if any(plan.stages[-1].kind == "tomography.preview_page" for plan in plans):
+            self._add("index.html", ())
+        for stage in {one.key: one for plan in plans for one in plan.stages}.values():
+            self._adopt_stage(stage)
+        for plan in plans:
+            self._keep_summary(plan)
+
+    def _old_records(self, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
+        for path, entry in parts.files_in(self._output, f"work/{name}").items():
+            with suppress(ValueError, TypeError):
+                record = dict(storage.read_json(entry.url))
+                if record.keys() & {"authors", "recipe"}:
+                    self._obsolete.append(path)
+                    yield path.removeprefix(f"work/{name}/"), record
+
+    def _add(self, part: str, authors: tuple[str, ...], details: Any = None) -> None:
+        listed = parts.files_in(self._output, part)
+        files = {
+            path: Checksum(entry.size, None)
+            for path, entry in listed.items()
+            if self._is_by(authors, part, path, is_item=details is not None, listed=listed)
+        }
+        if self._authors.get(part, {}).get("filled"):
+            files |= _implied(self._output, part, authors, files)
+        writers = [key for key in authors if _FILES.get(key.rpartition("-")[0]) == _SHARDS]
+        reserved = dict.fromkeys(writers, f"{re.escape(part)}/{_SHARDS}")
+        self.records[part] = PartRecord(
+            path=part, authors=authors, files=files, reserved=reserved, details=details or {}
+        )
+
+    @staticmethod
+    def _is_by(authors: tuple[str, ...], part: str, path: str, is_item: bool, listed: Any) -> bool:
+        kinds = [key.rpartition("-")[0] for key in authors] or _FILES
+        patterns = [ITEM_FILES] if is_item else [_FILES.get(kind, ".*") for kind in kinds]
+        if path.endswith(".png") and f"{path[:-4]}.flat" in listed:  # a section's map
+            path = f"{path[:-4]}.flat"
+        return path == part or bool(re.fullmatch("|".join(patterns), path[len(part) + 1 :]))
+
+    def _adopt_stage(self, stage: PlannedStage) -> None:
+        """List a stage's objects as its `begin`'s, so that all is redone if one of them is lost."""
+        receipts = Receipts(self._output, stage.key)
+        claims = [self._authors.get(part, {}) for part in stage.parts]
+        begun = receipts.begun()
+        if (begun and begun.objects is not None) or stage.kind == "tomography.preview_page":
+            return
+        if any(stage.key not in claim.get("authors", ()) for claim in claims):
+            return  # Another stage has taken its place in `public/`.
+        objects = self._published_by(stage)
+        for path, entry in parts.files_in(self._output, stage.folder).items():
+            objects[path] = Checksum(entry.size, None)
+        shown: tuple[str, ...] = ()
+        if summary := read_intact(receipts.summary_url, Summary):
+            figures = (f"{stage.folder}/{figure.file}" for figure in summary.figures)
+            shown = (f"work/receipts/{stage.key}/summary.json", *figures)
+            objects[shown[0]] = Checksum(storage.size(receipts.summary_url), None)
+        tasks = begun.tasks if begun else stage.estimate.tasks
+        manifest = Manifest(tasks=tasks, written={BEGIN: objects}, shown=shown)
+        if summary or (not begun and any(claim.get("filled") for claim in claims)):
+            self.finished[stage.key] = manifest
+        elif begun and (not claims or _FILES.get(stage.kind) in (_SHARDS, "info")):
+            done = {*range(tasks)} - {*receipts.all_missing(tasks)}
+            written: dict[int, Objects] = {BEGIN: objects} | {index: {} for index in sorted(done)}
+            self.unfinished[stage.key] = Manifest(tasks=tasks, written=written)
+
+    def _published_by(self, stage: PlannedStage) -> Objects:
+        found: Objects = {}
+        for part, record in self.records.items():
+            if stage.key in record.authors:
+                files = record.files
+                mine = (p for p in files if self._is_by((stage.key,), part, p, False, files))
+                found |= {path: files[path] for path in mine}
+            elif urls.parent(part) in stage.parts and stage.kind != "slides.find_cells":
+                found[parts.record_path(part)] = Checksum.of([record.model_dump_json().encode()])
+        return found
+
+    def _keep_summary(self, plan: Plan) -> None:
+        *keys, last = (stage.key for stage in plan.stages)
+        outcome = read_intact(f"{self._output}/work/outcome.json", Outcome)
+        is_whole = all(key in self.finished and self.finished[key].shown for key in keys)
+        has_failures = any(Receipts(self._output, key).failures() for key in keys)
+        if outcome and last in self.finished and not is_whole and not has_failures:
+            self.merged[merged_part(self._output, keys).folder] = outcome.summary
+
+    def save(self) -> None:
+        """Write the records. It may be cut short and repeated, as `run.json` changes last."""
+        output = self._output
+        for record in self.records.values():
+            if parts.record_of(output, record.path) is None:
+                parts.write_record(output, record)
+        for folder, summary in self.merged.items():
+            storage.write_model(f"{folder}/summary.json", _with_figures(summary, output, folder))
+        for key, manifest in self.finished.items():
+            storage.write_model(Receipts(output, key).manifest_url, manifest)
+        for key, manifest in self.unfinished.items():
+            Receipts(output, key).write_begun(manifest.tasks, manifest.written[BEGIN])
+        if self._run and self._run.format_version == 1:
+            parts.sync(output, parts.files_in(output, "work/receipts"))
+            self._state.start(self._run.model_copy(update={"format_version": 2}))
+        parts.delete(output, self._obsolete)
+
+
+def _with_figures(summary: Summary, output: str, folder: str) -> Summary:
+    """Copy the report's figures back into a folder, and leave out those that are gone."""
+
+    def copied(figure: Figure) -> Iterator[Figure]:
+        name = unquote(urls.name(figure.file))
+        with suppress(FileNotFoundError):
+            storage.copy(f"{output}/public/report/{name}", f"{folder}/{name}")
+            yield Figure(file=name, caption=figure.caption)
+
+    sections = []
+    for section in summary.sections:
+        kept = (copied(one) if isinstance(one, Figure) else [one] for one in section.parts)
+        sections.append(section.model_copy(update={"parts": tuple(p for one in kept for p in one)}))
+    return summary.model_copy(update={"sections": tuple(sections)})
+
+
+def _implied(output: str, part: str, authors: tuple[str, ...], files: Objects) -> Objects:
+    """List the volumes' files that a finished part lacks or has cut off."""
+    from teravox.publishing.sharding import shard_files
+
+    folders = {urls.parent(urls.parent(p)) for p in files if re.search(f"/{_SHARDS}$", p)}
+    folders |= {part for key in authors if key.startswith("publishing.upper_levels")}
+    folders |= {urls.parent(path) for path in files if urls.name(path) == "info"}
+    found: Objects = {}
+    index_bytes: dict[str, int] = {}
+    for folder in folders:
+        try:
+            info = json.loads(storage.read(f"{output}/{folder}/info"))
+            index_bytes |= {f"{folder}/{name}": size for name, size in shard_files(info).items()}
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            found[f"{folder}/info"] = _CUT_OFF
+
+    def by_index(path: str) -> Checksum:
+        """A shard's index ends with where the rest of it ends."""
+        if path not in files or files[path].size <= (size := index_bytes[path]):
+            return _CUT_OFF
+        end = int.from_bytes(storage.read(f"{output}/{path}", size - 8, size), "little")
+        return Checksum(size + end, None)
+
+    sizes = in_threads(by_index, index_bytes, storage.transfer_threads(output))
+    return found | dict(zip(index_bytes, sizes, strict=True))

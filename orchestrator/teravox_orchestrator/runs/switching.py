@@ -1,0 +1,43 @@
+"""The last step of a run: put what its stages have staged in place of the earlier result."""
+
+from teravox import storage
+from teravox.errors import DamagedError
+from teravox.storage import parts
+from teravox.storage.parts import PartRecord, is_inside
+from teravox.storage.switch import switch
+from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.runs.ownership import Inventory
+from teravox_orchestrator.runs.receipts import Objects, Receipts
+
+
+def switch_result(plan: Plan) -> None:
+    output, authors = plan.output, plan.authors()
+    files: Objects = {}
+    sources: dict[str, str] = {}
+    for stage in (one for one in plan.stages if one.parts):
+        receipts = Receipts(output, stage.key)
+        if (manifest := receipts.manifest()) is None:
+            raise DamagedError(receipts.manifest_url, "is missing or damaged")
+        for path, checksum in manifest.objects.items():
+            if target := stage.target_of(path):
+                files[target] = checksum
+                sources |= {target: f"{output}/{path}"} if target != path else {}
+    inventory = Inventory(output)
+    records = []
+    for part, keys in authors.items():
+        old = inventory.record(part) or PartRecord(path=part)
+        # A frozen worker may yet write a shard of its own run, which the next switch removes.
+        reserved = {key: one for key, one in old.reserved.items() if one.endswith("shard")}
+        own = {path: checksum for path, checksum in files.items() if is_inside(path, part)}
+        records.append(PartRecord(path=part, authors=keys, files=own, reserved=reserved))
+    orphans = inventory.other_records([*authors, *plan.items()])
+    switch(output, [*records, *(PartRecord(path=one.path) for one in orphans)], sources)
+
+
+def set_aside_note(output: str) -> list[str]:
+    kept = [entry.url for entry in storage.walk(f"{output}/{parts.SET_ASIDE}")]
+    named = ", ".join(kept[:3]) + (f" and {len(kept) - 3:,} more" if len(kept) > 3 else "")
+    return [
+        f"Files of the result had been edited or damaged, and were kept as {named}. Delete them "
+        "once you have no use for them."
+    ] * bool(kept)
