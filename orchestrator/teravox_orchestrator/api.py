@@ -72,10 +72,11 @@ def estimate(
     job, table = _loaded(job), cost.load_prices(prices)
     workers = workers or (FLEET_WORKERS if _is_for_fleet(job) else resources.core_count())
     planned = plan(job, memory)
-    figures = cost.estimate_cost(planned, workers, table)
     if job.scan and job.scan.outline:
-        return figures
-    return figures | {"changes": changes_of(Audit(planned)).model_dump(mode="json")}
+        return cost.estimate_cost(planned, workers, table)
+    audit = Audit(planned)
+    figures = cost.estimate_cost(planned, workers, table, audit.stages)
+    return figures | {"changes": changes_of(audit).model_dump(mode="json")}
 
 
 def changes(job: JobLike | Plan, memory: Memory = None) -> Changes:

@@ -139,7 +139,7 @@ def test_the_parts_of_a_slide_are_not_slides(tmp_path):
     [
         (["slides/*.svs"], "", r"slides/\*.svs: no slide"),
         (["slides/*", "other/*"], "", "would both be published as slides/A"),
-        (["out/public/slides/*"], "", "lies in the job's own output"),
+        (["out/public/slides/*"], "", "is an input, but lies in"),
         (["slides/*"], "[slides.cells]\ndiameter_um = [30, 4]", "smallest, largest"),
     ],
 )

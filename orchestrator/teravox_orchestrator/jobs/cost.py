@@ -47,8 +47,10 @@ def load_prices(path: str | None = None) -> Prices:
         ) from None
 
 
-def estimate_cost(plan: Plan, workers: int, prices: Prices) -> dict[str, Any]:
-    warning = room_warning(plan.output, plan.stages)
+def estimate_cost(
+    plan: Plan, workers: int, prices: Prices, left: list[PlannedStage] | None = None
+) -> dict[str, Any]:
+    warning = room_warning(plan.output, plan.stages if left is None else left)
     is_remote = not urls.is_local(plan.output)
     stages = [_stage_cost(stage, workers, prices, is_remote) for stage in plan.stages]
 

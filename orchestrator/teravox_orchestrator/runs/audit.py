@@ -55,7 +55,8 @@ class Audit:
         items = plan.items()
         self.orphans = self.inventory.other_records([*authors, *items])
         orphans = [one.path for one in self.orphans]
-        ownership.require_inputs_outside(plan, [*ownership.WORK_PATHS, *authors, *items, *orphans])
+        places = {*ownership.WORK_PATHS, *authors, *map(urls.parent, items), *orphans}
+        ownership.require_inputs_outside(plan, places)
         for path in orphans:
             parts.files_in(self.output, path)  # for its links
         self._parts = {path: self._open(path, keys) for path, keys in authors.items()}
@@ -67,6 +68,11 @@ class Audit:
             or {*filter(part.record.owns, part.listed)} != part.wanted.keys()
             for path, part in self._parts.items()
         )
+
+    @property
+    def stages(self) -> list[PlannedStage]:
+        """Those that have to run."""
+        return [self.plan.stages[number] for number in self.todo]
 
     def _open(self, path: str, authors: tuple[str, ...]) -> _Part:
         """List a part, and refuse it if it holds what no record accounts for."""

@@ -38,7 +38,7 @@ def approved(plan: Plan, announce: Announce | None = None) -> Audit | None:
     audit = Audit(plan)
     if is_up_to_date(plan, audit):
         return None
-    require_room(plan.output, [plan.stages[number] for number in audit.todo])
+    require_room(plan.output, audit.stages)
     if announce:
         announce(changes_of(audit))
     return audit

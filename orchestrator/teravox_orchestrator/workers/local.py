@@ -32,7 +32,7 @@ def run_here(
     previous = RunState(plan.output).current()
     if (audit := approved(plan, announce)) is None:
         return Follower(plan.output).status()
-    require_memory(plan.stages[number] for number in audit.todo)
+    require_memory(audit.stages)
     count = workers or max(1, min(core_count(), usable_bytes() // plan.memory_bytes))
     threads = 1 if workers else max(1, core_count() // count)
     stop = threading.Event()
