@@ -49,11 +49,11 @@ class Codecs:
             data = np.frombuffer(packed, np.uint8)
         return data, _crc32c(data) if self._checked else b""
 
-    def decode(self, data: Octets) -> Octets:
-        """Raises `ValueError` for bytes that `encode` did not give."""
+    def decode(self, data: Octets, is_intact: bool = False) -> Octets:
+        """Undo `encode`, or raise `ValueError`. The CRC is not checked if `is_intact`."""
         if self._checked:
             data, found = data[:-4], data[-4:].tobytes()
-            if not len(data) or found != _crc32c(data):
+            if not is_intact and found != _crc32c(data):
                 raise ValueError("wrong checksum")
         if self._blosc:
             import imagecodecs

@@ -1,5 +1,6 @@
 """Ranges of bytes that must be there, and checksums that also say where the bytes belong."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -55,16 +56,23 @@ def stage_path(url: str) -> str:
     return path if found else urls.name(url)
 
 
-def checksum_seed(name: str, *position: int) -> int:
-    """Return the CRC-32 of a place, from which that of its bytes goes on.
+def checksum_seed(name: str, number: int = 0) -> int:
+    """Return what the CRC-32 of an object's numbered row or chunk starts from.
 
     Intact bytes in another place then fail their check, and so do zeros with a zero checksum.
     """
-    return crc32(" ".join([name, *map(str, position)]).encode())
+    return _name_crc(name) ^ number % 2**32
 
 
-def checksum(data: Any, seed: int) -> bytes:
-    return crc32(data, seed).to_bytes(CHECKSUM_BYTES, "little")
+@functools.lru_cache(maxsize=256)
+def _name_crc(name: str) -> int:
+    return crc32(name.encode(errors="surrogateescape"))
+
+
+def checksum(seed: int, *parts: Any) -> bytes:
+    for part in parts:
+        seed = crc32(part, seed)
+    return seed.to_bytes(CHECKSUM_BYTES, "little")
 
 
 def read_checked_rows(
@@ -75,7 +83,7 @@ def read_checked_rows(
     data = read_range(url, first_byte + rows.start * stride, first_byte + rows.stop * stride)
     for number, stored in zip(rows, data.reshape(len(rows), stride), strict=True):
         row, found = stored[:row_bytes], stored[row_bytes:].tobytes()
-        if name is not None and found != checksum(row, checksum_seed(name, number)):
+        if name is not None and found != checksum(checksum_seed(name, number), row):
             raise DamagedError(url, f"fails the checksum of its row {number}")
         yield row
 

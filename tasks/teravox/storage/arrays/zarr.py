@@ -1,15 +1,16 @@
 """Sharded Zarr 3, read and written through the storage layer with one copy of each chunk.
 
-Zarr's CRC-32C cannot tell a chunk from another that is intact. So a seal follows each: the
-checksum of that CRC, the array's name and the chunk's position. It lies between the ranges that
-the index lists, where Zarr allows unused bytes.
+Zarr's CRC-32C cannot tell a chunk from another that is intact. So a seal follows each: a CRC-32 of
+its stored bytes that starts from the array's name and the chunk's number. It lies between the
+ranges that the index lists, where Zarr allows unused bytes. We check the seal alone, which is
+twice as quick, and other readers the CRC-32C.
 """
 
 import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from operator import floordiv, mod
+from operator import floordiv, mod, mul
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,8 @@ class Array:
         self._name = seal_name(metadata)
         self._seal_bytes = 0 if self._name is None else CHECKSUM_BYTES
         self._counts = Grid(self.shard, self.chunk).counts
+        chunks = Grid(self.shape, self.chunk).counts
+        self._strides = [math.prod(chunks[axis + 1 :]) for axis in range(len(chunks))]
         self._index_bytes = 16 * math.prod(self._counts) + CHECKSUM_BYTES
         cached = 1 + _CACHED_INDEX_BYTES // max(self._index_bytes, 2**10)
         self._index = functools.lru_cache(cached)(self._read_index)
@@ -75,14 +78,16 @@ class Array:
         index = np.full((*self._counts, 2), _ABSENT, "<u8")
         buffer = np.empty(self.chunk, self.dtype)
         with writing(self._shard_url(shard)) as file:
-            file.write(bytes(offset))
+            file.seek(offset)
             for position, in_chunk, in_array in ranges.overlaps(box, self.chunk, box):
                 if data[in_array].shape != self.chunk:
                     buffer[...] = 0
                 buffer[in_chunk] = data[in_array]
                 stored, crc = self._codecs.encode(buffer.reshape(-1).view(np.uint8))
                 index[tuple(map(mod, position, self._counts))] = offset, len(stored) + len(crc)
-                offset += file.write(stored.data) + file.write(crc + self._seal(position, crc))
+                offset += file.write(stored.data) + file.write(
+                    crc + self._seal(position, stored, crc)
+                )
             stored, crc = self._index_codecs.encode(index.reshape(-1).view(np.uint8))
             file.seek(0)
             file.write(stored.tobytes() + crc)
@@ -145,16 +150,21 @@ class Array:
     def _decode(self, span: Span, stored: Octets) -> NDArray[Any]:
         position, end = span.overlap.position, len(stored) - self._seal_bytes
         try:
-            if stored[end:].tobytes() != self._seal(position, stored[end - CHECKSUM_BYTES : end]):
+            if stored[end:].tobytes() != self._seal(position, stored[:end]):
                 raise ValueError("wrong seal")
-            return self._codecs.decode(stored[:end]).view(self.dtype).reshape(self.chunk)
+            return (
+                self._codecs.decode(stored[:end], is_intact=bool(self._seal_bytes))
+                .view(self.dtype)
+                .reshape(self.chunk)
+            )
         except ValueError:
             raise DamagedError(span.url, f"has a damaged chunk at {position}") from None
 
-    def _seal(self, position: Position, crc: bytes | Octets) -> bytes:
+    def _seal(self, position: Position, *stored: bytes | Octets) -> bytes:
         if self._name is None:
             return b""
-        return ranges.checksum(crc, ranges.checksum_seed(self._name, *position))
+        number = sum(map(mul, position, self._strides))
+        return ranges.checksum(ranges.checksum_seed(self._name, number), *stored)
 
     def _shard_url(self, shard: Position) -> str:
         return f"{self.url}/c/{'/'.join(map(str, shard))}"

@@ -51,7 +51,7 @@ def write_planes(url: str, planes: Sequence[Float32], first_row: int = 0) -> Non
         file.write(_header(name, _FORMAT_VERSION, first_row, *rows.shape))
         for number, row in enumerate(rows):
             data = row.tobytes()
-            file.write(data + checksum(data, checksum_seed(name, number)))
+            file.write(data + checksum(checksum_seed(name, number), data))
 
 
 def read_planes(url: str, rows: range) -> Float32:
@@ -75,4 +75,4 @@ def read_planes(url: str, rows: range) -> Float32:
 
 def _header(name: str, *fields: int) -> bytes:
     packed = _HEADER.pack(*fields)
-    return packed + checksum(packed, checksum_seed(name))
+    return packed + checksum(checksum_seed(name), packed)

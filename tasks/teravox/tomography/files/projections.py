@@ -143,7 +143,7 @@ def writing_block(
                 if taken < angles:
                     crcs[row] = crc32(data, crcs[row])
                 elif name:
-                    file.write(checksum(data, crcs[row]))
+                    file.write(checksum(crcs[row], data))
 
     with storage.writing(url) as file:
         yield take
