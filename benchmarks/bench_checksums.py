@@ -1,5 +1,6 @@
 """The share of a whole job's CPU time that its checksums take."""
 
+import statistics
 import tempfile
 import time
 from collections import Counter
@@ -9,18 +10,19 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import numpy as np
-from isal.isal_zlib import crc32
-
 from benchmarks.bench_scaling import LARGE, MEMORY, TENFOLD, Job
-from benchmarks.harness import Row, cpu_seconds
+from benchmarks.harness import Row
+from teravox.storage import checksums
 from teravox.storage.arrays import codecs, ranges
 from teravox.tomography.files import projections
 from tests.support.jobs import run_job
 
 LIMIT_PERCENT = 2
 _WARM_UP = (256, 256)
-_CHUNK_CHECKSUMS = ((ranges, "crc32"), (projections, "crc32"), (codecs, "_crc32c"))
+_CHECKSUMS = {
+    "chunks": ((ranges, "crc32"), (projections, "crc32"), (codecs, "_crc32c")),
+    "objects": ((checksums, "crc32"), (checksums, "crc32_combine")),
+}
 
 
 def run(full: bool) -> Iterator[Row]:
@@ -43,16 +45,16 @@ def _row(work: str, seconds: Counter[str], goal: float | None = None) -> Row:
 
 
 def _timed_stages(job: Job) -> dict[str, Counter[str]]:
-    """Time each checksum of a chunk where it is taken, and charge each written byte one CRC."""
+    """Time each checksum where it is taken, less what reading the clock takes."""
     stages: dict[str, Counter[str]] = {}
-    calls: list[float] = []
-    byte_seconds = _uncached_crc_seconds()
+    calls: dict[str, list[float]] = {part: [] for part in _CHECKSUMS}
+    clock_seconds = statistics.median(-time.thread_time() + time.thread_time() for _ in range(999))
 
-    def timed(checksum: Callable[..., Any]) -> Callable[..., Any]:
+    def timed(checksum: Callable[..., Any], part: str) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             start = time.thread_time()
             value = checksum(*arguments)
-            calls.append(time.thread_time() - start)
+            calls[part].append(time.thread_time() - start - clock_seconds)
             return value
 
         return call
@@ -60,18 +62,13 @@ def _timed_stages(job: Job) -> dict[str, Counter[str]]:
     def log(entry: dict[str, Any]) -> None:
         if entry["event"] == "task":
             seconds = stages.setdefault(entry["stage"], Counter())
-            objects = entry["written_bytes"] * byte_seconds
-            seconds.update({"all": entry["cpu_seconds"], "chunks": sum(calls), "objects": objects})
-            calls.clear()
+            seconds.update({"all": entry["cpu_seconds"]} | {p: sum(calls[p]) for p in calls})
+            for times in calls.values():
+                times.clear()
 
     with ExitStack() as stack:
-        for module, name in _CHUNK_CHECKSUMS:
-            stack.enter_context(patch.object(module, name, timed(getattr(module, name))))
+        for part, functions in _CHECKSUMS.items():
+            for module, name in functions:
+                stack.enter_context(patch.object(module, name, timed(getattr(module, name), part)))
         run_job(job.folder / "job.toml", MEMORY, log)
     return stages
-
-
-def _uncached_crc_seconds() -> float:
-    """Time the CRC of a byte that is in none of the processor's caches, which errs high."""
-    data = np.ones(2**29, np.uint8)
-    return cpu_seconds(lambda: crc32(data), repeats=3) / len(data)
