@@ -49,6 +49,12 @@ def test_a_value_beyond_the_limits_is_refused_with_its_file(tmp_path, name, valu
     assert len(str(refusal.value).encode()) < 1000
 
 
+@pytest.mark.parametrize("number", [2**63, 1e300, 1e-300])
+def test_a_setting_that_planning_could_not_compute_with_is_refused_by_its_key(number):
+    with pytest.raises(InputError, match=r"job\.toml holds a number .* 'pixel_size_um'"):
+        parse_toml(f"[scan]\npixel_size_um = {number}", "job.toml")
+
+
 def test_deep_keys_and_elements_are_refused_at_once(tmp_path):
     (tmp_path / "job.toml").write_text("a." * 10**6 + "a = 1")
     with pytest.raises(InputError, match=r"job\.toml is nested too deeply"):

@@ -177,6 +177,14 @@ def test_the_upload_command_copies_a_folder_but_not_into_public(bucket, tmp_path
     assert (refused.returncode, "Anyone could read" in refused.stderr) == (2, True)
 
 
+def test_the_upload_command_replaces_only_what_it_uploaded(bucket, tmp_path):
+    storage.write(f"{bucket}/raw/a.nxs", b"another scan")
+    for content, options, status in ((b"1", (), 2), (b"1", ("--overwrite",), 0), (b"22", (), 0)):
+        (tmp_path / "a.nxs").write_bytes(content)
+        assert teravox("upload", tmp_path / "a.nxs", f"{bucket}/raw", *options).returncode == status
+        assert storage.read(f"{bucket}/raw/a.nxs") == (b"another scan" if status else content)
+
+
 def test_a_web_server_is_read_by_range(tmp_path):
     storage.write(f"{tmp_path}/a b/0.shard", b"0123456789")
     with serving(tmp_path) as address:

@@ -80,7 +80,7 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     Raises:
         InputError: Naming each key that is wrong, and its cure.
     """
-    url = _job_file(path)
+    url = job_file(path)
     return _validated(read_toml(url), urls.parent(url), f"{url}: ")
 
 
@@ -113,14 +113,14 @@ def output_of(job: Job | str | os.PathLike[str]) -> str:
     url = urls.absolute(job)
     if storage.exists(f"{url}/work/run.json"):
         return url
-    url = _job_file(url)
+    url = job_file(url)
     output = {key.lower(): value for key, value in read_toml(url).items()}.get("output")
     if not isinstance(output, str):
         raise InputError(f'{url}: output is missing. Add output = "out" above the first table.')
     return urls.absolute(output, base=urls.parent(url))
 
 
-def _job_file(path: str | os.PathLike[str]) -> str:
+def job_file(path: str | os.PathLike[str]) -> str:
     url = urls.absolute(path)
     return f"{url}/job.toml" if storage.is_folder(url) else url
 

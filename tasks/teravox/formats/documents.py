@@ -4,7 +4,7 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from xml.etree import ElementTree
@@ -16,6 +16,8 @@ from teravox.formats.text import decode
 
 MAX_DEPTH = 64
 _MAX_INTEGER = 2**64
+_MAX_SETTING = 1e15
+"""Of a number in TOML, and of its inverse. Planning multiplies several of them."""
 _NO_TEXT = re.compile("[\0\ud800-\udfff]")
 _TOO_LARGE = "a number that is too large"
 
@@ -30,7 +32,7 @@ def parse_json(content: str | bytes, name: str, max_depth: int = MAX_DEPTH) -> A
             raise InputError(
                 f"{name} is not whole JSON ({error}). Save or copy it again."
             ) from None
-        _check(document, name, max_depth)
+        _check(document, name, max_depth, _fault)
     return document
 
 
@@ -47,7 +49,7 @@ def parse_toml(content: str, name: str) -> dict[str, Any]:
             if "\\" in str(error) or "hex" in str(error):
                 hint = "Write paths with / or in single quotes."
             raise InputError(f"{name} is not TOML: {error}. {hint}") from None
-        _check(document, name, MAX_DEPTH)
+        _check(document, name, MAX_DEPTH, _setting_fault)
     return document
 
 
@@ -62,7 +64,7 @@ def parse_xml(content: str, name: str) -> ElementTree.Element:
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"{name} is not whole XML ({error}). Save it again.") from None
     with _within_limits(name, MAX_DEPTH):
-        _check(root, name, MAX_DEPTH)
+        _check(root, name, MAX_DEPTH, _fault)
     return root
 
 
@@ -86,7 +88,7 @@ def _finite(text: str) -> float:
     return value
 
 
-def _check(document: Any, name: str, max_depth: int) -> None:
+def _check(document: Any, name: str, max_depth: int, fault_of: Callable[[Any], str]) -> None:
     """Visit each level in turn. A value goes with the key above it, for the message."""
     level: list[tuple[str, Any]] = [("the top", document)]
     for _ in range(max_depth + 1):
@@ -95,12 +97,21 @@ def _check(document: Any, name: str, max_depth: int) -> None:
             if isinstance(value, dict):
                 below += [*((key, inner) for inner in value), *value.items()]
             elif isinstance(value, list | ElementTree.Element):
-                below += [(key, item) for item in value if not isinstance(item, float)]
-            elif fault := _fault(value):
+                below += [(key, item) for item in value]
+            elif fault := fault_of(value):
                 raise InputError(f"{name} holds {fault}, at {key!a:.60}. Correct it.")
         if not (level := below):
             return
     raise RecursionError
+
+
+def _setting_fault(value: Any) -> str:
+    """Leave `inf` and `nan` to the setting, which says what it takes."""
+    if isinstance(value, int | float) and _MAX_SETTING < abs(value) < math.inf:
+        return _TOO_LARGE
+    if isinstance(value, float) and 0 < abs(value) < 1 / _MAX_SETTING:
+        return "a number that is too small"
+    return _fault(value)
 
 
 def _fault(value: Any) -> str:

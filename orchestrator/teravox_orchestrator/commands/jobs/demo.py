@@ -1,5 +1,7 @@
 import importlib
+import os
 import sys
+import tempfile
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +11,7 @@ import typer
 from teravox.errors import InputError
 from teravox_orchestrator.commands.jobs import run
 from teravox_orchestrator.commands.options import Memory, Workers
+from teravox_orchestrator.commands.targets import require_safe
 
 
 class Kind(StrEnum):
@@ -46,9 +49,17 @@ def _simulate(folder: Path, kind: Kind) -> None:
         raise InputError(f"{folder} already holds other files. Give the demo a new folder.")
     if "written" in found and (folder / "job.toml").exists():
         return
+    require_safe(str(folder.absolute()))
     print(f"Simulating the input in {folder} …", file=sys.stderr)
     folder.mkdir(parents=True, exist_ok=True)
     mark.write_text(f"{kind}\n")
     field = "simulation" if kind is Kind.MOSAIC else kind
-    importlib.import_module(f"teravox.{field}.demo").write_demo(folder.absolute())
+    with tempfile.TemporaryDirectory(prefix=".teravox-demo-", dir=folder) as scratch:
+        made = Path(scratch).absolute()
+        importlib.import_module(f"teravox.{field}.demo").write_demo(made)
+        for file in [path for path in made.rglob("*") if path.is_file()]:
+            target = folder / file.relative_to(made)
+            if not os.path.lexists(target):  # The user may have edited or added it since.
+                target.parent.mkdir(parents=True, exist_ok=True)
+                file.rename(target)
     mark.write_text(f"{kind} written\n")

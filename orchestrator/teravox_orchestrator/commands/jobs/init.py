@@ -6,6 +6,7 @@ import typer
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox_orchestrator.commands.targets import require_safe
 
 if TYPE_CHECKING:
     from teravox.scans.job_text import JobDraft
@@ -28,6 +29,8 @@ def command(
     target = urls.absolute("job.toml" if job == "-" else job)
     if job != "-" and storage.exists(target):
         raise InputError(f"{target} already exists. Remove it, or name a new file with --job.")
+    if job != "-":
+        require_safe(target)
     draft = _draft([urls.absolute(file) for file in files], urls.parent(target))
     if job == "-":
         print(draft.text(), end="")

@@ -1,16 +1,19 @@
 """`teravox portal labels` and `terms`: import and export."""
 
+import os
 from typing import Annotated
 
 import typer
 
 from teravox import storage, urls
+from teravox_orchestrator.commands.options import Overwrite
 from teravox_orchestrator.commands.portal import (
     DEFAULT_DATABASE,
     Database,
     DatasetName,
     transaction,
 )
+from teravox_orchestrator.commands.targets import replacing
 
 OneSlide = Annotated[str | None, typer.Option(metavar="NAME", help="One slide of the dataset.")]
 
@@ -38,13 +41,15 @@ def export_labels(
     file: Annotated[str, typer.Argument(help="Ends in .csv or .geojson.")],
     slide: OneSlide = None,
     database: Database = DEFAULT_DATABASE,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write a dataset's labels to a file."""
     from teravox_portal.catalogue.datasets import find_dataset
     from teravox_portal.labels.exchange import labels as files
 
-    with transaction(database) as session:
-        files.export_file(session, find_dataset(session, dataset), urls.absolute(file), slide)
+    url = urls.absolute(file)
+    with replacing(url, overwrite, inputs=[_path(database)]), transaction(database) as session:
+        files.export_file(session, find_dataset(session, dataset), url, slide)
 
 
 @terms.command("import")
@@ -58,9 +63,16 @@ def import_terms(file: str, database: Database = DEFAULT_DATABASE) -> None:
 
 
 @terms.command("export")
-def export_terms(file: str, database: Database = DEFAULT_DATABASE) -> None:
+def export_terms(
+    file: str, database: Database = DEFAULT_DATABASE, overwrite: Overwrite = False
+) -> None:
     """Write all terms as CSV."""
     from teravox_portal.labels.exchange.terms import as_csv
 
-    with transaction(database) as session:
-        storage.write(urls.absolute(file), as_csv(session))
+    url = urls.absolute(file)
+    with replacing(url, overwrite, inputs=[_path(database)]), transaction(database) as session:
+        storage.write(url, as_csv(session))
+
+
+def _path(database: str) -> str:
+    return os.path.abspath(os.path.expanduser(database.removeprefix("sqlite:///")))

@@ -8,6 +8,8 @@ from teravox import storage, urls
 from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.volumes.settings import checked_orientation
+from teravox_orchestrator.commands.options import Overwrite
+from teravox_orchestrator.commands.targets import replacing
 from teravox_orchestrator.jobs.job import output_of
 from teravox_orchestrator.resources import format_bytes
 
@@ -47,6 +49,7 @@ def command(
         str | None, typer.Option(help="The volume's, such as PIR, for the NIfTI or NRRD header.")
     ] = None,
     large: Annotated[bool, typer.Option("--large", help="Allow more than 20 GB.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Download a box, a region or an oblique plane of a published volume."""
     from teravox.atlas.files import find_region
@@ -59,6 +62,7 @@ def command(
         raise InputError("--mask needs --region, and does not go with --normal.")
     if point and not normal:
         raise InputError("--point needs --normal, the direction across the plane.")
+    source = source.removeprefix("precomputed://").removesuffix("/index.html")
     url = _volume_url(source, volume)
     chosen, public = Level(open_precomputed(url), level), urls.parent(url)
     bounds_um = _places_um(chosen, "--box", box, mm) if box else chosen.bounds_um.copy()
@@ -75,11 +79,12 @@ def command(
         cutout = chosen.plane(point_um, _numbers("--normal", normal, 3), bounds_um)
     else:
         cutout = chosen.box(bounds_um, only)
-    _save(_oriented(cutout, orientation) if orientation else cutout, file, large)
+    with replacing(urls.absolute(file), overwrite, source, inputs=[url]):
+        _save(_oriented(cutout, orientation) if orientation else cutout, file, large)
 
 
 def _volume_url(source: str, volume: str | None) -> str:
-    url = urls.absolute(source.removeprefix("precomputed://").removesuffix("/index.html"))
+    url = urls.absolute(source)
     if volume is None and _has_info(url):
         return url
     names = [volume] if volume else ["registered", "volume"]

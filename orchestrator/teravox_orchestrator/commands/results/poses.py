@@ -29,10 +29,13 @@ def command(
     from teravox.darkfield import poses, sphere
     from teravox.errors import InputError
     from teravox.formats import text
+    from teravox_orchestrator.commands.targets import require_safe
 
     url = urls.absolute(table) if table else None
     if url and storage.exists(url):
         raise InputError(f"{table} exists, and may describe a scan. Remove it, or name another.")
+    if url:
+        require_safe(url)
     axes = sphere.design_axes(strength, points)
     reachable = poses.plan_poses(axes, views_per_axis, max_elevation_deg)
     condition = poses.validate_poses(reachable.vectors, "This plan").condition()

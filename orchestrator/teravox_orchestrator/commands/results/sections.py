@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from teravox.errors import InputError
+from teravox_orchestrator.commands.targets import require_safe
 
 app = typer.Typer(
     help="Export serial sections, and convert their descriptors.", no_args_is_help=True
@@ -32,6 +33,10 @@ def export(
     published = f"{loaded.output}/public/{FOLDER}"
     beside = urls.parent(loaded.sections.series or urls.absolute(job))
     folder = urls.join(urls.absolute(to or beside), dated_name(datetime.now()))
+    # QuickNII's own place is beside the series, which may be among the images.
+    require_safe(folder, job if to else None)
+    if storage.exists(folder):
+        raise InputError(f"{folder} exists. Export again in a second.")
     series, atlas = read_series(f"{published}/series.json"), load_atlas(f"{published}/atlas")
     for name, data in quicknii_folder(series, atlas):
         storage.write(urls.join(folder, name), data)
@@ -55,6 +60,7 @@ def convert(
         raise InputError(f"{target}: end the name in one of .{', .'.join(FORMATS)}.")
     if storage.exists(url):
         raise InputError(f"{target} exists, and may hold anchors. Name a new file.")
+    require_safe(url)
     series = read_series(urls.absolute(source))
     if format == "csv" and any(section.markers for section in series.sections):
         typer.echo("DeepSlice's table has no place for markers, so they are left out.", err=True)
