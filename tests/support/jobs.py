@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -104,6 +105,19 @@ def digests(folder):
     else:  # with the half-written files that the storage hides
         found = [str(path) for path in Path(folder).rglob("*") if path.is_file()]
     return {url[len(folder) + 1 :]: hashlib.sha256(storage.read(url)).hexdigest() for url in found}
+
+
+def result_digests(folder):
+    """`digests` without the scale keys' tags, which cover the input's path and time."""
+    found = {}
+    for name, digest in digests(folder).items():
+        if Path(name).name == "info":
+            info = re.sub(rb'(?<=\d)-[0-9a-f]{8}(?=")', b"", storage.read(f"{folder}/{name}"))
+            digest = hashlib.sha256(info).hexdigest()
+        plain = re.sub(r"(?<=\d)-[0-9a-f]{8}(?=/)", "", name)
+        assert plain not in found, f"{name} lies beside a shard of another run"
+        found[plain] = digest
+    return found
 
 
 def voxel_in(precomputed, position):
