@@ -21,7 +21,10 @@ WORKER_BYTES = 400 * 10**6
 """What a worker holds before its task allocates anything: Python, libraries and kernels."""
 
 STAGED = "staged"
-"""In a stage's folder: its files of the result, laid out as the output is."""
+"""In a stage's folder: `staged-<path>` is its file for that path of the output.
+
+No folder in `work/` may be named `public`, since a bucket's policy shares every such folder.
+"""
 
 SCRATCH = "scratch"
 """In a stage's folder: what one attempt at a task moves away or deletes before it ends."""
@@ -122,7 +125,7 @@ class Stage(Frozen):
 
         A stage that is run by hand, outside a plan, writes straight there.
         """
-        return f"{self.folder}/{STAGED}/{path}" if self.stored_key else f"{self.output}/{path}"
+        return f"{self.folder}/{STAGED}-{path}" if self.stored_key else f"{self.output}/{path}"
 
     def public(self, path: str) -> str:
         """Return where to write a file or folder of `public/`."""

@@ -3,6 +3,7 @@
 import itertools
 import re
 import subprocess
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,9 @@ from teravox_orchestrator.queues import sqs
 from teravox_orchestrator.resources import parse_bytes
 from teravox_orchestrator.workers import retries
 from tests.cloud.stack import PATH, TEMPLATE, listed, properties, worker_statements
-from tests.support.jobs import COMMAND
+from tests.support.jobs import COMMAND, digests, run_plan
 from tests.support.services import need
+from tests.support.toys import toy_plan
 
 
 def test_cfn_lint_passes():
@@ -89,6 +91,22 @@ def test_the_role_allows_exactly_the_queue_calls_that_a_worker_makes():
     actions = {"sqs:" + name.removesuffix("_batch").title().replace("_", "") for name in called}
     allowed = {action for one in worker_statements("sqs") for action in listed(one["Action"])}
     assert allowed == actions - {"sqs:PurgeQueue"}
+
+
+def test_strangers_may_read_nothing_in_work_and_workers_may_write_all_of_an_output(tmp_path):
+    def matching(statement):
+        names = (one["Fn::Sub"] for one in statement["Resource"])
+        patterns = [name.removeprefix("${Bucket.Arn}/") for name in names]
+        return {key for key in keys if any(fnmatchcase(key, one) for one in patterns)}
+
+    run_plan(toy_plan(tmp_path / "out"))
+    (tmp_path / "out" / "public" / "index.html").write_text("an edit, which is set aside")
+    run_plan(toy_plan(tmp_path / "out", offset=1))
+    keys = {*digests(tmp_path)}
+    assert any("/set_aside/" in key for key in keys)
+    (shared,) = properties("BucketPolicy")["PolicyDocument"]["Statement"]
+    assert matching(shared) == {key for key in keys if key.startswith("out/public/")}
+    assert matching(worker_statements("s3")[-1]) == keys
 
 
 def test_the_container_command_is_one_that_the_worker_takes_and_limits_it_to_the_bucket():

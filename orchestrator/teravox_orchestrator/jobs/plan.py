@@ -61,7 +61,7 @@ class PlannedStage(Frozen):
 
     def target_of(self, path: str) -> str | None:
         """Say which file of the result an object of this stage is, or is staged for."""
-        target = path.removeprefix(f"{self.folder}/{STAGED}/")
+        target = path.removeprefix(f"{self.folder}/{STAGED}-")
         return target if any(is_inside(target, part) for part in self.parts) else None
 
     @property

@@ -141,7 +141,7 @@ def faults(output: str, files: dict[str, Checksum], listed: dict[str, Entry]) ->
 
 def set_aside(output: str, path: str, found: Checksum) -> None:
     """Keep a file of ours that has changed, since that may be somebody's correction."""
-    kept = f"{SET_ASIDE}/{found.crc:08x}/{path}"
+    kept = f"{SET_ASIDE}/{found.crc:08x}-{path}"  # no folder named `public`, as in `STAGED`
     objects.copy(f"{output}/{path}", f"{output}/{kept}")
     sync(output, [kept])
 

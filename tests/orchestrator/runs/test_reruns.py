@@ -96,7 +96,7 @@ def test_clean_takes_intermediates_and_leaves_the_result_done(tmp_path):
     ran(toy_plan(tmp_path))
     public = digests(tmp_path / "public")
     assert clean(str(tmp_path)) > 0
-    assert all("/staged/" in name for name in digests(tmp_path / "work" / "stages"))
+    assert all("/staged-" in name for name in digests(tmp_path / "work" / "stages"))
     assert digests(tmp_path / "public") == public
     assert Follower(str(tmp_path)).status().state == "done"
     assert ran(toy_plan(tmp_path)) == {}

@@ -29,7 +29,7 @@ class Export(Stage):
     """What a task covers: the side of a shard, or a number of slices."""
 
     def _source(self) -> Precomputed:
-        staged = f"{self.made_by}/{STAGED}/public/{self.path}/info"
+        staged = f"{self.made_by}/{STAGED}-public/{self.path}/info"
         info = staged if storage.exists(staged) else self.live(f"{self.path}/info")
         return Precomputed(self.live(self.path), storage.read_json(info))
 
