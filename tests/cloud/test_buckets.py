@@ -13,7 +13,7 @@ from teravox.reporting.viewer import CLIENT, view_link, view_state
 from tests.cloud.conftest import MEMORY
 from tests.cloud.stack import apply_rules
 from tests.support.ceph import WORKER_KEY, WORKER_SECRET
-from tests.support.jobs import digests, teravox, voxel_in
+from tests.support.jobs import result_digests, teravox, voxel_in
 from tests.support.toys import started
 from tests.support.viewer import go_to, serving, value_at, wait_until_drawn
 
@@ -51,7 +51,7 @@ def as_stranger(url, method="GET"):
 
 def test_gcs_gives_the_same_bytes_as_a_local_run(gs_url, sqs_url, local_run):
     output, _ = work_in(gs_url, sqs_url, local_run)
-    assert digests(f"{output}/public") == digests(local_run / "out" / "public")
+    assert result_digests(f"{output}/public") == result_digests(local_run / "out" / "public")
 
 
 @pytest.mark.browser
@@ -62,8 +62,8 @@ def test_s3_under_the_stacks_rules_gives_the_same_bytes_and_shows_them_to_strang
     apply_rules(bucket)
     keys = {"AWS_ACCESS_KEY_ID": WORKER_KEY, "AWS_SECRET_ACCESS_KEY": WORKER_SECRET}
     output, links = work_in(real_s3_url, sqs_url, local_run, **keys)
-    expected = digests(local_run / "out" / "public")
-    assert digests(f"{output}/public") == expected
+    expected = result_digests(local_run / "out" / "public")
+    assert result_digests(f"{output}/public") == expected
 
     home = f"{real_s3}/{bucket}/brain"
     assert as_stranger(f"{home}/out/public/volume/info") == 200
@@ -79,7 +79,7 @@ def test_s3_under_the_stacks_rules_gives_the_same_bytes_and_shows_them_to_strang
             storage.write(f"{real_s3_url}/brain/scan/anything", b"")
 
     assert teravox("clean", output).returncode == 0
-    assert digests(f"{output}/public") == expected
+    assert result_digests(f"{output}/public") == expected
     assert not storage.exists(f"{real_s3_url}/brain/scan/anything")
 
     outcome = read_outcome(output)

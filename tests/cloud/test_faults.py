@@ -18,7 +18,7 @@ from teravox_orchestrator.queues import open_queue
 from teravox_orchestrator.runs.status import Follower
 from tests.cloud.conftest import MEMORY
 from tests.cloud.saboteur import sabotaged
-from tests.support.jobs import COMMAND, digests, teravox
+from tests.support.jobs import COMMAND, result_digests, teravox
 
 LEASE_SECONDS = 4
 SEED = int(os.environ.get("TERAVOX_FAULT_SEED", "1"))
@@ -103,5 +103,5 @@ def test_faults_change_no_byte(real_s3, real_s3_url, ministack, sqs_url, local_r
 
     print(f"Survived {faults.total()} faults: {dict(faults)}")
     assert status.state == "done", status.cause
-    assert digests(f"{output}/public") == digests(local_run / "out" / "public")
+    assert result_digests(f"{output}/public") == result_digests(local_run / "out" / "public")
     assert all(faults[harm] for harm in (*harms, "503", "cut in the answer", "lost message"))
