@@ -15,13 +15,14 @@ from tests.support.toys import wait_for
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    """A mosaic's job, beside `half` and `whole`: its output while stitching and when done."""
+    """A mosaic's job, beside its output while stitching, while warping and when done."""
     release = released_command(tmp_path_factory.mktemp("release"))
     job = write_job(tmp_path_factory.mktemp("mosaic"))
-    with release("run", job, "--memory", "2GB", "--workers", 1) as run:
-        wait_for(lambda: "stitch" in stages_run(job.parent) or run.poll() is not None, 600)
-        run.send_signal(signal.SIGKILL)
-    shutil.copytree(job.with_name("out"), job.with_name("half"))
+    for stage in ("stitch", "warp to registered"):
+        with release("run", job, "--memory", "2GB", "--workers", 1) as run:
+            wait_for(lambda at=stage: at in stages_run(job.parent) or run.poll() is not None, 600)
+            run.send_signal(signal.SIGKILL)
+        shutil.copytree(job.with_name("out"), job.with_name(stage))
     assert release("run", job, "--workers", 1).wait() == 0
     job.with_name("out").rename(job.with_name("whole"))
     return job
@@ -37,12 +38,16 @@ def shards(output):
     return {name: one for name, one in digests(output / "public").items() if ".shard" in name}
 
 
-@pytest.mark.parametrize("command", ["run", "retry"])
-def test_a_half_done_run_resumes_to_the_same_shards(stored, command):
-    before = restore(stored, "half")
+@pytest.mark.parametrize(
+    ("command", "stage"), [("run", "stitch"), ("retry", "stitch"), ("run", "warp to registered")]
+)
+def test_a_half_done_run_resumes_to_the_same_shards(stored, command, stage):
+    restore(stored, stage)
+    tasks = (stored.with_name("whole") / "work/log.jsonl").read_text().count('"event": "task"')
     done = teravox(command, stored)
     assert done.returncode == 0, done.stderr
-    assert stages_run(stored.parent)[before] == "stitch"
+    assert len(stages_run(stored.parent)) <= tasks + 1  # one may have been killed after its log
+    assert api.verify(stored).faults == {}
     assert shards(stored.with_name("out")) == shards(stored.with_name("whole")) != {}
 
 

@@ -8,6 +8,7 @@ from teravox import storage
 from teravox.errors import InputError
 from teravox.slides.files import sources
 from teravox.slides.files.finding import companions, find_slides
+from teravox_orchestrator import api
 from tests.slides.support import (
     mean_error,
     names_in,
@@ -72,6 +73,56 @@ def test_only_new_and_changed_slides_are_converted(tmp_path, opened):
     assert result["slides"]["published"]["a"]["pixel_size_um"] == 0.5
     run_job(write_job(tmp_path, output="fresh", more="pixel_size_um = 0.5"))
     assert digests(tmp_path / "out/public/slides") == digests(tmp_path / "fresh/public/slides")
+
+
+def test_a_slide_that_was_cut_off_since_keeps_its_earlier_version(tmp_path):
+    slide = save_ramps(tmp_path / "slides/a.png")
+    job = write_job(tmp_path, more="pixel_size_um = 1\n[slides.cells]")
+    run_job(job)
+    before = [digests(tmp_path / "out/public" / part) for part in ("slides", "cells")]
+    slide.write_bytes(slide.read_bytes()[:-9000])
+    result = run_job(job)
+    assert result["slides"]["failed"] == ["a"]
+    assert "its earlier version stays" in result["warnings"][0]
+    assert [digests(tmp_path / "out/public" / part) for part in ("slides", "cells")] == before
+    assert series(tmp_path) == ["a"]
+
+
+def test_a_slide_that_left_the_glob_is_named_before_it_goes(tmp_path):
+    for name in ("a.png", "b.png"):
+        save_ramps(tmp_path / "slides" / name)
+    run_job(job := write_job(tmp_path))
+    (tmp_path / "out/public/slides/b/drawing.svg").write_text("mine")
+    (tmp_path / "slides/b.png").unlink()
+    changes = api.changes(job)
+    assert (changes.taken_down, changes.from_other_input) == (("public/slides/b",), True)
+    run_job(job)
+    assert [*digests(tmp_path / "out/public/slides/b")] == ["drawing.svg"]
+
+
+def test_a_linked_folder_of_slides_is_refused_and_untouched(tmp_path):
+    save_ramps(tmp_path / "slides/a.png")
+    save_ramps(tmp_path / "archive/old/thumbnail.jpeg")
+    (tmp_path / "out/public").mkdir(parents=True)
+    (tmp_path / "out/public/slides").symlink_to(tmp_path / "archive")
+    with pytest.raises(InputError, match="public/slides is a link"):
+        run_job(write_job(tmp_path))
+    assert [*digests(tmp_path / "archive")] == ["old/thumbnail.jpeg"]
+
+
+def test_a_damaged_tile_is_remade_before_cells_are_counted_on_it(tmp_path, opened):
+    for name in ("a.png", "b.png"):
+        save_ramps(tmp_path / "slides" / name)
+    run_job(write_job(tmp_path, more="pixel_size_um = 1"))
+    before = digests(tmp_path / "out/public/slides")
+    for tile in tmp_path.glob("out/public/slides/b/TileGroup0/*"):
+        data = tile.read_bytes()
+        tile.write_bytes(data[:-60] + bytes(50) + data[-10:])
+    opened.clear()
+    result = run_job(write_job(tmp_path, more="pixel_size_um = 1\n[slides.cells]"))
+    assert {*opened} == {"b.png"}
+    assert result["cells"]["a"] == result["cells"]["b"]
+    assert digests(tmp_path / "out/public/slides") == before
 
 
 def test_slides_come_back_after_public_was_deleted(tmp_path):

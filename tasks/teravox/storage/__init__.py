@@ -1,7 +1,7 @@
 """Objects by URL: a path, `s3://`, `gs://`, or `http(s)://` for reading. Every write is atomic."""
 
 from teravox.storage.objects import (
-    checksum,
+    checksum as checksum,
     copy,
     exists,
     fingerprint,
@@ -10,13 +10,13 @@ from teravox.storage.objects import (
     list_folder,
     local_copy,
     open_file,
-    opening,
+    opening as opening,
     read,
     remove,
     remove_file,
     size,
     stat,
-    transfer_threads,
+    transfer_threads as transfer_threads,
     walk,
     write,
     writing,
@@ -33,7 +33,6 @@ from teravox.storage.store import Entry
 
 __all__ = [
     "Entry",
-    "checksum",
     "copy",
     "exists",
     "fingerprint",
@@ -42,7 +41,6 @@ __all__ = [
     "list_folder",
     "local_copy",
     "open_file",
-    "opening",
     "read",
     "read_json",
     "read_model",
@@ -51,7 +49,6 @@ __all__ = [
     "remove_file",
     "size",
     "stat",
-    "transfer_threads",
     "walk",
     "write",
     "write_json",

@@ -9,6 +9,7 @@ import numpy as np
 from teravox import storage
 from teravox.boxes import Box
 from teravox.errors import DamagedError, InputError
+from teravox.formats.documents import parse_json
 from teravox.storage.store import traffic
 from teravox.volumes import VoxelGrid
 from teravox.volumes.files.sharded import PublishedLevel, is_our_precomputed
@@ -61,7 +62,7 @@ class Precomputed:
 
 def open_precomputed(url: str) -> Precomputed:
     try:
-        return Precomputed(url, storage.read_json(f"{url}/info"))
+        return Precomputed(url, parse_json(storage.read(f"{url}/info"), f"{url}/info"))
     except DamagedError:
         raise
     except (FileNotFoundError, ValueError, LookupError, TypeError):
