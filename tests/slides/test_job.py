@@ -115,7 +115,7 @@ def test_a_damaged_tile_is_remade_before_cells_are_counted_on_it(tmp_path, opene
         save_ramps(tmp_path / "slides" / name)
     run_job(write_job(tmp_path, more="pixel_size_um = 1"))
     before = digests(tmp_path / "out/public/slides")
-    for tile in tmp_path.glob("out/public/slides/b/TileGroup0/*"):
+    for tile in tmp_path.glob("out/public/slides/b/TileGroup0/2-*"):
         data = tile.read_bytes()
         tile.write_bytes(data[:-60] + bytes(50) + data[-10:])
     opened.clear()

@@ -167,6 +167,10 @@ class Adoption:
                 files = record.files
                 mine = (p for p in files if self._is_by((stage.key,), part, p, False, files))
                 found |= {path: files[path] for path in mine}
+                if record.reserved:  # The shards of a volume have two authors.
+                    upper = {path: files[path] for path in _upper_shards(files)}
+                    found = {path: one for path, one in found.items() if path not in upper}
+                    found |= upper if stage.kind == "publishing.upper_levels" else {}
             elif urls.parent(part) in stage.parts and stage.kind != "slides.find_cells":
                 found[parts.record_path(part)] = Checksum.of([record.model_dump_json().encode()])
         return found
@@ -213,9 +217,16 @@ def _with_figures(summary: Summary, output: str, folder: str) -> Summary:
     return summary.model_copy(update={"sections": tuple(sections)})
 
 
+def _upper_shards(files: Objects) -> list[str]:
+    """Pick the shards of all levels but the two finest."""
+    sizes = {p: float(p.split("/")[-2].split("_")[0]) for p in files if p.endswith(".shard")}
+    return [path for path in sizes if sizes[path] not in sorted({*sizes.values()})[:2]]
+
+
 def _implied(output: str, part: str, authors: tuple[str, ...], files: Objects) -> Objects:
     """List the volumes' files that a finished part lacks or has cut off."""
     from teravox.publishing.sharding import shard_files
+    from teravox.publishing.stages.pyramids import read_publication
 
     folders = {urls.parent(urls.parent(p)) for p in files if re.search(f"/{_SHARDS}$", p)}
     folders |= {part for key in authors if key.startswith("publishing.upper_levels")}
@@ -228,6 +239,9 @@ def _implied(output: str, part: str, authors: tuple[str, ...], files: Objects) -
             index_bytes |= {f"{folder}/{name}": size for name, size in shard_files(info).items()}
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             found[f"{folder}/info"] = _CUT_OFF
+            with suppress(FileNotFoundError, ValueError):  # Without this, all is redone anyway.
+                info = read_publication(f"{output}/work/stages/{authors[0]}").pyramid.info()
+                index_bytes |= {f"{part}/{name}": size for name, size in shard_files(info).items()}
 
     def by_index(path: str) -> Checksum:
         """A shard's index ends with where the rest of it ends."""

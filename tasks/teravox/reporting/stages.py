@@ -27,7 +27,7 @@ class Part(Frozen):
 
 def merged_part(output: str, keys: Iterable[str]) -> Part:
     """Say where one summary stands for stages whose own the first release's `clean` deleted."""
-    digest = hashlib.sha256(" ".join(keys).encode()).hexdigest()[:16]
+    digest = hashlib.sha256(" ".join(sorted(keys)).encode()).hexdigest()[:16]
     folder = f"{output}/work/receipts/merged-{digest}"
     return Part(folder=folder, summary=f"{folder}/summary.json")
 

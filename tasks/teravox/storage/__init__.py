@@ -1,7 +1,7 @@
 """Objects by URL: a path, `s3://`, `gs://`, or `http(s)://` for reading. Every write is atomic."""
 
+from teravox.storage.objects import checksum as checksum
 from teravox.storage.objects import (
-    checksum as checksum,
     copy,
     exists,
     fingerprint,
@@ -10,17 +10,17 @@ from teravox.storage.objects import (
     list_folder,
     local_copy,
     open_file,
-    opening as opening,
     read,
     remove,
     remove_file,
     size,
     stat,
-    transfer_threads as transfer_threads,
     walk,
     write,
     writing,
 )
+from teravox.storage.objects import opening as opening
+from teravox.storage.objects import transfer_threads as transfer_threads
 from teravox.storage.records import (
     read_json,
     read_model,

@@ -76,7 +76,14 @@ def test_an_input_in_the_result_is_refused_by_any_spelling(job, tmp_path, source
 
 @pytest.mark.parametrize(
     "name",
-    ["result.json", "public/index.html", "public/volume/x", "work/stages/x", "work/queue/x", "work"],
+    [
+        "result.json",
+        "public/index.html",
+        "public/volume/x",
+        "work/stages/x",
+        "work/queue/x",
+        "work",
+    ],
 )
 def test_a_file_in_the_way_is_refused_before_anything_is_written(job, tmp_path, name):
     (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -85,6 +85,15 @@ def test_a_shard_that_was_lost_before_the_upgrade_is_remade_under_its_name(job, 
     assert api.verify(job).faults == {}
 
 
+def test_a_lost_info_hides_no_lost_shard(job):
+    out = job.with_name("out")
+    before = digests(out / "public/volume")
+    shutil.rmtree(first_shard(out).parent)
+    (out / "public/volume/info").unlink()
+    ran(job)
+    assert digests(out / "public/volume") == before
+
+
 def test_another_job_takes_down_all_that_it_wrote_and_nothing_else(job):
     out = job.with_name("out")
     tifffile.imwrite(job.with_name("b.tif"), voxels(1))
