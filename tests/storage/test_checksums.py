@@ -138,6 +138,16 @@ def test_an_index_is_fetched_once_and_neighbouring_chunks_together(tmp_path):
     assert [*map(requests, [Box.of(VALUES.shape), *rows])] == [1, 2, 1]
 
 
+@pytest.mark.parametrize("bad", [b"", b'{"format_version":0}', b"[]"])
+def test_a_damaged_description_is_named_and_begun_anew(tmp_path, bad):
+    (shard, _), read = written("volume", tmp_path)
+    folder = shard.partition("/binned")[0]
+    storage.write(f"{folder}/layout.json", bad)
+    assert_named(f"{folder}/layout.json", read)
+    FORMATS["volume"].begin(folder)
+    assert np.array_equal(read(), VALUES)
+
+
 def test_a_later_version_is_refused_and_not_taken_for_damage(tmp_path, monkeypatch):
     monkeypatch.setattr(planes, "_FORMAT_VERSION", 3)
     monkeypatch.setattr("teravox.storage.arrays.metadata.FORMAT_VERSION", 3)

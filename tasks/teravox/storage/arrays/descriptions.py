@@ -26,7 +26,8 @@ def read_versioned(
 ) -> Description:
     try:
         description: Description = read_json(url)
-        version = version_of(description)
+        if (version := version_of(description)) < 1:
+            raise ValueError(version)
     except InputError:
         raise
     except FileNotFoundError:
