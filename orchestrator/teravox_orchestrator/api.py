@@ -69,6 +69,7 @@ def estimate(
     Returns:
         What `teravox plan --json` prints. Each key ends in its unit.
     """
+    _require_workers(workers)
     job, table = _loaded(job), cost.load_prices(prices)
     workers = workers or (FLEET_WORKERS if _is_for_fleet(job) else resources.core_count())
     planned = plan(job, memory)
@@ -104,6 +105,7 @@ def run(
         progress: Called with the status several times a second.
         announce: Called with the `Changes` before anything is written. It may raise to stop.
     """
+    _require_workers(workers)
     return local.run_here(_runnable(job, memory, on_fleet=False), workers, progress, announce)
 
 
@@ -128,7 +130,7 @@ def enqueue(
 
 
 def retry(
-    job: JobLike,
+    job: JobLike | Plan,
     queue: str | None = None,
     progress: Progress | None = None,
     announce: Announce | None = None,
@@ -140,24 +142,24 @@ def retry(
         queue: By default the run's own. A run that had none is worked here, to its end.
         progress, announce: As for `run`.
     """
-    state = RunState(output_of(job))
+    state = RunState(_output(job))
     if address := queue or state.required().queue:
         return enqueue(state.last_plan(), address, announce=announce)
     return run(state.last_plan(), progress=progress, announce=announce)
 
 
-def status(job: JobLike) -> Status:
+def status(job: JobLike | Plan) -> Status:
     """Read how far the last run is, given the job, the path of its file, or its output."""
-    return Follower(output_of(job)).status()
+    return Follower(_output(job)).status()
 
 
-def follow(job: JobLike, progress: Progress | None = None) -> Status:
+def follow(job: JobLike | Plan, progress: Progress | None = None) -> Status:
     """Wait for a run to end, calling `progress` with its status meanwhile.
 
     Returns:
         The last status. It is still `running` if `run` began the job and was stopped.
     """
-    output = output_of(job)
+    output = _output(job)
 
     def pause() -> bool:
         time.sleep(0.5 if urls.is_local(output) else 3)
@@ -166,24 +168,24 @@ def follow(job: JobLike, progress: Progress | None = None) -> Status:
     return Follower(output).follow(pause, progress)
 
 
-def cancel(job: JobLike) -> bool:
+def cancel(job: JobLike | Plan) -> bool:
     """Stop a run within seconds and keep what is done. Return False if it had already ended."""
-    return control.cancel(output_of(job))
+    return control.cancel(_output(job))
 
 
-def clean(job: JobLike) -> int:
+def clean(job: JobLike | Plan) -> int:
     """Delete the intermediates of a run that has ended, and return how many bytes they held."""
-    return cleaning.clean(output_of(job))
+    return cleaning.clean(_output(job))
 
 
-def verify(job: JobLike, intermediates: bool = True) -> Verification:
+def verify(job: JobLike | Plan, intermediates: bool = True) -> Verification:
     """Read a stored result against its checksums, and note what is bad for the next run.
 
     Args:
         job: A job, the path of its file, or its output.
         intermediates: Also read those that `clean` has not deleted.
     """
-    return verification.verify(output_of(job), intermediates)
+    return verification.verify(_output(job), intermediates)
 
 
 def preview_plan(job: Job, sweeps: dict[str, list[Any]], z_px: int | None, memory: Memory) -> Plan:
@@ -191,6 +193,15 @@ def preview_plan(job: Job, sweeps: dict[str, list[Any]], z_px: int | None, memor
     return _planned(
         f"{job.output}/preview", memory, False, partial(plan_preview, job, sweeps, z_px)
     )
+
+
+def _output(job: JobLike | Plan) -> str:
+    return job.output if isinstance(job, Plan) else output_of(job)
+
+
+def _require_workers(workers: int | None) -> None:
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Give 1 or more.")
 
 
 def _loaded(job: JobLike) -> Job:

@@ -30,10 +30,10 @@ ONE_THREAD = dict.fromkeys(
 """Libraries keep to one thread, since the order of a threaded sum would change the bytes."""
 
 
-def parse_bytes(text: str | int) -> int:
+def parse_bytes(text: str | float) -> int:
     """Parse `4GB`, `4 g`, `1.5GiB` or `800MB`."""
-    if isinstance(text, int):
-        return text
+    if isinstance(text, int | float):
+        return int(text)
     found = re.fullmatch(r"(\d+(?:[.,]\d+)?)\s*([mgt])(i?)b?", str(text).strip().lower())
     if not found:
         raise InputError(f"--memory {text}: give a number and a unit, such as 4GB or 800MB.")

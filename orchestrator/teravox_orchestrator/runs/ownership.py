@@ -11,7 +11,8 @@ from teravox.storage import parts
 from teravox.storage.checksums import Checksum
 from teravox.storage.parts import PartRecord, is_inside
 from teravox_orchestrator.jobs.plan import Plan
-from teravox_orchestrator.runs.first_release import ITEM_FILES, Adoption
+from teravox_orchestrator.runs.first_release import Adoption
+from teravox_orchestrator.runs.first_release.files import ITEM_FILES
 from teravox_orchestrator.runs.receipts import Manifest, Receipts
 from teravox_orchestrator.runs.state import RunState
 

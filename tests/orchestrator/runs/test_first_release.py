@@ -85,6 +85,20 @@ def test_a_shard_that_was_lost_before_the_upgrade_is_remade_under_its_name(job, 
     assert api.verify(job).faults == {}
 
 
+def test_lost_tiles_and_files_of_exports_are_noticed(job):
+    public = job.with_name("out") / "public"
+    lost = [
+        "volume.ome.zarr/0/c/0/0/1",
+        "volume_tiff/slice_00019.tif",
+        "slides/a/TileGroup0/2-1-1.jpg",
+    ]
+    for name in lost:
+        (public / name).unlink()
+    assert {*api.verify(job).faults} == {f"public/{name}" for name in lost}
+    ran(job)
+    assert all((public / name).exists() for name in [*lost, *MINE])
+
+
 def test_a_lost_info_hides_no_lost_shard(job):
     out = job.with_name("out")
     before = digests(out / "public/volume")

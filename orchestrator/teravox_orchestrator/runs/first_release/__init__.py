@@ -3,7 +3,6 @@
 Its records name the stages that wrote each part. Their kinds, and each `info`, imply the files.
 """
 
-import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,7 +10,6 @@ from typing import Any
 from urllib.parse import unquote
 
 from teravox import storage, urls
-from teravox.parallel import in_threads
 from teravox.reporting.stages import Outcome, merged_part
 from teravox.stage import Draft
 from teravox.storage import parts
@@ -19,38 +17,11 @@ from teravox.storage.checksums import Checksum
 from teravox.storage.parts import PartRecord
 from teravox.summary import Figure, Summary
 from teravox_orchestrator.jobs.plan import Plan, PlannedStage
+from teravox_orchestrator.runs.first_release import files
 from teravox_orchestrator.runs.receipts import BEGIN, Manifest, Objects, Receipts
 from teravox_orchestrator.runs.state import RunState, read_intact
 
-ITEM_FILES = (
-    r"TileGroup\d+/\d+-\d+-\d+\.jpg|slide_files/\d+/\d+_\d+\.jpeg|ImageProperties\.xml"
-    r"|slide\.(json|dzi)|thumbnail\.jpeg|cells\.json|(cells|sizes|density)\.csv"
-    r"|(density|diameter)\.png"
-)
-_SHARDS = r"[\d.e+_]+/[0-9a-f]+\.shard"
-_LABELS = rf"info|properties/info|regions\.json|{_SHARDS}"
-_FILES = {
-    "publishing.shards": _SHARDS,
-    "warping.warp": _SHARDS,
-    "publishing.upper_levels": "info",
-    "publishing.ome_zarr": r"(\d+/)?zarr\.json|\d+/c(/\d+){3}",
-    "publishing.tiff_stack": r"slice_\d+\.tif",
-    "registration.annotation": _LABELS,
-    "registration.sample_annotation": _LABELS,
-    "registration.measure": f"info|{_SHARDS}",
-    "registration.meshes": r"mesh/(info|\d+(\.mesh|:0))",
-    "registration.siibra_overlay": r"transform\.json",
-    "darkfield.publish": r"about\.json|(coefficients|odf|peaks|absorption)\.nii\.gz"
-    r"|tracts(\.trk|\.tck|/info|/\d+)"
-    rf"|(absorption|directions)/(info|{_SHARDS})",
-    "sections.map_sections": r"series\.(json|xml)|palette\.json|[^/]+\.flat"
-    r"|atlas/([a-z0-9-]+\.bin|atlas\.json)|images/[^/]+\.jpg|templates/[^/]+\.png",
-    "sections.count_objects": r"counts/(regions|hierarchy|regions_by_section|(points|objects)"
-    r"(_meshview)?)(\.csv|\.json|/info|/spatial0/0_0_0|/by_id/0\.shard)",
-    "reporting.finish": r"\d+-[^/]+\.(png|jpg|svg)|neuroglancer/[^/]+",
-}
-"""What each kind of stage wrote into a part that is a folder."""
-_CUT_OFF = Checksum(-1, None)
+_UPPER_LEVELS = "publishing.upper_levels"
 
 
 def upgraded(plan: Plan) -> Plan:
@@ -87,7 +58,7 @@ class Adoption:
         for path, record in self._old_records("authors"):
             part = f"public/{unquote(path.replace('+', '%'))}"
             self._authors[part] = record
-            if part not in ("public/slides", "public/cells"):
+            if part not in files.ITEM_FOLDERS:
                 self._add(part, tuple(record["authors"]))
         for path, record in self._old_records("slides"):
             is_whole = record.get("slide") is not None
@@ -113,26 +84,16 @@ class Adoption:
 
     def _add(self, part: str, authors: tuple[str, ...], details: Any = None) -> None:
         listed = parts.files_in(self._output, part)
-        files = {
-            path: Checksum(entry.size, None)
-            for path, entry in listed.items()
-            if self._is_by(authors, part, path, is_item=details is not None, listed=listed)
-        }
+        found = {p: Checksum(listed[p].size, None) for p in files.written_by(authors, part, listed)}
         if self._authors.get(part, {}).get("filled"):
-            files |= _implied(self._output, part, authors, files)
-        writers = [key for key in authors if _FILES.get(key.rpartition("-")[0]) == _SHARDS]
-        reserved = dict.fromkeys(writers, f"{re.escape(part)}/{_SHARDS}")
+            found = files.completed(self._output, part, authors, found)
+        if details and urls.parent(part) == "public/slides":
+            found = files.with_tiles(part, details["slide"], found)
+        pattern = f"{re.escape(part)}/{files.SHARDS}"
+        reserved = dict.fromkeys(filter(files.writes_shards, authors), pattern)
         self.records[part] = PartRecord(
-            path=part, authors=authors, files=files, reserved=reserved, details=details or {}
+            path=part, authors=authors, files=found, reserved=reserved, details=details or {}
         )
-
-    @staticmethod
-    def _is_by(authors: tuple[str, ...], part: str, path: str, is_item: bool, listed: Any) -> bool:
-        kinds = [key.rpartition("-")[0] for key in authors] or _FILES
-        patterns = [ITEM_FILES] if is_item else [_FILES.get(kind, ".*") for kind in kinds]
-        if path.endswith(".png") and f"{path[:-4]}.flat" in listed:  # a section's map
-            path = f"{path[:-4]}.flat"
-        return path == part or bool(re.fullmatch("|".join(patterns), path[len(part) + 1 :]))
 
     def _adopt_stage(self, stage: PlannedStage) -> None:
         """List a stage's objects as its `begin`'s, so that all is redone if one of them is lost."""
@@ -155,7 +116,9 @@ class Adoption:
         manifest = Manifest(tasks=tasks, written={BEGIN: objects}, shown=shown)
         if summary or (not begun and any(claim.get("filled") for claim in claims)):
             self.finished[stage.key] = manifest
-        elif begun and (not claims or _FILES.get(stage.kind) in (_SHARDS, "info")):
+        elif begun and (
+            not claims or files.writes_shards(stage.key) or stage.kind == _UPPER_LEVELS
+        ):
             done = {*range(tasks)} - {*receipts.all_missing(tasks)}
             written: dict[int, Objects] = {BEGIN: objects} | {index: {} for index in sorted(done)}
             self.unfinished[stage.key] = Manifest(tasks=tasks, written=written)
@@ -164,13 +127,12 @@ class Adoption:
         found: Objects = {}
         for part, record in self.records.items():
             if stage.key in record.authors:
-                files = record.files
-                mine = (p for p in files if self._is_by((stage.key,), part, p, False, files))
-                found |= {path: files[path] for path in mine}
-                if record.reserved:  # The shards of a volume have two authors.
-                    upper = {path: files[path] for path in _upper_shards(files)}
-                    found = {path: one for path, one in found.items() if path not in upper}
-                    found |= upper if stage.kind == "publishing.upper_levels" else {}
+                mine = {*files.written_by([stage.key], part, record.files)}
+                if files.writes_shards(stage.key):
+                    mine -= files.upper_shards(record.files)
+                elif stage.kind == _UPPER_LEVELS:
+                    mine |= files.upper_shards(record.files)
+                found |= {path: record.files[path] for path in sorted(mine)}
             elif urls.parent(part) in stage.parts and stage.kind != "slides.find_cells":
                 found[parts.record_path(part)] = Checksum.of([record.model_dump_json().encode()])
         return found
@@ -215,40 +177,3 @@ def _with_figures(summary: Summary, output: str, folder: str) -> Summary:
         kept = (copied(one) if isinstance(one, Figure) else [one] for one in section.parts)
         sections.append(section.model_copy(update={"parts": tuple(p for one in kept for p in one)}))
     return summary.model_copy(update={"sections": tuple(sections)})
-
-
-def _upper_shards(files: Objects) -> list[str]:
-    """Pick the shards of all levels but the two finest."""
-    sizes = {p: float(p.split("/")[-2].split("_")[0]) for p in files if p.endswith(".shard")}
-    return [path for path in sizes if sizes[path] not in sorted({*sizes.values()})[:2]]
-
-
-def _implied(output: str, part: str, authors: tuple[str, ...], files: Objects) -> Objects:
-    """List the volumes' files that a finished part lacks or has cut off."""
-    from teravox.publishing.sharding import shard_files
-    from teravox.publishing.stages.pyramids import read_publication
-
-    folders = {urls.parent(urls.parent(p)) for p in files if re.search(f"/{_SHARDS}$", p)}
-    folders |= {part for key in authors if key.startswith("publishing.upper_levels")}
-    folders |= {urls.parent(path) for path in files if urls.name(path) == "info"}
-    found: Objects = {}
-    index_bytes: dict[str, int] = {}
-    for folder in folders:
-        try:
-            info = json.loads(storage.read(f"{output}/{folder}/info"))
-            index_bytes |= {f"{folder}/{name}": size for name, size in shard_files(info).items()}
-        except (FileNotFoundError, ValueError, LookupError, TypeError):
-            found[f"{folder}/info"] = _CUT_OFF
-            with suppress(FileNotFoundError, ValueError):  # Without this, all is redone anyway.
-                info = read_publication(f"{output}/work/stages/{authors[0]}").pyramid.info()
-                index_bytes |= {f"{part}/{name}": size for name, size in shard_files(info).items()}
-
-    def by_index(path: str) -> Checksum:
-        """A shard's index ends with where the rest of it ends."""
-        if path not in files or files[path].size <= (size := index_bytes[path]):
-            return _CUT_OFF
-        end = int.from_bytes(storage.read(f"{output}/{path}", size - 8, size), "little")
-        return Checksum(size + end, None)
-
-    sizes = in_threads(by_index, index_bytes, storage.transfer_threads(output))
-    return found | dict(zip(index_bytes, sizes, strict=True))
