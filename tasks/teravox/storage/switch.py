@@ -41,6 +41,11 @@ def switch(
 
     same = _unchanged(output, old, wanted, {p: listed[p].size for p in owned - in_place.keys()})
     coming, going = sources.keys() - same, owned - wanted.keys()
+    # An entry point may be the same for the old files and the new, and must not lead to a mixture.
+    changed = {path for path in coming & owned | going if not path.endswith(".shard")}
+    for path in _entry_points(same & sources.keys()):
+        if any(one.startswith(path.removesuffix(urls.name(path))) for one in changed):
+            coming.add(path)
     _each(lambda path: objects.opening(sources[path]), coming, output)
     journal.current().checkpoint()
     for before, after in zip(old, new, strict=True):
@@ -73,7 +78,8 @@ def switch(
     parts.delete(output, going & shards)
     for after in new:
         if urls.is_local(output):
-            local.sweep(f"{output}/{after.path}", deep=True)
+            url, is_file = f"{output}/{after.path}", after.path in after.files
+            local.sweep(urls.parent(url) if is_file else url, deep=not is_file)
         if after.authors:
             parts.write_record(output, after)
         else:

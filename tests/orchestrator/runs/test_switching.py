@@ -1,0 +1,40 @@
+"""Corners of the switch and of repairs, most of which `test_sequences.py` has found."""
+
+import os
+
+import pytest
+
+from tests.slides.support import save_ramps, write_job
+from tests.support.jobs import run_job, run_plan
+from tests.support.toys import toy_plan
+
+
+@pytest.fixture
+def slides(tmp_path):
+    """A job of two slides that has been run."""
+    for name in "ab":
+        save_ramps(tmp_path / f"slides/{name}.png", 300, 20)
+    run_job(job := write_job(tmp_path))
+    return job
+
+
+def test_an_unchanged_entry_point_is_down_while_its_files_are_replaced(slides, monkeypatch):
+    seen, replace = [], os.replace
+    folder = slides.parent / "out/public/slides/a"
+
+    def watched(source, target):
+        if target.startswith(f"{folder}/TileGroup"):
+            seen.append((folder / "ImageProperties.xml").exists())
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", watched)
+    run_job(write_job(slides.parent, more="quality = 50"))
+    assert seen == [False] * 3
+    assert (folder / "ImageProperties.xml").exists()
+
+
+def test_what_a_killed_switch_left_half_written_is_removed(tmp_path):
+    run_plan(toy_plan(tmp_path))
+    (left := tmp_path / "public/.0123.teravox-partial").write_text("half a page")
+    run_plan(toy_plan(tmp_path, offset=1))
+    assert not left.exists()
