@@ -66,8 +66,8 @@ class RequestJournal(journal.Journal):
             return self.written[path]
         if key and path.startswith("work/receipts/") and not path.endswith("/summary.json"):
             return None
-        if self._stage and (key == self._stage.key or item in self._stage.items):
-            return self._listed(self._stage.folder, path, found, self.own) if key else None
+        if self._stage and key == self._stage.key:
+            return self._listed(self._stage.folder, path, found, self.own)
         if item:
             return (
                 self._listed(item, path, found, lambda: self._files_of(item))
@@ -125,7 +125,7 @@ class RequestJournal(journal.Journal):
 
     def _is_switched(self, path: str) -> bool:
         """Say whether a path is one of those that the records of parts account for."""
-        if path.startswith((f"{parts.RECORDS}/", f"{parts.SET_ASIDE}/")):
+        if is_inside(path, parts.RECORDS):
             return True
         return self._stage is None or self._item_of(path) in self._stage.items
 

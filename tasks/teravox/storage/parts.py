@@ -142,7 +142,9 @@ def faults(output: str, files: dict[str, Checksum], listed: dict[str, Entry]) ->
 def set_aside(output: str, path: str, found: Checksum) -> None:
     """Keep a file of ours that has changed, since that may be somebody's correction."""
     kept = f"{SET_ASIDE}/{found.crc:08x}-{path}"  # no folder named `public`, as in `STAGED`
-    objects.copy(f"{output}/{path}", f"{output}/{kept}")
+    require_way(output, kept)
+    with journal.kept(journal.Journal()):  # which would refuse to read it
+        objects.copy(f"{output}/{path}", f"{output}/{kept}")
     sync(output, [kept])
 
 

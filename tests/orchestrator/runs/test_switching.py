@@ -1,11 +1,12 @@
 """Corners of the switch and of repairs, most of which `test_sequences.py` has found."""
 
 import os
+import shutil
 
 import pytest
 
 from tests.slides.support import save_ramps, write_job
-from tests.support.jobs import run_job, run_plan
+from tests.support.jobs import digests, run_job, run_plan
 from tests.support.toys import toy_plan
 
 
@@ -31,6 +32,16 @@ def test_an_unchanged_entry_point_is_down_while_its_files_are_replaced(slides, m
     run_job(write_job(slides.parent, more="quality = 50"))
     assert seen == [False] * 3
     assert (folder / "ImageProperties.xml").exists()
+
+
+def test_a_damaged_thumbnail_is_remade_and_not_copied_into_the_report(slides):
+    public = slides.parent / "out/public"
+    right = digests(public)
+    thumbnail = public / "slides/a/thumbnail.jpeg"
+    thumbnail.write_bytes(bytes(thumbnail.stat().st_size))
+    shutil.rmtree(public / "slides/b")
+    run_job(slides)
+    assert digests(public) == right
 
 
 def test_what_a_killed_switch_left_half_written_is_removed(tmp_path):
