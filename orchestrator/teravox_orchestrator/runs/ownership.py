@@ -79,7 +79,7 @@ class Inventory:
         found = parts.record_of(self.output, part) or self.adoption.records.get(part)
         return found or self._recovered.get(part)
 
-    def other_records(self, known: Iterable[str]) -> list[PartRecord]:
+    def other_records(self, known: Collection[str]) -> list[PartRecord]:
         """Read the records of all parts but these."""
         skipped = {f"{self.output}/{parts.record_path(part)}" for part in known}
         found = {one.url for one in storage.list_folder(f"{self.output}/{parts.RECORDS}")}
@@ -89,7 +89,17 @@ class Inventory:
             for part, record in self.adoption.records.items()
             if f"{self.output}/{parts.record_path(part)}" not in skipped | found
         )
-        return [*stored, *adopted]
+        records = {one.path: one for one in (*stored, *adopted)}
+        for part in self._recent_parts - {*known, *records}:
+            if recovered := self.recover(part, parts.files_in(self.output, part)):
+                records[part] = recovered
+        return [*records.values()]
+
+    @functools.cached_property
+    def _recent_parts(self) -> set[str]:
+        """Those of the published and the last plan. Any other has been taken down."""
+        plans = filter(None, [self.published_plan(), *self.plans[:1]])
+        return {part for plan in plans for part in (*plan.authors(), *plan.items())}
 
     def published_plan(self) -> Plan | None:
         """Find the plan whose result is in place."""
@@ -100,8 +110,8 @@ class Inventory:
     def recover(self, part: str, listed: Collection[str]) -> PartRecord | None:
         """Rebuild a lost record from the manifests of the stages that wrote the part."""
         files: dict[str, Checksum] = {}
-        for path, checksum in self._once_written(part):
-            if path == parts.record_path(part):
+        for path, checksum in self._once_written(part) if listed else ():
+            if path == parts.record_path(part) and part in self._recent_parts:
                 record = PartRecord(path=part, reserved={"": f"{re.escape(part)}/({ITEM_FILES})"})
                 return self._recovered.setdefault(part, record)
             if path in listed and path not in files and self._holds(path, checksum):

@@ -5,6 +5,8 @@ import shutil
 
 import pytest
 
+from teravox.errors import InputError
+from teravox.storage import parts
 from tests.slides.support import save_ramps, write_job
 from tests.support.jobs import digests, run_job, run_plan
 from tests.support.toys import toy_plan
@@ -42,6 +44,22 @@ def test_a_damaged_thumbnail_is_remade_and_not_copied_into_the_report(slides):
     shutil.rmtree(public / "slides/b")
     run_job(slides)
     assert digests(public) == right
+
+
+def test_a_users_folder_in_the_place_of_a_dropped_slide_is_not_taken_for_it(slides):
+    run_job(write_job(slides.parent, ["slides/b.png"]))
+    tile = slides.parent / "out/public/slides/a/TileGroup0/0-0-0.jpg"
+    tile.parent.mkdir(parents=True)
+    tile.write_text("mine")
+    with pytest.raises(InputError, match=r"0-0-0\.jpg is in the way"):
+        run_job(write_job(slides.parent))
+
+
+def test_a_part_whose_record_is_lost_is_still_taken_down(tmp_path):
+    run_plan(toy_plan(tmp_path, path="old"))
+    (tmp_path / parts.record_path("public/old")).unlink()
+    run_plan(toy_plan(tmp_path))
+    assert not (tmp_path / "public/old").exists()
 
 
 def test_what_a_killed_switch_left_half_written_is_removed(tmp_path):
