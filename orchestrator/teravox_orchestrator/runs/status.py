@@ -139,7 +139,7 @@ class Follower:
     def _result(self) -> dict[str, Any]:
         try:
             return dict(storage.read_json(f"{self._state.output}/result.json"))
-        except FileNotFoundError:
+        except (FileNotFoundError, ValueError):  # which the next run repairs
             return {}
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from teravox.errors import InputError
 from teravox.storage import parts
+from teravox_orchestrator import api
 from tests.slides.support import save_ramps, write_job
 from tests.support.jobs import digests, run_job, run_plan
 from tests.support.toys import toy_plan
@@ -67,3 +68,9 @@ def test_what_a_killed_switch_left_half_written_is_removed(tmp_path):
     (left := tmp_path / "public/.0123.teravox-partial").write_text("half a page")
     run_plan(toy_plan(tmp_path, offset=1))
     assert not left.exists()
+
+
+def test_the_status_can_be_read_though_result_json_is_cut_off(tmp_path):
+    run_plan(toy_plan(tmp_path))
+    (tmp_path / "result.json").write_text('{"links"')
+    assert api.status(tmp_path).state == "done"
