@@ -98,7 +98,7 @@ def test_the_order_overrules_a_section_that_fits_better_elsewhere_but_allows_a_g
     path = best_path(
         [Candidates(n, depths, one) for n, one in enumerate(fitness)], np.arange(-9.0, 10)
     )
-    assert (path.choices, path.spacing) == (true, 5)
+    assert path.choices == true
 
 
 def test_the_kernel_gives_the_explained_variance_and_its_gradient():

@@ -16,7 +16,7 @@ from teravox.arrays import Float32, Float64
 from teravox.darkfield.geometry import ProjectionGeometry
 from teravox.darkfield.partition import BATCH
 from teravox.darkfield.poses import Poses
-from teravox.darkfield.shear_warp import shear, shear_transposed, warp
+from teravox.darkfield.shear_warp import shear, warp
 from teravox.darkfield.weighting import Weighting
 from teravox.parallel import in_threads
 
@@ -147,7 +147,7 @@ def _shear_strip(planes: Float32, mixtures: Float32 | None, maps: Float64, bases
     for plane, plane_maps in zip(planes, maps, strict=True):
         if mixtures is not None:
             np.matmul(mixtures, _flat(plane), out=_flat(mixed))
-        shear(plane if mixtures is None else mixed, plane_maps, bases)
+        shear(plane if mixtures is None else mixed, plane_maps, bases, False)
 
 
 def _unshear_strip(
@@ -156,10 +156,10 @@ def _unshear_strip(
     mixed = np.empty((len(bases), *planes.shape[2:]), np.float32)
     for plane, plane_maps in zip(planes, maps, strict=True):
         if mixtures is None:
-            shear_transposed(bases, plane_maps, plane)
+            shear(plane, plane_maps, bases, True)
         else:
             mixed.fill(0)
-            shear_transposed(bases, plane_maps, mixed)
+            shear(mixed, plane_maps, bases, True)
             plane += (mixtures.T @ _flat(mixed)).reshape(plane.shape)
 
 

@@ -62,10 +62,10 @@ def _two_rows(position: float, rows: int) -> tuple[int, int, np.float32, np.floa
 
 
 @kernel(fastmath={"contract"})
-def shear(planes: Float32, maps: Float64, bases: Float32) -> None:
-    """Add each plane to its base image, or a single plane to all.
+def shear(planes: Float32, maps: Float64, bases: Float32, transposed: bool) -> None:
+    """Add each plane to its base image, or, if `transposed`, the other way round.
 
-    A map is a scale, a row shift and a column shift.
+    A single plane serves all base images. A map is a scale, a row shift and a column shift.
     """
     rows, columns = planes.shape[1:]
     line = np.zeros(columns + 2, np.float32)
@@ -78,27 +78,14 @@ def shear(planes: Float32, maps: Float64, bases: Float32) -> None:
             if not -1 < position < rows:
                 continue
             upper, lower, above, below = _two_rows(position, rows)
-            for i in range(np.uint64(columns)):
-                line[i + ONE] = above * planes[own, upper, i] + below * planes[own, lower, i]
-            for run in range(count):
-                column, left = runs[run, 0], runs[run, 1]
-                for i in range(runs[run, 2]):
-                    near, far = line[left + i], line[left + i + ONE]
-                    bases[n, row, column + i] += near + fractions[column + i] * (far - near)
-
-
-@kernel(fastmath={"contract"})
-def shear_transposed(bases: Float32, maps: Float64, planes: Float32) -> None:
-    """Spread each base image onto its plane, or all onto a single plane."""
-    rows, columns = planes.shape[1:]
-    line = np.zeros(columns + 2, np.float32)
-    runs, fractions = np.empty((bases.shape[2], 3), np.uint64), np.empty(bases.shape[2], np.float32)
-    for n in range(len(bases)):
-        scale, own = maps[n, 0], n % len(planes)
-        count = _runs(scale, maps[n, 2], columns, runs, fractions)
-        for row in range(*_base_range(scale, maps[n, 1], rows, bases.shape[1])):
-            position = row * scale + maps[n, 1]
-            if not -1 < position < rows:
+            if not transposed:
+                for i in range(np.uint64(columns)):
+                    line[i + ONE] = above * planes[own, upper, i] + below * planes[own, lower, i]
+                for run in range(count):
+                    column, left = runs[run, 0], runs[run, 1]
+                    for i in range(runs[run, 2]):
+                        near, far = line[left + i], line[left + i + ONE]
+                        bases[n, row, column + i] += near + fractions[column + i] * (far - near)
                 continue
             line[:] = 0
             for run in range(count):
@@ -109,7 +96,6 @@ def shear_transposed(bases: Float32, maps: Float64, planes: Float32) -> None:
                     near, far = bases[n, row, c], bases[n, row, c + ONE]
                     line[left + i + ONE] += fractions[c] * near + far - fractions[c + ONE] * far
                 line[left + last + ONE] += fractions[column + last] * bases[n, row, column + last]
-            upper, lower, above, below = _two_rows(position, rows)
             for i in range(np.uint64(columns)):
                 planes[own, upper, i] += above * line[i + ONE]
             for i in range(np.uint64(columns)):

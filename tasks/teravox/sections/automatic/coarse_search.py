@@ -4,19 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import TypeVar
 
 import numpy as np
 
-from teravox.arrays import Float64
+from teravox.arrays import Float64, spread
 from teravox.parallel import in_threads
 from teravox.sections.automatic.fitting import Fits, Objective, Prior, fit
 from teravox.sections.automatic.ordering import Candidates, DepthPath, best_path
 from teravox.sections.automatic.reference import ReferenceVolume
 from teravox.sections.automatic.similarity import Patches
 from teravox.sections.automatic.tissue import Tissue
-
-T = TypeVar("T")
 
 TILT_STENCIL = np.array(sorted(product((0.0, -1.0, 1.0), repeat=2), key=np.linalg.norm))
 """A tilt and its eight neighbours."""
@@ -74,12 +71,6 @@ class CoarseAlignment:
     """How well each section fits at every depth."""
 
 
-def subsample(items: Sequence[T], count: int) -> list[T]:
-    """Pick at most `count` items, from the middles of equal parts."""
-    count = min(count, len(items))
-    return [items[int((n + 0.5) * len(items) / count)] for n in range(count)]
-
-
 def centred_poses(
     reference: ReferenceVolume, orientation: Float64, depths: Float64, tilt: Float64
 ) -> Float64:
@@ -118,11 +109,11 @@ def coarse_search(
     tilt = np.median(anchors, axis=0)[1:] if anchors else np.zeros(2)
     orientation = constraints.orientations[0]
     if len(constraints.orientations) > 1:
-        few = subsample(sections, 5)
+        few = [sections[n] for n in spread(len(sections), 5)]
         fitness = np.array([align(few, one, tilt).fitness for one in constraints.orientations])
         fitness[0] += _UNUSUAL_ORIENTATION * len(few)
         orientation = constraints.orientations[int(fitness.argmax())]
     if not anchors:
-        few = subsample(sections, 8)
+        few = [sections[n] for n in spread(len(sections), 8)]
         tilt = max(TILT_STENCIL * _TILT_STEP, key=lambda one: align(few, orientation, one).fitness)
     return align(sections, orientation, tilt)

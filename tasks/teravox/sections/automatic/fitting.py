@@ -64,6 +64,7 @@ class Objective:
 
 
 def _evaluate(objective: Objective, poses: Float64) -> Fits:
+    poses = poses.copy()  # Contiguous for the kernel, and `fit` changes it in place.
     scores, gradients, hessian = compare(objective.channels, objective.patches, poses)
     unexplained = np.maximum(1 - scores, 0.02)
     steps = 1e-5 * np.eye(POSE_TERMS + 1, POSE_TERMS, -1)[:, None]
@@ -71,7 +72,7 @@ def _evaluate(objective: Objective, poses: Float64) -> Fits:
     residuals, jacobian = perturbed[0], np.moveaxis(perturbed[1:] - perturbed[0], 0, 1) / 1e-5
     weights = _EFFECTIVE_SAMPLES / unexplained
     return Fits(
-        poses=poses.copy(),
+        poses=poses,
         scores=scores,
         fitness=-_EFFECTIVE_SAMPLES / 2 * np.log(unexplained) - (residuals**2).sum(axis=-1) / 2,
         gradients=weights[:, None] * gradients - (jacobian @ residuals[..., None])[..., 0],

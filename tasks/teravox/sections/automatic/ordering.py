@@ -29,8 +29,6 @@ class Candidates:
 class DepthPath:
     choices: list[int]
     fitness: float
-    spacing: float
-    """Voxels from one number to the next."""
 
 
 def best_path(series: Sequence[Candidates], spacings: Float64) -> DepthPath:
@@ -50,7 +48,7 @@ def _viterbi(series: Sequence[Candidates], spacings: Float64, unevenness: float)
     choices = [int(last)]
     for origin in reversed(origins):
         choices.append(int(origin[spacing, choices[-1]]))
-    return DepthPath(choices[::-1], float(totals.max()), float(spacings[spacing]))
+    return DepthPath(choices[::-1], float(totals.max()))
 
 
 def _step_costs(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from teravox.arrays import Float32, Float64
+from teravox.arrays import Float32, Float64, spread
 from teravox.parallel import in_threads
 from teravox.sections.automatic.coarse_search import (
     TILT_STENCIL,
@@ -13,7 +13,6 @@ from teravox.sections.automatic.coarse_search import (
     Constraints,
     SegmentedSection,
     centred_poses,
-    subsample,
 )
 from teravox.sections.automatic.fitting import WITH_DEPTH, Fits, Objective, Prior, fit
 from teravox.sections.automatic.ordering import Candidates
@@ -117,7 +116,7 @@ class SeriesRefiner:
             starts = self._tilted(self.poses[index], TILT_STENCIL * step)
             return fit(objectives[index], starts, steps=6, free=WITH_DEPTH).fitness
 
-        sample = subsample(range(len(objectives)), 16)
+        sample = spread(len(objectives), 16).tolist()
         for _ in range(2):
             best = np.sum(list(in_threads(fitness_of_tilts, sample)), axis=0).argmax()
             if best == 0:

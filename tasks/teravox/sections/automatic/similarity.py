@@ -5,7 +5,7 @@ on the atlas's channels by itself, and the score is the share of its variance th
 (the LC² of Wein et al. 2008). One patch and one channel give the squared correlation.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,8 +27,7 @@ _RIDGE = 1e-3
 """Channels are about 1 in tissue; one that varies by less than a few percent explains nothing."""
 
 
-@dataclass(frozen=True)
-class Patches:
+class Patches(NamedTuple):
     """The pixels of a section, patch after patch."""
 
     positions: Float64
@@ -38,21 +37,10 @@ class Patches:
     starts: NDArray[np.int64]
 
 
+@kernel(fastmath=True)
 def compare(channels: Channels, patches: Patches, poses: Float64) -> Comparison:
     """Score a section at each pose, and linearise the score there."""
-    return _compare(
-        channels, patches.positions, patches.values, patches.starts, np.ascontiguousarray(poses)
-    )
-
-
-@kernel(fastmath=True)
-def _compare(
-    channels: Channels,
-    positions: Float64,
-    values: Float64,
-    starts: NDArray[np.int64],
-    poses: Float64,
-) -> Comparison:
+    positions, values, starts = patches
     scores = np.zeros(len(poses))
     gradients = np.zeros((len(poses), POSE_TERMS))
     hessian = np.zeros((len(poses), POSE_TERMS, POSE_TERMS))
