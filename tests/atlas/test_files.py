@@ -95,7 +95,7 @@ def test_allens_json_csv_and_label_file_agree(real_data, allen):
     labels = real_data / "atlas/allen_ccfv3_25um_quicknii/AllenMouseBrain_Atlas_CCF_2017.label"
     listed = read_ontology_file(str(labels))
     for id in np.unique(allen.annotation)[1:].tolist():
-        assert table.ancestors(id) == allen.ontology.ancestors(id)
+        assert table.lineage(id) == allen.ontology.lineage(id)
         assert table.by_id[id].rgb == listed.by_id[id].rgb == allen.ontology.by_id[id].rgb
     assert listed.regions[1].id == 997
 

@@ -71,9 +71,7 @@ def set_password(session: Session, name: str, password: str) -> User:
 def check_password(session: Session, name: str, password: str) -> User | None:
     user = _user_named(session, name)
     if user is None:
-        _hash_password(
-            password, ""
-        )  # Takes as long as for a real user, so that names stay unknown.
+        _hash_password(password, "")  # As slow as for a real user, so that names stay unknown.
         return None
     _, *cost, salt, _ = user.password_hash.split("$")
     offered = _hash_password(password, salt, tuple(map(int, cost)))

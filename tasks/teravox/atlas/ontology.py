@@ -35,16 +35,11 @@ class Ontology:
             self.by_id[region.id] = region
             self._children.setdefault(region.parent, []).append(region.id)
         for region in self.regions:
-            self.ancestors(region.id)
+            self.lineage(region.id)
 
-    @classmethod
-    def unnamed(cls, ids: Iterable[int]) -> "Ontology":
-        """Name regions by their ids, for an annotation that comes with no ontology."""
-        return cls(Region(id, f"Region {id}", rgb=colour_for(id)) for id in ids if id)
-
-    def ancestors(self, id: int) -> list[int]:
-        """List the ids from the parent up to the root."""
-        found: list[int] = []
+    def lineage(self, id: int) -> list[int]:
+        """List the region itself, then its ancestors up to the root."""
+        found = [id]
         while (parent := self.by_id[id].parent) is not None and parent in self.by_id:
             if parent in found:
                 raise InputError(
@@ -52,10 +47,6 @@ class Ontology:
                 )
             found.append(id := parent)
         return found
-
-    def lineage(self, id: int) -> tuple[int, ...]:
-        """List the region itself, then its ancestors."""
-        return (id, *self.ancestors(id))
 
     def descendants(self, id: int) -> list[int]:
         """List the region itself, then all that it contains."""

@@ -15,8 +15,7 @@ class Setup:
     rows: int = 32
     frames: int = 360
     rotation_deg: float = 360
-    """Covered in even steps, the end left out, unless `angles_deg` lists the angles."""
-    angles_deg: tuple[float, ...] | None = None
+    """Covered in even steps, the end left out."""
     annulus_overlap_px: float = 24
     height_overlap_px: float = 14
     axis_px: float | None = None
@@ -34,8 +33,6 @@ class Setup:
 
     def angles(self) -> Float64:
         """Return the angles in degrees."""
-        if self.angles_deg is not None:
-            return np.array(self.angles_deg)
         return np.arange(self.frames) * self.rotation_deg / self.frames
 
     def axis_of_annulus_px(self, annulus: int) -> float:

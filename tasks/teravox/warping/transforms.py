@@ -73,20 +73,19 @@ class BSpline:
         return moved, slopes
 
 
-def displacement_field(displacements: ArrayLike, knots: Affine, order: int = 3) -> BSpline:
-    """Fit the B-spline that interpolates displacements (z, y, x, 3), sampled at `knots`.
+def displacement_field(displacements: ArrayLike, knots: Affine) -> BSpline:
+    """Fit the cubic B-spline that interpolates displacements (z, y, x, 3), sampled at `knots`.
 
     A cubic field warps several times faster than a linear one, whose kinks must be followed.
     """
     from scipy.ndimage import spline_filter1d
 
-    rim = 2 * (order > 1)
     # An odd reflection keeps the slope at the faces.
-    padding = [(rim, rim)] * 3 + [(0, 0)]
+    padding = [(2, 2)] * 3 + [(0, 0)]
     field = np.pad(np.asarray(displacements, float), padding, "reflect", reflect_type="odd")
-    for axis in range(3 if rim else 0):
-        field = spline_filter1d(field, order, axis, mode="reflect")
-    return BSpline(field, Affine(offset=np.full(3, -float(rim))).then(knots), order)
+    for axis in range(3):
+        field = spline_filter1d(field, 3, axis, mode="reflect")
+    return BSpline(field, Affine(offset=np.full(3, -2.0)).then(knots))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from teravox import storage
 from teravox.atlas.files import brainglobe
 from teravox.atlas.files.ontologies import read_ontology_file
-from teravox.atlas.ontology import Ontology
+from teravox.atlas.ontology import Ontology, Region, colour_for
 from teravox.atlas.planned import AtlasImage, PlannedAtlas, Role, allen_orientation
 from teravox.atlas.regions import region_ids
 from teravox.atlas.settings import AtlasSettings
@@ -177,6 +177,6 @@ def read_ontology(atlas: PlannedAtlas, annotation: NDArray[np.uint32] | None = N
     elif atlas.ontology_url:
         ontology = read_ontology_file(atlas.ontology_url)
     else:
-        return Ontology.unnamed(ids)
+        return Ontology(Region(id, f"Region {id}", rgb=colour_for(id)) for id in ids if id)
     ontology.require(ids, annotation_name(atlas))
     return ontology

@@ -30,8 +30,6 @@ _TYPES = {
 
 
 class EdfFile:
-    format = "edf"
-
     def __init__(self, url: str) -> None:
         self._url, self._size = url, storage.size(url)
         header, self._header_bytes = self._header(0)

@@ -24,7 +24,7 @@ _ALL = slice(None)
 
 
 class TileReader(AbstractContextManager["TileReader"]):
-    """One tile's files, open until `close`. Threads may share it, but then they take turns."""
+    """One tile's files, open within a `with` block. Threads that share it take turns."""
 
     def __init__(self, tile: Tile) -> None:
         self.tile = tile
@@ -33,9 +33,6 @@ class TileReader(AbstractContextManager["TileReader"]):
         self._lock = threading.Lock()
 
     def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
         self._hdf5.close()
         self._close_image()
 

@@ -14,8 +14,6 @@ from teravox.scans.files.found import check_size
 
 
 class TiffFile:
-    format = "tiff"
-
     def __init__(self, url: str) -> None:
         self._url = url
         with ExitStack() as opened, tiff.input_errors(url):
