@@ -183,7 +183,7 @@ def test_other_faults_of_a_job_are_named_while_planning(job, tmp_path):
     (tmp_path / "lost.csv").write_text("section,x,y\n1,1,1\n9,1,1\n")
     assert "no section number" in refusal(job(series=None, images=["first.png", "second.png"]))
     assert "cut_s002.png is cut off" in refusal(job(series=None, images=["cut_s002.png"]))
-    assert "no file is there" in refusal(job(images=["none*.png"]))
+    assert "no such file or folder. Correct sections.images" in refusal(job(images=["none*.png"]))
     assert "line 2: the point [5000.0, 1.0] lies outside" in refusal(job(points=["far.csv"]))
     assert "line 3: the series has no section 9" in refusal(job(points=["lost.csv"]))
     assert "mask of no section" in refusal(job(masks=["first.png"]))

@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from teravox.frozen import Frozen
 from teravox.volumes import PhysicalPlacement, VoxelGrid
@@ -95,3 +96,7 @@ def allen_orientation(grid: VoxelGrid) -> str | None:
 def allen_grid(orientation: str, voxel_size_um: float) -> AtlasImage:
     x, y, z = (round(length / voxel_size_um) for length in _ALLEN_EXTENTS_UM[orientation])
     return AtlasImage(shape=(z, y, x), voxel_size_um=(voxel_size_um,) * 3, orientation=orientation)
+
+
+def format_mm(extent_um: ArrayLike) -> str:
+    return " × ".join(f"{length / 1000:.3g}" for length in np.asarray(extent_um)) + " mm"

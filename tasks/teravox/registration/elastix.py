@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.volumes.images import Image, Mask
 from teravox.warping.elastix import ElastixParameters, elastix_chain
-from teravox.warping.transforms import Affine, BSpline, Transform
+from teravox.warping.geometry import with_edge_extension
+from teravox.warping.transforms import Affine, Transform
 
 Options = Mapping[str, Any]
 
@@ -93,10 +94,9 @@ def minimise(
     _run(method, None if points is None else to_units(points))
     result = method.GetTransformParameterObject()
     maps = [ElastixParameters(dict(result.GetParameterMap(index))) for index in range(len(runs))]
-    found = elastix_chain(maps, unit_mm * 1000).transform
-    steps = (replace(s, outside="edge") if isinstance(s, BSpline) else s for s in found.steps)
+    found = with_edge_extension(elastix_chain(maps, unit_mm * 1000).transform)
     shift = Affine(offset=first.origin_mm)
-    return Transform().then(shift.inverse(), *steps, shift)
+    return Transform().then(shift.inverse(), found, shift)
 
 
 def _metric_options(terms: Sequence[CostTerm]) -> Options:

@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from teravox.settings import Settings, Url
+from teravox.settings import Settings, Url, Urls
 from teravox.volumes.settings import Orientation
 
 
@@ -28,7 +28,6 @@ def _as_range(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value, value]
 
 
-Files = Annotated[tuple[Url, ...], BeforeValidator(_listed)]
 FilesOrNone = Annotated[tuple[Url, ...], BeforeValidator(_none_is_no_files)]
 FrameRange = Annotated[tuple[NonNegativeInt, NonNegativeInt], BeforeValidator(_as_range)]
 
@@ -66,7 +65,7 @@ class OutlineSettings(Settings):
 
 
 class ScanSettings(Settings):
-    files: Files = ()
+    files: Urls = ()
     """Globs or URLs of files or tile folders."""
     outline: OutlineSettings | None = None
 
@@ -84,7 +83,7 @@ class ScanSettings(Settings):
     flats: FilesOrNone | None = None
     """Absent: found in or beside the frames' files. Empty, typed "none": there are none."""
     darks: FilesOrNone | None = None
-    angles: Files = ()
+    angles: Urls = ()
     """A list of angles as text or in an HDF5 file: one for all tiles, or one for each."""
     angle_range_deg: tuple[float, float] | None = None
     """Of the first and the last frame, with even steps between them."""

@@ -10,6 +10,7 @@ from teravox.atlas.planned import PlannedAtlas
 from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
 from teravox.registration.stages.labels import PublishAnnotation
+from teravox.scans.files.folders import find_files
 from teravox.sections.export import MAX_MAP_PIXELS
 from teravox.sections.files import series as series_files
 from teravox.sections.files.atlases import native_target
@@ -88,7 +89,7 @@ def _gather(settings: SectionsSettings) -> _Inputs:
     series = (
         series_files.read_series(settings.series) if settings.series else SectionSeries(sections=())
     )
-    series_files.find_files(settings.images, "images")  # Refuses a pattern that matches nothing.
+    find_files(settings.images, "sections.images")  # Refuses a pattern that matches nothing.
     found, source = find_slides(settings.images), settings.series or "sections.images"
     if settings.series and not found and (settings.automatic or settings.map_size == "image"):
         found = series_files.images_beside(settings.series, series)
@@ -186,7 +187,7 @@ def _require_small(size: tuple[int, int], name: str, remedy: str) -> None:
 
 
 def _masks(inputs: _Inputs) -> tuple[SectionImage, ...]:
-    found = series_files.find_files(inputs.settings.masks, "masks")
+    found = find_files(inputs.settings.masks, "sections.masks")
     masks: dict[int, SectionImage] = {}
     for url, size in zip(found, image_sizes(found), strict=True):
         _require_small(size, url, "Scale it down")
@@ -202,7 +203,7 @@ def _masks(inputs: _Inputs) -> tuple[SectionImage, ...]:
 
 
 def _plan_counts(draft: Draft, inputs: _Inputs, mapped: MapSections) -> None:
-    masks, tables = _masks(inputs), series_files.find_files(inputs.settings.points, "points")
+    masks, tables = _masks(inputs), find_files(inputs.settings.points, "sections.points")
     counts = {
         url: {number: len(points) for number, points in read_points(url, inputs.series).items()}
         for url in tables

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from teravox.arrays import Float64
+from teravox.atlas.planned import format_mm
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 
@@ -82,9 +83,9 @@ def choose_target(
     if known and not known.covers(atlas.extent_um):
         raise InputError(
             f"{source}: the series is anchored to {known.name}, which measures "
-            f"{_millimetres(known)} (left to right, back to front, bottom to top), but the atlas "
-            f"measures {_millimetres(atlas)}. Give that atlas, or correct atlas.orientation and "
-            "atlas.voxel_size_um."
+            f"{format_mm(known.extent_um)} (left to right, back to front, bottom to top), but the "
+            f"atlas measures {format_mm(atlas.extent_um)}. Give that atlas, or correct "
+            "atlas.orientation and atlas.voxel_size_um."
         )
     if not name:
         same_extent = [one for one in KNOWN if one.covers(atlas.extent_um)]
@@ -114,7 +115,3 @@ def require_palette(target: TargetAtlas, rows: int, palette: str) -> None:
             f"{target.palette_rows}, so the maps would name other regions. Give that version's "
             f'ontology and annotation, or set sections.target = "{short_name(other.name)}".'
         )
-
-
-def _millimetres(target: TargetAtlas) -> str:
-    return " × ".join(f"{length / 1000:.3g}" for length in target.extent_um) + " mm"

@@ -32,16 +32,18 @@ def extrapolated(transform: Transform, fixed: VoxelGrid) -> Transform:
 
     Finer voxels reach up to half a fixed one further out, and would show it as a tear.
     """
-    smooth = _with_edge_extension(transform)
+    smooth = with_edge_extension(transform)
     faces = np.array([*itertools.product(np.linspace(0, 1, 9), repeat=3)])
     points = voxels_to_mm(fixed)(faces * np.subtract(fixed.size, 1))
     return smooth if np.array_equal(smooth(points), transform(points)) else transform
 
 
-def _with_edge_extension(transform: Transform) -> Transform:
+def with_edge_extension(transform: Transform) -> Transform:
+    """Let every B-spline go on smoothly beyond its knots."""
+
     def smooth(step: Step) -> Step:
         if isinstance(step, Sum):
-            return Sum(_with_edge_extension(step.first), _with_edge_extension(step.second))
+            return Sum(with_edge_extension(step.first), with_edge_extension(step.second))
         return replace(step, outside="edge") if isinstance(step, BSpline) else step
 
     return Transform(tuple(map(smooth, transform.steps)))

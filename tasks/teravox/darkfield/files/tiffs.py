@@ -14,9 +14,8 @@ from teravox.darkfield.poses import COLUMNS
 from teravox.darkfield.sphere import Vectors
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.scans.files.lists import read_text
 from teravox.scans.files.tiff import TiffFile
-
-_MAX_TABLE_BYTES = 50 * 10**6
 
 
 def describe(steps: Sequence[str], reference: Sequence[str], poses_url: str) -> SteppingScan:
@@ -60,11 +59,7 @@ def describe(steps: Sequence[str], reference: Sequence[str], poses_url: str) -> 
 
 def read_table(url: str) -> Vectors:
     """Read the poses' vectors from columns found by name, or in the order of `COLUMNS`."""
-    if not storage.exists(url) or storage.is_folder(url):
-        raise InputError(f"{url}: no such file. Set darkfield.poses to the table of poses.")
-    if storage.size(url) > _MAX_TABLE_BYTES:
-        raise InputError(f"{url} has over 50 MB, so it is no table of poses. Check the path.")
-    table = text.parse_table(text.decode(storage.read(url), url), url)
+    table = text.parse_table(read_text(url, max_mb=50), url)
     if not table.rows:
         raise InputError(f"{url} holds no poses. Give one row for each view.")
     if not table.header and (width := len(table.rows[0].cells)) != len(COLUMNS):

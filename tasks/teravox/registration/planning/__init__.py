@@ -6,13 +6,13 @@ import numpy as np
 
 from teravox import storage
 from teravox.atlas.files import describe_atlas, read_annotation, read_ontology
-from teravox.atlas.planned import PlannedAtlas
+from teravox.atlas.planned import PlannedAtlas, format_mm
 from teravox.atlas.settings import AtlasSettings
 from teravox.atlas.siibra import overlay_matrix
 from teravox.atlas.stages.meshes import Meshes
 from teravox.errors import InputError
 from teravox.publishing.settings import PublishSettings
-from teravox.registration.planning.fits import format_mm, plan_registration
+from teravox.registration.planning.fits import plan_registration
 from teravox.registration.settings import RegistrationSettings, TransformSettings
 from teravox.registration.stages.fit import FitInputs, GivenTransform, TransformStage
 from teravox.registration.stages.labels import PublishAnnotation, SampleAnnotation, SiibraOverlay

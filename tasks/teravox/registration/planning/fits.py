@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import corners_mm
-from teravox.atlas.planned import PlannedAtlas
+from teravox.atlas.planned import PlannedAtlas, format_mm
 from teravox.errors import InputError
 from teravox.registration.files.user_inputs import read_landmarks, read_start
 from teravox.registration.landmarks import Landmarks
@@ -33,10 +32,6 @@ _CHECKED_VOXELS = 2**25
 """A mask up to this size is read while planning."""
 _MIN_SEARCH_LANDMARKS = 8
 _MAX_REFINED_VOXELS = 2**24
-
-
-def format_mm(extent_um: ArrayLike) -> str:
-    return " × ".join(f"{length / 1000:.3g}" for length in np.asarray(extent_um)) + " mm"
 
 
 def plan_registration(

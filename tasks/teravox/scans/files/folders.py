@@ -34,6 +34,16 @@ def kind_of(entry: Entry) -> Kind | None:
     return _SUFFIXES.get(suffix)
 
 
+def find_files(patterns: Iterable[str], key: str) -> list[str]:
+    """List each match of a job key's patterns once. Refuse a pattern that matches nothing."""
+    found: dict[str, None] = {}
+    for pattern in patterns:
+        if not (matches := storage.glob(pattern)):
+            raise InputError(f"{pattern}: no such file or folder. Correct {key}.")
+        found |= dict.fromkeys(matches)
+    return list(found)
+
+
 class Folders:
     """A cache of listings, with which a bucket describes thousands of files in a few requests."""
 
@@ -57,13 +67,7 @@ class Folders:
         return listed or storage.stat(url)
 
     def matching(self, patterns: Iterable[str], key: str) -> list[Entry]:
-        found: dict[str, None] = {}
-        for pattern in patterns:
-            matches = storage.glob(pattern)
-            if not matches:
-                raise InputError(f"{pattern}: no such file or folder. Correct {key}.")
-            found |= dict.fromkeys(matches)
-        return [self.entry(url) for url in found]
+        return [self.entry(url) for url in find_files(patterns, key)]
 
     def fingerprint(self, files: Iterable[str]) -> str:
         entries = map(self.entry, sorted(set(files)))

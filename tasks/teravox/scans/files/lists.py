@@ -12,16 +12,15 @@ from teravox.formats.series import split_number
 from teravox.scans.files.datasets import angles_of
 from teravox.scans.files.found import AngleList
 
-MAX_TEXT_BYTES = 32 * 10**6
 _ANGLE_TITLE = re.compile(r"angle|theta|omega|rot|deg|rad|θ|°", re.IGNORECASE)
 _COUNTER_TITLE = re.compile(r"(frame|image|projection)?[ _]?(index|number|nr|no)?(?<=\w)", re.I)
 
 
-def read_text(url: str) -> str:
+def read_text(url: str, max_mb: int = 32) -> str:
     if not storage.exists(url) or storage.is_folder(url):
         raise InputError(f"{url}: no such file. Put it back, or correct the job's paths.")
-    if storage.size(url) > MAX_TEXT_BYTES:
-        raise InputError(f"{url} is over {MAX_TEXT_BYTES // 10**6} MB. Is it the right file?")
+    if storage.size(url) > max_mb * 10**6:
+        raise InputError(f"{url} is over {max_mb} MB. Is it the right file?")
     return text.decode(storage.read(url), url)
 
 

@@ -1,6 +1,6 @@
 """A series from a descriptor, from images, or from both."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from teravox import storage, urls
 from teravox.errors import InputError
@@ -21,15 +21,6 @@ def read_series(url: str) -> SectionSeries:
     if not storage.exists(url) or storage.is_folder(url):
         raise InputError(f"{url}: there is no such file. Give the series' descriptor.")
     return parse_series(storage.read(url, 0, MAX_BYTES + 1), url)
-
-
-def find_files(patterns: Iterable[str], key: str) -> list[str]:
-    found: dict[str, None] = {}
-    for pattern in patterns:
-        if not (matches := storage.glob(pattern)):
-            raise InputError(f"{pattern}: no file is there. Correct sections.{key}.")
-        found |= dict.fromkeys(matches)
-    return list(found)
 
 
 def with_images(
