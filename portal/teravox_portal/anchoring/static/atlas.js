@@ -27,7 +27,7 @@ export class Atlas {
     const address = `/api/series/${seriesId}/atlas`;
     const atlas = Object.assign(new Atlas(), await api("GET", address), { address });
     atlas.colours = Uint32Array.from(atlas.palette, ({ colour: [r, g, b] }, row) => (row ? OPAQUE | (b << 16) | (g << 8) | r : 0));
-    atlas.greys = Uint32Array.from({ length: 256 }, (_, value) => OPAQUE | (value * 0x010101));
+    atlas.greyLevels = Uint32Array.from({ length: 256 }, (_, value) => OPAQUE | (value * 0x010101));
     await Promise.all([atlas.labels, atlas.templates[0]].filter(Boolean).map((one) => atlas.fetch(one)));
     return atlas;
   }
@@ -38,7 +38,7 @@ export class Atlas {
 
   /** What turns a volume's values into pixels of a canvas. */
   shades(stored) {
-    return stored === this.labels ? this.colours : this.greys;
+    return stored === this.labels ? this.colours : this.greyLevels;
   }
 
   /** The oblique slice of a volume by QuickNII's rule, exactly as the exported maps have it. */

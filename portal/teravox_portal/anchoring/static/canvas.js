@@ -48,7 +48,7 @@ export function onDrag(canvas, begin, end) {
   });
 }
 
-export function ring(context, [x, y], radius, colour) {
+export function circle(context, [x, y], radius, colour) {
   for (const [lineWidth, strokeStyle] of [[4, "#000a"], [2, colour]]) {
     Object.assign(context, { lineWidth, strokeStyle }).beginPath();
     context.arc(x, y, radius, 0, 2 * Math.PI);

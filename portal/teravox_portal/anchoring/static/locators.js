@@ -1,6 +1,6 @@
 // Three standard planes through the section's middle, with the lines where the series cuts them.
 
-import { fitted, freshContext, oncePerFrame, onDrag, ring, toFractions, toPixels } from "./canvas.js";
+import { circle, fitted, freshContext, oncePerFrame, onDrag, toFractions, toPixels } from "./canvas.js";
 import { Picture } from "./overlay.js";
 import { PLANES, toAtlas } from "./plane.js";
 import { add, dot, scale, subtract } from "./vectors.js";
@@ -73,7 +73,7 @@ class Locator {
       for (const one of others) this.#line(context, this.#crossing(one.anchoring, centre[this.axis]), COLOURS[one.status], 0.5);
       this.#line(context, this.#crossing(workspace.pose.anchoring, centre[this.axis]), "#ffb020", 2);
     }
-    ring(context, this.#pixelOf(centre), 3, "#ffb020");
+    circle(context, this.#pixelOf(centre), 3, "#ffb020");
   }
 }
 

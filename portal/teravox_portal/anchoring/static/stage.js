@@ -1,6 +1,6 @@
 // The section under the atlas, and the virtual section beside it. Both share one zoom.
 
-import { fitted, freshContext, oncePerFrame, ring, toPixels } from "./canvas.js";
+import { circle, fitted, freshContext, oncePerFrame, toPixels } from "./canvas.js";
 import { Overlay } from "./overlay.js";
 
 const MOST_ZOOM = 30;
@@ -74,7 +74,7 @@ export class Stage {
       context.moveTo(...from);
       context.lineTo(...to);
       context.stroke();
-      ring(context, to, 5, "#22d3ee");
+      circle(context, to, 5, "#22d3ee");
     }
     if (this.beside.clientWidth) this.#layers(this.beside, this.virtual, 0);
   }
@@ -103,7 +103,7 @@ export class Stage {
     if (opacity) context.drawImage(this.overlay.fill, ...frame);
     Object.assign(context, { globalAlpha: 1, imageSmoothingEnabled: true });
     if (this.display.outlines && this.overlay.lines) context.drawImage(this.overlay.lines, ...frame);
-    if (this.spot) ring(context, toPixels(frame, this.spot), 8, "#ff4d8d");
+    if (this.spot) circle(context, toPixels(frame, this.spot), 8, "#ff4d8d");
     return context;
   }
 }

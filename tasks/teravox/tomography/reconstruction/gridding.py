@@ -67,7 +67,8 @@ def reconstruct(
     """Reconstruct parallel-beam slices by filtered back-projection, with Fourier gridding.
 
     A point (x, y) from the axis projects to column `centre_px` + x·cos θ + y·sin θ. The filter is
-    the ramp, with no window.
+    the ramp, with no window. The method is that of gridrec (Dowd et al. 1999, Proc. SPIE 3772,
+    224–236), with another spreading kernel.
 
     Args:
         sinograms: Line integrals, −ln(transmission), as (slice, angle, column).

@@ -17,7 +17,7 @@ class Blender:
     """Blends the footprints of one distance."""
 
     def __init__(self, band: Patch, parts: Sequence[Footprint], rows: Mapping[int, range]) -> None:
-        """Prepare for images that begin at each footprint's entry of `first_rows` in the frame."""
+        """Prepare for images that begin at each footprint's entry of `rows` in the frame."""
         self._band, self._parts = band, parts
         self._resamplers = [FrameResampler(p.pose, p.patch, rows[p.tile].start) for p in parts]
         self._weights: list[Weights] = []
