@@ -12,6 +12,7 @@ from teravox.atlas.ontology import Ontology, Region
 from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
 from teravox.registration import files as registration_files
+from teravox.registration import settings as registration_settings
 from tests.registration.jobs import plan, write_job, write_nrrd
 
 BIG = 614_454_277
@@ -205,3 +206,7 @@ def test_allens_atlas_is_planned_with_no_copy_and_no_network(brainglobe_folder):
 @pytest.mark.parametrize("name", atlas_files.__all__)
 def test_the_readers_are_importable_from_registration_too(name):
     assert getattr(registration_files, name) is getattr(atlas_files, name)
+
+
+def test_so_are_the_settings_that_they_take():
+    assert registration_settings.AtlasSettings is AtlasSettings

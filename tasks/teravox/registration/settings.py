@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
+from teravox.atlas.settings import AtlasSettings as AtlasSettings  # Scripts import it from here.
 from teravox.settings import Settings, Url
 from teravox.volumes.planned import Xyz
 from teravox.volumes.settings import VoxelSize
