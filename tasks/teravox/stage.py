@@ -152,7 +152,10 @@ class Draft:
     def warnings(self) -> tuple[str, ...]:
         return tuple(text for stage in self.stages for text in stage.warnings)
 
-    def add(self, stage: S) -> S:
+    def add(self, stage: S, purpose: str = "") -> S:
+        """Add a stage unless it is there. With a `purpose`, `require` its memory first."""
+        if purpose:
+            self.require(stage.estimate().memory_bytes, purpose)
         if all(stage.key != other.key for other in self.stages):
             self.stages.append(stage)
         return stage

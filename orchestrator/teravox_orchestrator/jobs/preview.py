@@ -55,8 +55,7 @@ def plan_preview(job: Job, sweeps: dict[str, list[Any]], z_px: int | None, draft
         tables = _changed(job, change | uncropped | {"reconstruction.crop_z_px": slices})
         _, _, rings, _, reconstruction = tables
         slicing = Slicing.of(plan_projections(draft, *tables), rings, reconstruction)
-        slab = draft.add(PreviewSlab(output=draft.output, slicing=slicing))
-        draft.require(slab.estimate().memory_bytes, "The preview")
+        slab = draft.add(PreviewSlab(output=draft.output, slicing=slicing), "The preview")
         variants.append((job_lines(change), slab.pictures_url))
     page = PreviewPage(
         output=draft.output,

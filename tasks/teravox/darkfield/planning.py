@@ -36,8 +36,8 @@ def plan_darkfield(draft: Draft, settings: DarkfieldSettings) -> None:
         min_visibility=settings.min_visibility,
         views_per_task=min(layout.views_per_task, math.ceil(_PIXELS_PER_FIT / source.view_pixels)),
     )
-    draft.require(fit.estimate().memory_bytes, "Fitting the phase steps")
-    folders = _iterate(draft, layout, draft.add(fit).folder, settings.iterations)
+    fitted = draft.add(fit, "Fitting the phase steps").folder
+    folders = _iterate(draft, layout, fitted, settings.iterations)
     fibres = FindFibres(
         output=draft.output,
         layout=layout,

@@ -47,8 +47,7 @@ def plan_shards(
     draft: Draft, stage: ShardStage, target: PublishTarget, formats: Sequence[str] = ()
 ) -> None:
     """Add a stage that makes shards, and those that complete its volume."""
-    draft.require(stage.estimate().memory_bytes, f"Publishing {target.path}")
-    draft.add(stage)
+    draft.add(stage, f"Publishing {target.path}")
     upper = draft.add(
         UpperLevels(
             output=draft.output, shards=stage.folder, expected=stage.expected, target=target
@@ -75,5 +74,4 @@ def plan_exports(
             )
             if stage.estimate().memory_bytes <= draft.task_bytes:
                 break
-        draft.require(stage.estimate().memory_bytes, f"Exporting {path} as {name}")
-        draft.add(stage)
+        draft.add(stage, f"Exporting {path} as {name}")

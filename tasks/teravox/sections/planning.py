@@ -26,7 +26,7 @@ from teravox.sections.stages.mapping import MapSections
 from teravox.sections.stages.preparing import PrepareAtlas, PreviewImages, SectionImage
 from teravox.sections.targets import TargetAtlas, choose_target, require_palette
 from teravox.slides.files.finding import find_slides
-from teravox.stage import Draft, S
+from teravox.stage import Draft
 
 _NO_ONTOLOGY = (
     "The atlas has no ontology, so the .flat files index sections/palette.json and not "
@@ -48,14 +48,14 @@ def plan_sections(draft: Draft, sections: SectionsSettings, atlas: AtlasSettings
         raise InputError("[sections] needs an [atlas]. Give its annotation, its template or both.")
     planned, inputs = describe_atlas(atlas), _gather(sections)
     target = _target(inputs, planned)
-    prepared = _add(draft, _prepare(draft, sections, planned, target), "Reading the atlas")
+    prepared = draft.add(_prepare(draft, sections, planned, target), "Reading the atlas")
     previews = None
     if inputs.images:
         fingerprint = storage.fingerprint(image.url for image in inputs.images.values())
         images = tuple(inputs.images.values())
         previews = PreviewImages(output=draft.output, images=images, fingerprint=fingerprint)
         draft.add(previews)
-    anchored = _add(draft, _anchor(inputs, prepared, previews), "Anchoring the sections")
+    anchored = draft.add(_anchor(inputs, prepared, previews), "Anchoring the sections")
     mapped = MapSections(
         output=draft.output,
         anchored=anchored.folder,
@@ -66,23 +66,18 @@ def plan_sections(draft: Draft, sections: SectionsSettings, atlas: AtlasSettings
         previewed=tuple(inputs.images),
         warnings=(_NO_ONTOLOGY,) if planned.annotation and not planned.has_ontology else (),
     )
-    _add(draft, mapped, "Making the atlas maps")
+    draft.add(mapped, "Making the atlas maps")
     if sections.points or sections.masks:
         if planned.annotation is None:
             raise InputError("Counting points or masks by region needs atlas.annotation. Set it.")
         if "annotation" not in _published(draft):
             regions = PublishAnnotation(output=draft.output, atlas=planned, meshes=False)
-            _add(draft, regions, "Publishing the annotation")
+            draft.add(regions, "Publishing the annotation")
         _plan_counts(draft, inputs, mapped)
 
 
 def _published(draft: Draft) -> set[str]:
     return {name for stage in draft.stages for name in stage.publishes}
-
-
-def _add(draft: Draft, stage: S, purpose: str) -> S:
-    draft.require(stage.estimate().memory_bytes, purpose)
-    return draft.add(stage)
 
 
 def _gather(settings: SectionsSettings) -> _Inputs:
@@ -219,7 +214,7 @@ def _plan_counts(draft: Draft, inputs: _Inputs, mapped: MapSections) -> None:
         mask_colour=inputs.settings.mask_colour,
         fingerprint=storage.fingerprint([*tables, *(mask.url for mask in masks)]),
     )
-    _add(draft, located, "Finding the objects")
+    draft.add(located, "Finding the objects")
     objects = sum(min(math.prod(mask.size) // 2000, 5000) for mask in masks)
     counted = CountObjects(
         output=draft.output,
@@ -230,4 +225,4 @@ def _plan_counts(draft: Draft, inputs: _Inputs, mapped: MapSections) -> None:
         expected_points=objects + sum(sum(one.values()) for one in counts.values()),
         view="registered" if "registered" in _published(draft) else FOLDER,
     )
-    _add(draft, counted, "Counting the objects")
+    draft.add(counted, "Counting the objects")

@@ -27,8 +27,7 @@ def plan_slides(draft: Draft, slides: SlidesSettings) -> None:
         quality=slides.quality,
         deep_zoom=slides.deep_zoom,
     )
-    draft.require(convert.estimate().memory_bytes, "Converting the widest slide")
-    draft.add(convert)
+    draft.add(convert, "Converting the widest slide")
     if slides.cells is not None:
         _plan_cells(draft, convert, slides.cells)
 

@@ -121,8 +121,7 @@ def plan_projections(
 
 def _add(draft: Draft, *stages: Stage) -> None:
     for stage in stages:
-        draft.require(stage.estimate().memory_bytes, f'The stage "{stage.title}"')
-        draft.add(stage)
+        draft.add(stage, f'The stage "{stage.title}"')
 
 
 def _common_turn(tiles: tuple[Tile, ...]) -> Turn:

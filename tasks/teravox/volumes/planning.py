@@ -48,9 +48,8 @@ def plan_volume(draft: Draft, volume: VolumeSettings) -> PlannedVolume:
         )
         if stage.estimate().memory_bytes <= draft.task_bytes:
             break
-    draft.require(stage.estimate().memory_bytes, f"Reading {volume.source}")
     return PlannedVolume(
-        url=draft.add(stage).folder,
+        url=draft.add(stage, f"Reading {volume.source}").folder,
         shape=file.shape,
         dtype=file.dtype,
         voxel_size_um=voxel_size_um,

@@ -54,7 +54,7 @@ def plan_atlas_space(
         located=subject.located if subject else None,
         landmarks=subject.landmarks if subject else None,
     )
-    _add(draft, measure, "Measuring the regions")
+    draft.add(measure, "Measuring the regions")
     if planned and "registered" in publish.volumes and (matrix := overlay_matrix(planned.grid)):
         draft.add(SiibraOverlay(output=draft.output, matrix=matrix))
     warp = Warp(
@@ -67,11 +67,6 @@ def plan_atlas_space(
     plan_warp(draft, volume, warp, publish)
     if atlas and planned and planned.annotation:
         _plan_labels(draft, volume, planned, found, atlas.meshes)
-
-
-def _add(draft: Draft, stage: Stage, purpose: str) -> None:
-    draft.require(stage.estimate().memory_bytes, purpose)
-    draft.add(stage)
 
 
 def _checked(settings: AtlasSettings) -> PlannedAtlas:
@@ -131,9 +126,9 @@ def _plan_labels(
     draft: Draft, volume: PlannedVolume, atlas: PlannedAtlas, found: TransformStage, meshes: bool
 ) -> None:
     if meshes:
-        _add(draft, Meshes(output=draft.output, atlas=atlas), "Meshing the regions")
+        draft.add(Meshes(output=draft.output, atlas=atlas), "Meshing the regions")
     published = PublishAnnotation(output=draft.output, atlas=atlas, meshes=meshes)
-    _add(draft, published, "Publishing the annotation")
+    draft.add(published, "Publishing the annotation")
     in_sample = SampleAnnotation(
         output=draft.output,
         atlas=atlas,
@@ -141,4 +136,4 @@ def _plan_labels(
         volume=volume.stored,
         transform_url=found.transform_url,
     )
-    _add(draft, in_sample, "Carrying the annotation into the sample")
+    draft.add(in_sample, "Carrying the annotation into the sample")

@@ -44,8 +44,7 @@ def plan_registration(
     if settings.landmarks:
         landmarks = read_landmarks(settings.landmarks, atlas.grid, volume)
     locate = _locate(draft, volume, atlas.images, settings, landmarks)
-    draft.require(locate.estimate().memory_bytes, "Finding the brain")
-    subject = FitInputs(located=draft.add(locate).located, landmarks=landmarks)
+    subject = FitInputs(located=draft.add(locate, "Finding the brain").located, landmarks=landmarks)
     recipe = _recipe(draft, volume, atlas, settings)
     fixed = VoxelGrid(shape=atlas.grid.shape, voxel_size_um=atlas.grid.voxel_size_um)
     search_folder = None
