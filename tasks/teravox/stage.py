@@ -53,6 +53,8 @@ class Stage(Frozen):
 
     kind: ClassVar[str]
     """`<field>.<name>`, where importing `teravox.<field>.stages` defines the class."""
+    title_format: ClassVar[str] = ""
+    """The `title`, with fields in braces. By default it is the name in `kind`."""
     revision: ClassVar[int] = 1
     """Raise it when the same fields come to give other bytes."""
     kept: ClassVar[bool] = False
@@ -77,7 +79,9 @@ class Stage(Frozen):
     @property
     def title(self) -> str:
         """The name that progress and plans show."""
-        return self.kind.partition(".")[2].replace("_", " ")
+        return self.title_format.format_map(vars(self)) or self.kind.partition(".")[2].replace(
+            "_", " "
+        )
 
     @property
     def key(self) -> str:

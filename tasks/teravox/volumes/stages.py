@@ -24,14 +24,11 @@ class ImportVolume(Stage):
     """Copy a volume. A compressed stream cannot seek, so it is a single task."""
 
     kind = "volumes.import"
+    title_format = "read volume"
 
     file: VolumeFile
     voxel_size_um: Xyz
     piece: Shape
-
-    @property
-    def title(self) -> str:
-        return "read volume"
 
     @property
     def _grid(self) -> VoxelGrid:

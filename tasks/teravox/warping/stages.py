@@ -53,6 +53,7 @@ class Sampling(Frozen):
 
 class WarpVolume(ShardStage):
     kind = "warping.warp"
+    title_format = "warp to {path}"
 
     volume: PlannedVolume
     fixed: VoxelGrid
@@ -62,10 +63,6 @@ class WarpVolume(ShardStage):
     keep_url: str | None = None
     keep_share: Unkeyed[float] = 1.0
     margin_um: float = 0.0
-
-    @property
-    def title(self) -> str:
-        return f"warp to {self.path}"
 
     def estimate(self) -> Estimate:
         made = self.expected.grid.voxels * self.keep_share

@@ -3,6 +3,7 @@
 import math
 import tempfile
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +26,9 @@ class Meshes(Stage):
     """Each task meshes every eighth region. A parent is shown by the meshes of its parts."""
 
     kind = "registration.meshes"
+    publishes: ClassVar = ("annotation",)
 
     atlas: PlannedAtlas
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("annotation",)
 
     @property
     def _step(self) -> int:

@@ -1,6 +1,7 @@
 """Track the fibres, and write `public/darkfield`: one task for each kind of file."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,18 +35,12 @@ def _points(geometry: ProjectionGeometry, tracts: TractsSettings) -> int:
 
 class Publish(Stage):
     kind = "darkfield.publish"
+    title_format = "track and publish"
+    publishes: ClassVar = ("darkfield",)
 
     layout: TaskPartition
     fibres: str
     tracts: TractsSettings
-
-    @property
-    def title(self) -> str:
-        return "track and publish"
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("darkfield",)
 
     def estimate(self) -> Estimate:
         geometry = self.layout.geometry

@@ -49,10 +49,7 @@ class OmeZarr(Export):
     """OME-NGFF 0.5, with the levels of the precomputed volume."""
 
     kind = "publishing.ome_zarr"
-
-    @property
-    def title(self) -> str:
-        return f"OME-Zarr of {self.path}"
+    title_format = "OME-Zarr of {path}"
 
     @property
     def publishes(self) -> tuple[str, ...]:
@@ -114,10 +111,7 @@ class TiffStack(Export):
     """One file for each z."""
 
     kind = "publishing.tiff_stack"
-
-    @property
-    def title(self) -> str:
-        return f"TIFF stack of {self.path}"
+    title_format = "TIFF stack of {path}"
 
     @property
     def publishes(self) -> tuple[str, ...]:

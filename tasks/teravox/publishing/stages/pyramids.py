@@ -101,12 +101,9 @@ def _work_urls(folder: str, pyramid: Pyramid) -> list[str]:
 
 class PublishVolume(ShardStage):
     kind = "publishing.shards"
+    title_format = "publish {path}"
 
     channels: tuple[PlannedVolume, ...]
-
-    @property
-    def title(self) -> str:
-        return f"publish {self.path}"
 
     def estimate(self) -> Estimate:
         voxels, size = self.expected.grid.voxels, self.expected.voxel_bytes
@@ -125,15 +122,12 @@ class UpperLevels(Stage):
     """Writes the remaining levels, and last of all `info`."""
 
     kind = "publishing.upper_levels"
+    title_format = "pyramid of {target.path}"
 
     shards: str
     """The folder of the `ShardStage`."""
     expected: Pyramid
     target: PublishTarget
-
-    @property
-    def title(self) -> str:
-        return f"pyramid of {self.target.path}"
 
     @property
     def publishes(self) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """The stages that produce the transform: given, fitted or chosen by cross-validation."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from teravox import rates, storage
@@ -79,13 +81,10 @@ class FitInputs(Frozen):
 
 class SearchWeights(Stage):
     kind = "registration.search"
+    publishes: ClassVar = ("registration_search.csv",)
 
     subject: FitInputs
     recipes: tuple[Recipe, ...]
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("registration_search.csv",)
 
     def estimate(self) -> Estimate:
         fits = np.mean([2 if recipe.landmark_weight else 1 for recipe in self.recipes])
@@ -122,15 +121,12 @@ class SearchWeights(Stage):
 
 class Fit(TransformStage):
     kind = "registration.fit"
+    title_format = "register"
 
     subject: FitInputs
     recipe: Recipe
     search_folder: str | None = None
     """Where a search has left a better recipe."""
-
-    @property
-    def title(self) -> str:
-        return "register"
 
     def estimate(self) -> Estimate:
         return self.subject.estimate(self.subject.voxels(self.recipe))

@@ -1,6 +1,6 @@
 """The annotation as a searchable layer, in the atlas's space and mapped into the sample's."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -50,13 +50,10 @@ def _layer(stage: Stage, view: str, options: dict[str, Any]) -> Layer:
 
 class PublishAnnotation(Stage):
     kind = "registration.annotation"
+    publishes: ClassVar = ("annotation",)
 
     atlas: PlannedAtlas
     meshes: bool
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("annotation",)
 
     def estimate(self) -> Estimate:
         voxels = self.atlas.annotation_grid.voxels
@@ -87,16 +84,13 @@ class SampleAnnotation(Stage):
     """Also leaves the inverse transform, as a field over the sample."""
 
     kind = "registration.sample_annotation"
+    publishes: ClassVar = ("sample_annotation",)
     kept = True
 
     atlas: PlannedAtlas
     fixed: VoxelGrid
     volume: PlannedVolume
     transform_url: str
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("sample_annotation",)
 
     @property
     def _max_voxels(self) -> int:
@@ -140,12 +134,9 @@ class SampleAnnotation(Stage):
 
 class SiibraOverlay(Stage):
     kind = "registration.siibra_overlay"
+    publishes: ClassVar = ("registered",)
 
     matrix: tuple[tuple[float, ...], ...]
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("registered",)
 
     def estimate(self) -> Estimate:
         return Estimate(writes=1)

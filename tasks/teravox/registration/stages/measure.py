@@ -53,6 +53,7 @@ class _RegisteredSample:
 
 class Measure(Stage):
     kind = "registration.measure"
+    title_format = "strain and regions"
 
     fixed: VoxelGrid
     volume: PlannedVolume
@@ -60,10 +61,6 @@ class Measure(Stage):
     atlas: PlannedAtlas | None = None
     located: LocatedBrain | None = None
     landmarks: Landmarks | None = None
-
-    @property
-    def title(self) -> str:
-        return "strain and regions"
 
     @property
     def publishes(self) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,6 +84,7 @@ class CountObjects(Stage):
     """Sums the sections' counts by region, and publishes the tables and point layers."""
 
     kind = "sections.count_objects"
+    publishes: ClassVar = (FOLDER,)
 
     anchored: str
     atlas: str
@@ -92,10 +93,6 @@ class CountObjects(Stage):
     expected_points: Unkeyed[int]
     view: str
     """The one that shows the points: `registered`, or else the stage's own."""
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return (FOLDER,)
 
     def estimate(self) -> Estimate:
         return Estimate(

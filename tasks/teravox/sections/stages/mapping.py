@@ -1,6 +1,7 @@
 """The stage that publishes the series and its atlas maps."""
 
 import math
+from typing import ClassVar
 
 from teravox import rates, storage
 from teravox.sections.records import ATLAS_RECORD, FOLDER, Cutting
@@ -16,6 +17,7 @@ _NATIVE_PIXELS = 200_000
 
 class MapSections(Stage):
     kind = "sections.map_sections"
+    publishes: ClassVar = (FOLDER,)
 
     anchored: str
     atlas: StoredAtlas
@@ -24,10 +26,6 @@ class MapSections(Stage):
     """Of each section's maps; None for the atlas's own."""
     previews: str | None = None
     previewed: tuple[int, ...] = ()
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return (FOLDER,)
 
     @property
     def _pixels(self) -> list[int]:

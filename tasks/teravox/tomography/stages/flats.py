@@ -1,7 +1,7 @@
 """The dark and the flat field of each tile."""
 
 from collections.abc import Iterable, Iterator
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _ZINGER_DEVIATIONS = 7
 
 
 class Flats(Stage):
-    kind: ClassVar[str] = "tomography.flats"
+    kind = "tomography.flats"
 
     tiles: tuple[Tile, ...]
     mode: Literal["mean", "median", "interpolated", "pca"]

@@ -1,7 +1,7 @@
 """Solve for every tile's position, and report its uncertainty."""
 
 from collections import Counter
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -26,8 +26,8 @@ def read_geometry(folder: str) -> MosaicGeometry:
 
 
 class SolveGeometry(Stage):
-    kind: ClassVar[str] = "tomography.geometry"
-    kept: ClassVar[bool] = True
+    kind = "tomography.geometry"
+    kept = True
 
     names: tuple[str, ...]
     motors: Motors

@@ -1,7 +1,7 @@
 """Measure every overlap, and look for the axis wherever it may be, on a few spread views."""
 
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class _Found(Frozen):
 
 
 class Matching(Stage):
-    kind: ClassVar[str] = "tomography.matching"
+    kind = "tomography.matching"
 
     tiles: tuple[Tile, ...]
     motors: Motors

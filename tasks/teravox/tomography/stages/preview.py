@@ -1,7 +1,5 @@
 """A slab of the volume under each of several settings, and the page that compares them."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from teravox import storage
@@ -17,8 +15,8 @@ _DETAIL_PX, _WHOLE_PX = 256, 520
 
 
 class PreviewSlab(Stage):
-    kind: ClassVar[str] = "tomography.preview_stripe"
-    kept: ClassVar[bool] = True
+    kind = "tomography.preview_stripe"
+    kept = True
 
     slicing: Slicing
 
@@ -63,7 +61,7 @@ class PreviewSlab(Stage):
 
 
 class PreviewPage(Stage):
-    kind: ClassVar[str] = "tomography.preview_page"
+    kind = "tomography.preview_page"
 
     variants: tuple[tuple[str, str], ...]
     """The job lines of each, and the URL of its pictures."""

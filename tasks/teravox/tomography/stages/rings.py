@@ -1,7 +1,7 @@
 """The correction of each tile's pixels that removes ring artefacts."""
 
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from teravox.tomography.stages.row_range import RowRangeStage, Workload
 class RingCorrection(RowRangeStage):
     """Writes two planes: the factors that transmissions are divided by, and offsets taken off."""
 
-    kind: ClassVar[str] = "tomography.rings"
+    kind = "tomography.rings"
 
     load: Unkeyed[Workload]
     means: str

@@ -1,7 +1,5 @@
 """One pass over all frames, for their mean over angles, their levels and their overlaps' means."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from teravox import rates, storage
@@ -41,7 +39,7 @@ def sector_count(row_range: RowRange) -> int:
 
 
 class TileSurvey(RowRangeStage):
-    kind: ClassVar[str] = "tomography.survey"
+    kind = "tomography.survey"
 
     load: Workload
 
@@ -114,7 +112,7 @@ def _survey(
 class RingStatistics(RowRangeStage):
     """Gathers each tile's survey, and finds the frames to leave out."""
 
-    kind: ClassVar[str] = "tomography.ring_statistics"
+    kind = "tomography.ring_statistics"
 
     load: Unkeyed[Workload]
     survey: str

@@ -1,7 +1,5 @@
 """The grey range of a job that gives none, from slices spread through the volume."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from teravox import storage
@@ -21,7 +19,7 @@ _SECONDS_A_TASK = 1.0
 
 
 class GreyRange(Stage):
-    kind: ClassVar[str] = "tomography.grey_range"
+    kind = "tomography.grey_range"
 
     slicing: Slicing
 

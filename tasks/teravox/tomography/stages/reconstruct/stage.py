@@ -2,7 +2,6 @@
 
 import importlib.util
 import math
-from typing import ClassVar
 
 import numpy as np
 
@@ -30,7 +29,7 @@ _TOO_WIDE_A_GAP_RAD = math.radians(5)
 
 
 class Reconstruct(Stage):
-    kind: ClassVar[str] = "tomography.reconstruct"
+    kind = "tomography.reconstruct"
 
     slicing: Slicing
     range: tuple[float, float] | str

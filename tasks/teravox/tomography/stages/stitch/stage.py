@@ -1,7 +1,6 @@
 """Stitch, filter and store the projections, a band of rows and a run of angles at a time."""
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class Blocks(Frozen):
 
 
 class Stitch(RowRangeStage):
-    kind: ClassVar[str] = "tomography.stitch"
+    kind = "tomography.stitch"
 
     means: str
     rings: str | None
