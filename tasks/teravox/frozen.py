@@ -1,5 +1,7 @@
 """The base of every value that is stored as JSON."""
 
+from typing import Literal
+
 from pydantic import BaseModel, ConfigDict
 
 
@@ -16,3 +18,9 @@ class Frozen(BaseModel):
         validate_by_name=True,
         serialize_by_alias=True,
     )
+
+
+class Versioned(Frozen):
+    """A stored format at its first version. One that changes declares `format_version` again."""
+
+    format_version: Literal[1] = 1

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, TypeAdapter
 
-from teravox.frozen import Frozen
+from teravox.frozen import Frozen, Versioned
 
 Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
 
@@ -14,8 +14,7 @@ def new_token() -> str:
     return secrets.token_hex(8)
 
 
-class _Message(Frozen):
-    format_version: Literal[1] = 1
+class _Message(Versioned):
     plan: Annotated[str, Field(pattern=r"^.+/work/plans/[0-9a-f]{16}\.json$")]
     run: Token
     stage: NonNegativeInt

@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from teravox.atlas.ontology import Ontology, Region
-from teravox.frozen import Frozen
+from teravox.frozen import Frozen, Versioned
 from teravox.volumes.images import Image, distance_to
 from teravox.volumes.planned import Xyz
 
@@ -25,10 +25,9 @@ class RegionExtent(Frozen):
     voxels: int
 
 
-class RegionIndex(Frozen):
+class RegionIndex(Versioned):
     """`regions.json`: the ontology, and the extent of each id that the annotation holds."""
 
-    format_version: Literal[1] = 1
     regions: tuple[Region, ...]
     places: dict[int, RegionExtent]
 

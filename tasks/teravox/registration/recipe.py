@@ -1,14 +1,11 @@
 """The hyperparameters of a fit."""
 
-from typing import Literal
-
-from teravox.frozen import Frozen
+from teravox.frozen import Versioned
 
 
-class Recipe(Frozen):
+class Recipe(Versioned):
     """Weights are multiples of the defaults. Lengths are in the atlas."""
 
-    format_version: Literal[1] = 1
     voxel_size_um: float
     grid_spacing_um: float | None
     """Absent: the fit ends with the affine map."""

@@ -2,11 +2,10 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
-from teravox.frozen import Frozen
+from teravox.frozen import Versioned
 from teravox.registration.fitting import Fitting
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.pair import ImagePair
@@ -20,10 +19,9 @@ _WEIGHTS = ("gradient_weight", "mask_weight", "landmark_weight", "bending_weight
 COLUMNS = ("Gradient", "Mask", "Landmarks", "Bending", "Grid (µm)")
 
 
-class HeldOutErrors(Frozen):
+class HeldOutErrors(Versioned):
     """One trial: the mean error of held-out landmarks after each step, in the sample."""
 
-    format_version: Literal[1] = 1
     recipe: Recipe
     start_mm: float
     affine_mm: float

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PlainSerializer
 
 from teravox.atlas.ontology import Region
-from teravox.frozen import Frozen
+from teravox.frozen import Frozen, Versioned
 from teravox.sections.settings import Hemisphere, Plane
 from teravox.sections.targets import Points, TargetAtlas
 from teravox.volumes.orientation import axes_of
@@ -38,8 +38,7 @@ class StoredVolume(Frozen):
     dtype: Literal["uint8", "uint16"]
 
 
-class AtlasRecord(Frozen):
-    format_version: Literal[1] = 1
+class AtlasRecord(Versioned):
     target: TargetAtlas
     orientation: str
     """Of the job's atlas files, and so of the volumes that are registered to them."""

@@ -2,11 +2,11 @@
 
 import re
 from dataclasses import asdict
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, PositiveFloat, PositiveInt
 
-from teravox.frozen import Frozen
+from teravox.frozen import Frozen, Versioned
 from teravox.slides.pyramid import Rounding, TilePyramid
 
 PROPERTIES = "ImageProperties.xml"
@@ -22,10 +22,9 @@ def _one_folder(name: str) -> str:
     return name
 
 
-class SlideRecord(Frozen):
+class SlideRecord(Versioned):
     """`slides/<name>/slide.json`."""
 
-    format_version: Literal[1] = 1
     name: Annotated[str, AfterValidator(_one_folder)]
     width_px: PositiveInt
     height_px: PositiveInt
@@ -42,10 +41,9 @@ class SlideRecord(Frozen):
         return TilePyramid(self.width_px, self.height_px, self.tile_px, self.rounding)
 
 
-class SlideIndex(Frozen):
+class SlideIndex(Versioned):
     """`slides.json`: the slides that were published, in the order of the job's files."""
 
-    format_version: Literal[1] = 1
     slides: tuple[SlideRecord, ...]
 
 
@@ -60,10 +58,9 @@ class Overlay(Frozen):
     colours: tuple[str, ...]
 
 
-class CellReport(Frozen):
+class CellReport(Versioned):
     """`cells/<name>/cells.json`."""
 
-    format_version: Literal[1] = 1
     count: int
     mean_diameter_um: float | None
     bin_px: float

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from teravox.frozen import Frozen
+from teravox.frozen import Frozen, Versioned
 from teravox.volumes.planned import Shape, VoxelGrid
 from teravox.volumes.pyramid import binned_shape
 
@@ -65,10 +65,9 @@ class WorkLayout(Frozen):
         return sum(voxels // by for by in reductions) * np.dtype(self.dtype).itemsize
 
 
-class VolumeMetadata(Frozen):
+class VolumeMetadata(Versioned):
     """What is known of a volume once it is complete."""
 
-    format_version: Literal[1] = 1
     grid: VoxelGrid
     dtype: str
     window: tuple[float, float]

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,7 @@ from teravox import rates, storage
 from teravox.arrays import Float64
 from teravox.boxes import Box
 from teravox.errors import InputError
-from teravox.frozen import Frozen
+from teravox.frozen import Versioned
 from teravox.parallel import read_ahead
 from teravox.publishing.files.shards import BlockSource, ChunkReader
 from teravox.publishing.stages.pyramids import ShardStage
@@ -43,10 +42,9 @@ _LATTICE_BYTES = 60 * 2**20
 """Of a tile whose transform has to be evaluated at every voxel."""
 
 
-class Sampling(Frozen):
+class Sampling(Versioned):
     """How the source is read, fixed once the transform is known."""
 
-    format_version: Literal[1] = 1
     factors: Shape
     block_side: int
 

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from typing import Literal
 
 import numpy as np
 
 from teravox import storage
 from teravox.arrays import Float32
 from teravox.boxes import Box, Grid
-from teravox.frozen import Frozen
+from teravox.frozen import Versioned
 from teravox.storage.arrays import create_array, open_array
 
 
-class Norms(Frozen):
-    format_version: Literal[1] = 1
+class Norms(Versioned):
     series: dict[str, tuple[float, ...]]
     """For each problem, the norm of every vector so far."""
 

@@ -2,10 +2,9 @@
 
 import math
 from abc import abstractmethod
-from typing import Literal
 
 from teravox import rates, storage
-from teravox.frozen import Frozen
+from teravox.frozen import Versioned
 from teravox.publishing.files.shards import BlockSource, write_shards
 from teravox.publishing.files.stored import WorkVolumeSource, source_peak_bytes
 from teravox.publishing.sharding import Pyramid
@@ -23,10 +22,9 @@ GZIP_RATIO = 0.85
 _BINNING = 2**DIRECT_LEVELS
 
 
-class Publication(Frozen):
+class Publication(Versioned):
     """The pyramid and metadata, fixed by the first stage once the true shape is known."""
 
-    format_version: Literal[1] = 1
     pyramid: Pyramid
     description: VolumeMetadata
 

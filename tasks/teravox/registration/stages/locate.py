@@ -1,13 +1,11 @@
 """Finding the brain and its pose, on which every fit builds."""
 
-from typing import Literal
-
 import numpy as np
 
 from teravox import rates, storage
 from teravox.arrays import Float64
 from teravox.atlas.planned import PlannedAtlas
-from teravox.frozen import Frozen
+from teravox.frozen import Frozen, Versioned
 from teravox.registration.files.images import mask_image, sample_image, template_and_brain
 from teravox.registration.pair import ImagePair, PoseHints, locate, tissue_mask, unit_mm_of
 from teravox.registration.pose import nearest_rotation, scale_of
@@ -42,8 +40,7 @@ class Alignment(Frozen):
         return Affine(np.array(self.matrix), np.array(self.offset_mm))
 
 
-class PoseRecord(Frozen):
-    format_version: Literal[1] = 1
+class PoseRecord(Versioned):
     alignment: Alignment
     unit_mm: float
     overlap: float

@@ -1,7 +1,6 @@
 """Chosen parts of the atlas, registered again more finely and blended into the whole."""
 
 import itertools
-from typing import Literal
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image, corners_mm
 from teravox.atlas.planned import PlannedAtlas
 from teravox.errors import InputError
-from teravox.frozen import Frozen
+from teravox.frozen import Versioned
 from teravox.registration.fitting import Fitting, blended
 from teravox.registration.recipe import Recipe
 from teravox.registration.settings import RefineSettings
@@ -26,8 +25,7 @@ from teravox.warping.transforms import BSpline, Transform
 _MARGIN_KNOTS = 3
 
 
-class RefinedBox(Frozen):
-    format_version: Literal[1] = 1
+class RefinedBox(Versioned):
     box_mm: tuple[Xyz, Xyz]
     margin_mm: float
     """Around the box. The correction fades to nothing over it."""

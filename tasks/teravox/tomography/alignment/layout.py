@@ -2,11 +2,10 @@
 
 import math
 from itertools import combinations
-from typing import Literal
 
 import numpy as np
 
-from teravox.frozen import Frozen
+from teravox.frozen import Frozen, Versioned
 from teravox.tomography.alignment.poses import FramePose, Patch
 
 _LEAST_OVERLAP_PX = 2
@@ -66,10 +65,9 @@ class Motors(Frozen):
         return bool((shared >= enough).all() and (shared > np.multiply(self.shape, 0.48)).any())
 
 
-class MosaicGeometry(Frozen):
+class MosaicGeometry(Versioned):
     """Where every tile lies, in the terms of `FramePose`, and the projection that they make up."""
 
-    format_version: Literal[1] = 1
     shape: tuple[int, int]
     axes_px: tuple[float, ...]
     tops_px: tuple[float, ...]
