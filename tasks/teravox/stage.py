@@ -79,9 +79,8 @@ class Stage(Frozen):
     @property
     def title(self) -> str:
         """The name that progress and plans show."""
-        return self.title_format.format_map(vars(self)) or self.kind.partition(".")[2].replace(
-            "_", " "
-        )
+        template = self.title_format or self.kind.partition(".")[2].replace("_", " ")
+        return template.format_map(vars(self))
 
     @property
     def key(self) -> str:

@@ -3,6 +3,7 @@
 All of it but `result` is published, so it must name no person, key or local path.
 """
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from teravox.frozen import Frozen
@@ -64,6 +65,10 @@ class Section(Frozen):
 
     title: str
     parts: tuple[str | Table | Figure, ...]
+
+    def summary(self, result: dict[str, Any], warnings: Iterable[str] = ()) -> "Summary":
+        """Make the summary of a stage that adds this one section and nothing to the viewer."""
+        return Summary(result=result, sections=(self,), warnings=tuple(warnings))
 
 
 class Summary(Frozen):

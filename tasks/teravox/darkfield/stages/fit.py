@@ -94,11 +94,8 @@ class FitSteps(Stage):
         )
         caption = "The first view: transmission, differential phase and dark field."
         figure = Figure(file="contrasts.png", caption=caption)
-        return Summary(
-            result={"darkfield": facts},
-            sections=(Section(title="Phase steps", parts=(table, figure)),),
-            warnings=_warnings(masked.tolist(), condition),
-        )
+        section = Section(title="Phase steps", parts=(table, figure))
+        return section.summary({"darkfield": facts}, _warnings(masked.tolist(), condition))
 
 
 def _warnings(masked: list[float], condition: float) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from teravox.registration.settings import RegistrationSettings, TransformSetting
 from teravox.registration.stages.fit import FitInputs, GivenTransform, TransformStage
 from teravox.registration.stages.labels import PublishAnnotation, SampleAnnotation, SiibraOverlay
 from teravox.registration.stages.measure import Measure
-from teravox.stage import Draft, Stage
+from teravox.stage import Draft
 from teravox.volumes import PlannedVolume
 from teravox.warping.files import elastix_files, read_elastix
 from teravox.warping.planning import Warp, plan_warp

@@ -113,10 +113,8 @@ class SearchWeights(Stage):
             "every trial."
         )
         result = {"trials": len(trials), "held_out_error_mm": round(best.final_mm, 5)}
-        return Summary(
-            result={"registration": {"search": result}},
-            sections=(Section(title=SECTION, parts=(sentence, search.best_by_terms(trials))),),
-        )
+        section = Section(title=SECTION, parts=(sentence, search.best_by_terms(trials)))
+        return section.summary({"registration": {"search": result}})
 
 
 class Fit(TransformStage):
@@ -146,7 +144,5 @@ class Fit(TransformStage):
         sentence = f"elastix fitted an affine map in voxels of {recipe.voxel_size_um:g} µm"
         if recipe.grid_spacing_um:
             sentence += f", then a B-spline with knots {recipe.grid_spacing_um:g} µm apart"
-        return Summary(
-            result={"registration": recipe.model_dump(exclude={"format_version"})},
-            sections=(Section(title=SECTION, parts=(f"{sentence}.",)),),
-        )
+        section = Section(title=SECTION, parts=(f"{sentence}.",))
+        return section.summary({"registration": recipe.model_dump(exclude={"format_version"})})

@@ -156,8 +156,7 @@ class Locate(Stage):
             "registers equally well, so left and right rest on the stated orientation and, for a "
             "scan, on its sense of rotation.",
         )
-        return Summary(
-            result={"registration": {"pose": pose}},
-            sections=(Section(title=SECTION, parts=parts),),
-            warnings=(warning,) if record.doubts else (),
+        section = Section(title=SECTION, parts=parts)
+        return section.summary(
+            {"registration": {"pose": pose}}, (warning,) if record.doubts else ()
         )

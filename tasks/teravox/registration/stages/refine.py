@@ -109,7 +109,5 @@ class Refine(TransformStage):
         local = blended(corrections, boxes_mm, [box.margin_mm for box in used])
         save_transform(self.transform_url, local.then(self._global_transform()))
         listed = [box.model_dump(exclude={"format_version"}) for box in used]
-        return Summary(
-            result={"registration": {"refined": listed}},
-            sections=(Section(title=SECTION, parts=tuple(parts)),),
-        )
+        section = Section(title=SECTION, parts=tuple(parts))
+        return section.summary({"registration": {"refined": listed}})

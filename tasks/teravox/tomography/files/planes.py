@@ -9,16 +9,17 @@ import numpy as np
 from teravox import storage
 from teravox.arrays import Float32
 from teravox.errors import InputError
-from teravox.frozen import Versioned
+from teravox.frozen import Frozen
 
 _FORMAT_VERSION = 1
 _HEADER = struct.Struct("<5i")
 """The format's version, the frame's row at which the images begin, rows, planes and columns."""
 
 
-class FlatsRecord(Versioned):
+class FlatsRecord(Frozen):
     """Lies beside the planes of a tile: dark, flat (0 where dead), and the flat's variations."""
 
+    format_version: Literal[1] = 1
     variations: Literal["none", "in time", "eigenflats"]
     set_frames: tuple[int, ...] = ()
     """How many projections came before each set of flats."""

@@ -99,11 +99,8 @@ class SolveGeometry(Stage):
             "and the wrong one mirrors the specimen: scan.rotation_sense changes it.",
             self._table(solution, geometry),
         )
-        return Summary(
-            result={"geometry": result},
-            sections=(Section(title="Geometry", parts=parts),),
-            warnings=tuple(self._warnings(solution)),
-        )
+        section = Section(title="Geometry", parts=parts)
+        return section.summary({"geometry": result}, self._warnings(solution))
 
     def _about_centre(self, solution: AlignmentFit, centre_px: float, name: str) -> str:
         reference = solution.geometry.reference

@@ -178,8 +178,4 @@ class RingStatistics(RowRangeStage):
                 f"{share:.0%} of all values were no brighter than the dark, and were filled from "
                 "their neighbours. The frames must hold intensities, not line integrals."
             )
-        return Summary(
-            result={"repairs": totals},
-            sections=(Section(title="Repairs", parts=(table,)),),
-            warnings=tuple(warnings),
-        )
+        return Section(title="Repairs", parts=(table,)).summary({"repairs": totals}, warnings)

@@ -99,10 +99,10 @@ class Reconstruct(Stage):
         table = Table(columns=("Reconstruction", ""), rows=rows)
         pictures = report.write_figures(self.folder, stats, (low, high))
         volume = finalise_volume(self.volume_url, value_range=(low, high)).result()
-        return Summary(
-            result={"volume": volume | {"clipped_share": below + above}},
-            sections=(Section(title="Reconstruction", parts=(table, *pictures)),),
-            warnings=tuple(self._warnings(slicer, below, above)),
+        section = Section(title="Reconstruction", parts=(table, *pictures))
+        return section.summary(
+            {"volume": volume | {"clipped_share": below + above}},
+            self._warnings(slicer, below, above),
         )
 
     def _warnings(self, slicer: Slicer, below: float, above: float) -> list[str]:

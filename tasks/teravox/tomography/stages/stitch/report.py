@@ -38,10 +38,8 @@ def summary(folder: str, stored: Projections, geometry: MosaicGeometry, binning:
             caption += " The dashes are the edges of the tiles, between which they are blended."
         storage.write(f"{folder}/projection-{view}.png", figures.png(picture))
         parts.append(Figure(file=f"projection-{view}.png", caption=caption))
-    return Summary(
-        result={"geometry": {"projections": stored.angles}},
-        sections=(Section(title="Stitched projections", parts=tuple(parts)),),
-    )
+    section = Section(title="Stitched projections", parts=tuple(parts))
+    return section.summary({"geometry": {"projections": stored.angles}})
 
 
 def _shown(stored: Projections) -> list[int]:
