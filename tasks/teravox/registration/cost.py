@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from teravox.arrays import Float32, Float64
+from teravox.arrays import Float32, Float64, Mask
 from teravox.errors import InputError
 from teravox.registration.elastix import CostTerm
 from teravox.registration.pair import ImagePair
 from teravox.registration.recipe import Recipe
-from teravox.volumes.images import Image, Mapping, Mask, distance_to, rank_bins
+from teravox.volumes.images import Image, Mapping, distance_to, rank_bins
 
 _GRADIENT, _MASK, _BENDING, _LANDMARK = 2.0, 1.5, 200.0, 0.1
 """The default weights, beside 1 for mutual information."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from teravox.arrays import Float64
+from teravox.arrays import Float64, Mask
 from teravox.errors import InputError
-from teravox.volumes.images import Image, Mask
+from teravox.volumes.images import Image
 from teravox.warping.elastix import ElastixParameters, elastix_chain
 from teravox.warping.geometry import with_edge_extension
 from teravox.warping.transforms import Affine, Transform

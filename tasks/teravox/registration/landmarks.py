@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from teravox.arrays import Float64
+from teravox.arrays import Float64, Mask
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.registration.pose import check_scale, scale_of
-from teravox.volumes.images import Mapping, Mask
+from teravox.volumes.images import Mapping
 from teravox.volumes.planned import Xyz
 from teravox.warping.transforms import Affine
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teravox.arrays import Float32, Float64
+from teravox.arrays import Float32, Float64, Mask
 from teravox.atlas.ontology import Ontology, Region
 from teravox.atlas.regions import relabel_sequential, with_ancestors
-from teravox.volumes.images import Image, Mask
+from teravox.volumes.images import Image
 from teravox.warping.transforms import Transform
 
 _SAMPLES_PER_REGION = 20_000

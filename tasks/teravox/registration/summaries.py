@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from teravox.arrays import Mask
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.strain import RegionMeasure
 from teravox.summary import Table
 from teravox.volumes import VoxelGrid
-from teravox.volumes.images import Image, Mask
+from teravox.volumes.images import Image
 from teravox.warping.transforms import Transform
 
 ValueRange = tuple[float, float] | None

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-from teravox.volumes.images import Image, Mask, dice, distance_to
+from teravox.arrays import Mask
+from teravox.volumes.images import Image, dice, distance_to
 
 _MEDIA = 4
 """Air, the corners of a reconstruction, the wall and the liquid."""

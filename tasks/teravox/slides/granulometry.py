@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from teravox.arrays import Float32, Float64
+from teravox.arrays import Float32, Float64, Mask
 
-Mask = NDArray[np.bool_]
 Cells = Float64
 """One row for each cell: x, y and the diameter of a disc of the same area, in pixels."""
 

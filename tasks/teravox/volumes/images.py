@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from teravox.arrays import Float32, Float64
+from teravox.arrays import Float32, Float64, Mask
 
-Mask = NDArray[np.bool_]
 Mapping = Callable[[Float64], Float64]
 
 _POINTS_AT_ONCE = 2**19
@@ -83,9 +82,9 @@ class Image:
         ]
         return self.with_data(np.concatenate(parts).reshape(self.data.shape + parts[0].shape[1:]))
 
-    def onto(self, grid: "Image", mapping: Mapping = lambda points: points) -> "Image":
-        """Resample at the positions to which `mapping` sends the voxels of another grid."""
-        return grid.filled(lambda points: self.at(mapping(points)))
+    def onto(self, grid: "Image") -> "Image":
+        """Resample at the voxels of another grid."""
+        return grid.filled(self.at)
 
     def smoothed(self, sigma_mm: float | Float64) -> "Image":
         sigma_px = (sigma_mm / self.voxel_mm)[::-1]

@@ -19,11 +19,11 @@ def command(
     rings: Annotated[str | None, _sweep("none,detector,mean-projection")] = None,
     ring_sigma_px: Annotated[str | None, _sweep("4,15,50")] = None,
     stripes: Annotated[str | None, _sweep("none,dead,dead+wide+partial")] = None,
-    z_px: Annotated[int | None, typer.Option(min=0, help="The stripe's middle slice.")] = None,
+    z_px: Annotated[int | None, typer.Option(min=0, help="The slab's middle slice.")] = None,
     workers: Workers = None,
     memory: Memory = None,
 ) -> None:
-    """Reconstruct a stripe of 32 slices under several settings, side by side on one page."""
+    """Reconstruct a slab of 32 slices under several settings, side by side on one page."""
     from teravox.tomography.preview import parse_numbers
 
     loaded = api.load_job(job)

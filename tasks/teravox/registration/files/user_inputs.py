@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from teravox import storage, urls
-from teravox.arrays import Float64
+from teravox.arrays import Float64, Mask
 from teravox.atlas.planned import AtlasImage
 from teravox.errors import InputError
 from teravox.formats import text
@@ -13,7 +13,6 @@ from teravox.registration.files.point_files import PointList, read_points
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.settings import LandmarkSettings
 from teravox.volumes import PlannedVolume
-from teravox.volumes.images import Mask
 from teravox.warping.transforms import Affine
 
 PlacedVolume = AtlasImage | PlannedVolume

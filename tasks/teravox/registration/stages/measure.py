@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from teravox import figures, rates, storage
-from teravox.arrays import Float64
+from teravox.arrays import Float64, Mask
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image, corner_aligned, corners_mm, template_image
 from teravox.atlas.planned import PlannedAtlas
@@ -22,7 +22,7 @@ from teravox.stage import Estimate, Stage
 from teravox.summary import Figure, Layer, Section, Summary, Table
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import open_volume
-from teravox.volumes.images import Image, Mask
+from teravox.volumes.images import Image
 from teravox.warping.files import load_transform, save_keep_mask
 from teravox.warping.transforms import Transform
 

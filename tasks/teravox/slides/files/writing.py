@@ -1,9 +1,6 @@
 """Writing a slide's tiles. The file that describes a pyramid comes after all its tiles."""
 
-from collections import deque
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -44,7 +41,7 @@ class PyramidWriter:
         def copy(tile: TileIndex) -> None:
             self._write(pyramid.zoomify_path(tile), existing.tile_bytes(tile))
 
-        _for_each(copy, pyramid.tiles(), transfer_threads(existing.url, self.folder))
+        list(in_threads(copy, pyramid.tiles(), transfer_threads(existing.url, self.folder)))
         if self.deep_zoom:  # It always rounds up, so the old coarser tiles may not fit.
             size_px = pyramid.width_px, pyramid.height_px
             source = SlideImage(
@@ -68,7 +65,7 @@ class PyramidWriter:
                     self._write(pyramid.deep_zoom_path(TileIndex(tier, 0, 0)), self._jpeg(pixels))
 
         tiles = with_coarser_tiles(finest_tiles(source, pyramid), pyramid)
-        _for_each(save, tiles, transfer_threads(self.folder))
+        list(in_threads(save, tiles, transfer_threads(self.folder)))
         if self.deep_zoom:
             self._write("slide.dzi", pyramid.deep_zoom_xml().encode())
 
@@ -84,7 +81,3 @@ class PyramidWriter:
 
     def _write(self, path: str, data: bytes) -> None:
         storage.write(f"{self.folder}/{path}", data)
-
-
-def _for_each(work: Callable[[Any], None], items: Iterable[Any], threads: int) -> None:
-    deque(in_threads(work, items, threads), maxlen=0)

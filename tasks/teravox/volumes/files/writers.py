@@ -1,8 +1,8 @@
 """Writing one TIFF, NIfTI or NRRD file slab by slab, so that it may be larger than memory."""
 
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
@@ -53,20 +53,15 @@ def write_volume(url: str, heading: Heading, slabs: Iterable[Voxels]) -> None:
             return
         is_nrrd = name.endswith(".nrrd")
         file.write(_nrrd_header(heading) if is_nrrd else b"")
-        with _maybe_gzip(file, not name.endswith(".nii")) as stream:
+        with nullcontext(file) if name.endswith(".nii") else _gzipped(file) as stream:
             stream.write(b"" if is_nrrd else _nifti_header(heading))
             for slab in slabs:
                 for plane in slab:
                     stream.write(plane.astype(heading.dtype.newbyteorder("<")).tobytes())
 
 
-@contextmanager
-def _maybe_gzip(file: BinaryIO, compress: bool) -> Iterator[Any]:
-    if not compress:
-        yield file
-        return
-    with igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:  # type: ignore[no-untyped-call]
-        yield stream
+def _gzipped(file: BinaryIO) -> Any:
+    return igzip.IGzipFile("", "wb", 1, file, mtime=0)  # type: ignore[no-untyped-call]
 
 
 def _write_tiff(file: BinaryIO, heading: Heading, slabs: Iterable[Voxels]) -> None:
