@@ -53,6 +53,11 @@ def name(url: str) -> str:
     return url.rstrip("/").rpartition("/")[2]
 
 
+def stem(url: str) -> str:
+    """Return the name without its last suffix."""
+    return name(url).rpartition(".")[0] or name(url)
+
+
 def parent(url: str) -> str:
     return url.rstrip("/").rpartition("/")[0] or "/"
 

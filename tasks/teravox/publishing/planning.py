@@ -7,7 +7,7 @@ from teravox.publishing.sharding import Pyramid
 from teravox.publishing.stages.exports import Export, OmeZarr, TiffStack
 from teravox.publishing.stages.pyramids import PublishVolume, ShardStage, UpperLevels
 from teravox.publishing.target import PublishTarget
-from teravox.stage import Draft, Stage
+from teravox.stage import Draft
 from teravox.volumes import PlannedVolume, VoxelGrid
 
 
@@ -46,20 +46,12 @@ def sized_pyramid(
 def plan_shards(
     draft: Draft, stage: ShardStage, target: PublishTarget, formats: Sequence[str] = ()
 ) -> None:
-    """Add a stage that makes shards, and those that complete its volume."""
-    draft.add(stage, f"Publishing {target.path}")
+    """Add a stage that makes shards, and those that complete its volume and export it."""
+    path, expected = target.path, stage.expected
+    draft.add(stage, f"Publishing {path}")
     upper = draft.add(
-        UpperLevels(
-            output=draft.output, shards=stage.folder, expected=stage.expected, target=target
-        )
+        UpperLevels(output=draft.output, shards=stage.folder, expected=expected, target=target)
     )
-    plan_exports(draft, upper, target.path, stage.expected, formats)
-
-
-def plan_exports(
-    draft: Draft, made_by: Stage, path: str, expected: Pyramid, formats: Sequence[str]
-) -> None:
-    """Copy the precomputed volume that a stage completes into other formats, in tasks that fit."""
     large_sides = [side for side in (1024, 512) if expected.grid.voxels > 500 * side**3]
     kinds: dict[str, tuple[type[Export], list[int]]] = {
         "ome-zarr": (OmeZarr, [*large_sides, 256, 128]),
@@ -69,9 +61,9 @@ def plan_exports(
         if name not in formats:
             continue
         for side in sides:
-            stage = kind(
-                output=draft.output, path=path, made_by=made_by.folder, expected=expected, side=side
+            export = kind(
+                output=draft.output, path=path, made_by=upper.folder, expected=expected, side=side
             )
-            if stage.estimate().memory_bytes <= draft.task_bytes:
+            if export.estimate().memory_bytes <= draft.task_bytes:
                 break
-        draft.add(stage, f"Exporting {path} as {name}")
+        draft.add(export, f"Exporting {path} as {name}")

@@ -4,7 +4,7 @@ from teravox import storage, urls
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.slides.blocks import SMALLEST_CELL_PX
-from teravox.slides.files.finding import companions, find_slides, stem, suffix
+from teravox.slides.files.finding import companions, find_slides, suffix
 from teravox.slides.records import PROPERTIES
 from teravox.slides.settings import CellsSettings, SlidesSettings
 from teravox.slides.stages import ConvertSlides, FindCells, SlideInput, TabulateCells
@@ -40,7 +40,7 @@ def _describe(url: str) -> SlideInput:
         parts += [entry.url for entry in entries if urls.name(entry.url) == "TileGroup0"]
         size_bytes = len(entries) * 256 * 256**2 // _PIXELS_PER_BYTE
     else:
-        name = urls.name(urls.parent(url)) if suffix(url) == "dcm" else stem(url)
+        name = urls.name(urls.parent(url)) if suffix(url) == "dcm" else urls.stem(url)
         parts = [url, *companions(url)]
         size_bytes = sum(map(_size_bytes, parts))
     return SlideInput(

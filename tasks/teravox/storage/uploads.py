@@ -32,7 +32,7 @@ class Upload:
             self.advance(size)
             return 0
         if size < remote.PART_BYTES:
-            self._put(self.url, self._read(0, size))
+            self._put(self.url, objects.read(self.path, 0, size))
             self.advance(size)
             return size
         part_bytes = max(remote.PART_BYTES, -(-size // _MOST_S3_PARTS))
@@ -64,9 +64,6 @@ class Upload:
         stamps = {name.lower(): value for name, value in (metadata or {}).items()}
         return bool(found == size and stamps.get(_STAMP) == self._stamp[_STAMP])
 
-    def _read(self, start: int, stop: int) -> bytes:
-        return objects.read(self.path, start, stop)
-
     def _put(self, url: str, data: bytes) -> None:
         name = "Metadata" if urls.scheme(url) == "s3" else "metadata"
         self._call("pipe_file", url, data, chunksize=len(data) + 1, **{name: self._stamp})
@@ -75,7 +72,7 @@ class Upload:
         upload, held = self._open_on_s3()
 
         def send(number: int) -> tuple[str, int]:
-            data = self._read(*parts[number - 1])
+            data = objects.read(self.path, *parts[number - 1])
             digest = hashlib.md5(data, usedforsecurity=False).hexdigest()
             tag, sent = held.get(number, ""), 0
             if tag.strip('"') != digest:
@@ -112,7 +109,7 @@ class Upload:
         def send(part: tuple[int, int]) -> int:
             url = f"{folder}/{part[0]}.part"
             if url not in held:
-                self._put(url, self._read(*part))
+                self._put(url, objects.read(self.path, *part))
             self.advance(part[1] - part[0])
             return 0 if url in held else part[1] - part[0]
 

@@ -53,25 +53,20 @@ def _draft(named: list[str], job_folder: str) -> "JobDraft":
         raise InputError(f"{missing}: no such file or folder. Check the path.")
     if all(url.lower().endswith(_SLIDES) for url in named):
         return JobDraft({"slides": {"files": [spell(url) for url in named]}})
-    if len(named) == 1 and _is_volume(named[0]):
-        return _volume_draft(named[0], spell(named[0]))
-    return draft_scan_job(named, spell)
+    if len(named) != 1 or not _is_volume(named[0]):
+        return draft_scan_job(named, spell)
+    from teravox.volumes.files import inspect_volume
+
+    file = inspect_volume(named[0])
+    size = " × ".join(map(str, file.shape[::-1]))
+    return JobDraft(
+        {"volume": {"source": spell(named[0])}},
+        recorded={"volume": {"voxel_size_um": file.voxel_size_um, "orientation": file.orientation}},
+        notes=[f"A volume of {size} voxels ({file.dtype})."],
+    )
 
 
 def _is_volume(url: str) -> bool:
     return url.lower().endswith(_VOLUMES) or (
         storage.is_folder(url) and any(storage.exists(urls.join(url, m)) for m in _VOLUME_MARKS)
-    )
-
-
-def _volume_draft(url: str, spelt: str) -> "JobDraft":
-    from teravox.scans.job_text import JobDraft
-    from teravox.volumes.files import inspect_volume
-
-    file = inspect_volume(url)
-    size = " × ".join(map(str, file.shape[::-1]))
-    return JobDraft(
-        {"volume": {"source": spelt}},
-        recorded={"volume": {"voxel_size_um": file.voxel_size_um, "orientation": file.orientation}},
-        notes=[f"A volume of {size} voxels ({file.dtype})."],
     )

@@ -8,9 +8,7 @@ from rich.table import Column, Table
 from teravox_orchestrator import api
 from teravox_orchestrator.commands.options import AsJson, JobFile, Memory
 from teravox_orchestrator.commands.progress import format_seconds
-from teravox_orchestrator.resources import (
-    format_bytes,
-)
+from teravox_orchestrator.resources import format_bytes
 
 
 def command(

@@ -96,16 +96,14 @@ class FindFibres(Stage):
             "absorption_residual": round(residuals["absorption"][-1], 5),
             "typical_strength_per_mm": typical,
         }
-        return Summary(
-            result={"darkfield": facts},
-            sections=(Section(title="Conjugate gradients", parts=(figure,)),),
-            warnings=tuple(
-                f"{values[-1]:.0%} of the {problem} data is left unexplained. Either it is mostly "
-                "noise, or the poses, their order or the distances are wrong."
-                for problem, values in residuals.items()
-                if values[-1] > _POOR_RESIDUAL
-            ),
+        warnings = (
+            f"{values[-1]:.0%} of the {problem} data is left unexplained. Either it is mostly "
+            "noise, or the poses, their order or the distances are wrong."
+            for problem, values in residuals.items()
+            if values[-1] > _POOR_RESIDUAL
         )
+        section = Section(title="Conjugate gradients", parts=(figure,))
+        return section.summary({"darkfield": facts}, warnings)
 
     def _combine(self, problem: str, slab: Box) -> Float32:
         """Sum the search directions into the solution, in units of 1/mm."""

@@ -156,7 +156,6 @@ class Locate(Stage):
             "registers equally well, so left and right rest on the stated orientation and, for a "
             "scan, on its sense of rotation.",
         )
+        warnings = (warning,) if record.doubts else ()
         section = Section(title=SECTION, parts=parts)
-        return section.summary(
-            {"registration": {"pose": pose}}, (warning,) if record.doubts else ()
-        )
+        return section.summary({"registration": {"pose": pose}}, warnings)

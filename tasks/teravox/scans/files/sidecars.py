@@ -64,9 +64,9 @@ class Sidecars:
             entries = [each for each in self.search.folders.inside(place) if each.url not in own]
             for role_of in (naming.role, naming.possible_role)[: 2 if place == folder else 1]:
                 named = [
-                    each
-                    for each in entries
-                    if role == (naming.sole_role if each.is_folder else role_of)(_stem(each))
+                    one
+                    for one in entries
+                    if role == (naming.sole_role if one.is_folder else role_of)(urls.stem(one.url))
                 ]
                 if named:
                     return named
@@ -138,7 +138,3 @@ class Sidecars:
 
 def _esrf_position(series: FileSeries, last: int) -> int:
     return min(int(split_number(urls.name(series.url))[1]), last)
-
-
-def _stem(entry: Entry) -> str:
-    return naming.stem(urls.name(entry.url))

@@ -21,10 +21,6 @@ def suffix(url: str) -> str:
     return ending.lower() if stem else ""
 
 
-def stem(url: str) -> str:
-    return urls.name(url).rpartition(".")[0] or urls.name(url)
-
-
 def find_slides(patterns: Sequence[str]) -> list[str]:
     """List slide files and Zoomify folders, skipping other files that a wildcard matches."""
     slides: dict[str, None] = {}
@@ -60,7 +56,7 @@ def _slides_at(url: str, pattern: str) -> list[str]:
 
 def companions(url: str) -> list[str]:
     """List the files and folders beside a slide that hold its pixels."""
-    kind, base = suffix(url), urls.join(urls.parent(url), stem(url))
+    kind, base = suffix(url), urls.join(urls.parent(url), urls.stem(url))
     if kind == "mrxs":
         return [base] if storage.is_folder(base) else []
     if kind not in ("vms", "vmu", "dcm"):

@@ -99,11 +99,9 @@ class Reconstruct(Stage):
         table = Table(columns=("Reconstruction", ""), rows=rows)
         pictures = report.write_figures(self.folder, stats, (low, high))
         volume = finalise_volume(self.volume_url, value_range=(low, high)).result()
+        volume["clipped_share"] = below + above
         section = Section(title="Reconstruction", parts=(table, *pictures))
-        return section.summary(
-            {"volume": volume | {"clipped_share": below + above}},
-            self._warnings(slicer, below, above),
-        )
+        return section.summary({"volume": volume}, self._warnings(slicer, below, above))
 
     def _warnings(self, slicer: Slicer, below: float, above: float) -> list[str]:
         warnings, angles_rad = [], np.array(slicer.projections.angles_rad)
