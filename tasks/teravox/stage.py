@@ -63,6 +63,8 @@ class Stage(Frozen):
 
     kind: ClassVar[str]
     """`<field>.<name>`, where importing `teravox.<field>.stages` defines the class."""
+    title_format: ClassVar[str] = ""
+    """The `title`, with fields in braces. By default it is the name in `kind`."""
     revision: ClassVar[int] = 1
     """Raise it when the same fields come to give other bytes."""
     kept: ClassVar[bool] = False
@@ -89,7 +91,8 @@ class Stage(Frozen):
     @property
     def title(self) -> str:
         """The name that progress and plans show."""
-        return self.kind.partition(".")[2].replace("_", " ")
+        template = self.title_format or self.kind.partition(".")[2].replace("_", " ")
+        return template.format_map(vars(self))
 
     @property
     def key(self) -> str:
@@ -196,7 +199,10 @@ class Draft:
     def warnings(self) -> tuple[str, ...]:
         return tuple(text for stage in self.stages for text in stage.warnings)
 
-    def add(self, stage: S) -> S:
+    def add(self, stage: S, purpose: str = "") -> S:
+        """Add a stage unless it is there. With a `purpose`, `require` its memory first."""
+        if purpose:
+            self.require(stage.estimate().memory_bytes, purpose)
         if all(stage.key != other.key for other in self.stages):
             self.stages.append(stage)
         return stage

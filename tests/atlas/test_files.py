@@ -12,6 +12,7 @@ from teravox.atlas.ontology import Ontology, Region
 from teravox.atlas.settings import AtlasSettings
 from teravox.errors import InputError
 from teravox.registration import files as registration_files
+from teravox.registration import settings as registration_settings
 from tests.registration.jobs import plan, write_job, write_nrrd
 
 BIG = 614_454_277
@@ -95,7 +96,7 @@ def test_allens_json_csv_and_label_file_agree(real_data, allen):
     labels = real_data / "atlas/allen_ccfv3_25um_quicknii/AllenMouseBrain_Atlas_CCF_2017.label"
     listed = read_ontology_file(str(labels))
     for id in np.unique(allen.annotation)[1:].tolist():
-        assert table.ancestors(id) == allen.ontology.ancestors(id)
+        assert table.lineage(id) == allen.ontology.lineage(id)
         assert table.by_id[id].rgb == listed.by_id[id].rgb == allen.ontology.by_id[id].rgb
     assert listed.regions[1].id == 997
 
@@ -205,3 +206,7 @@ def test_allens_atlas_is_planned_with_no_copy_and_no_network(brainglobe_folder):
 @pytest.mark.parametrize("name", atlas_files.__all__)
 def test_the_readers_are_importable_from_registration_too(name):
     assert getattr(registration_files, name) is getattr(atlas_files, name)
+
+
+def test_so_are_the_settings_that_they_take():
+    assert registration_settings.AtlasSettings is AtlasSettings

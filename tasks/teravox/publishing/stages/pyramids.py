@@ -2,10 +2,9 @@
 
 import math
 from abc import abstractmethod
-from typing import Literal
 
 from teravox import rates, storage
-from teravox.frozen import Frozen
+from teravox.frozen import Versioned
 from teravox.publishing.files.shards import BlockSource, write_shards
 from teravox.publishing.files.stored import WorkVolumeSource, source_peak_bytes
 from teravox.publishing.sharding import Pyramid
@@ -23,10 +22,9 @@ GZIP_RATIO = 0.85
 _BINNING = 2**DIRECT_LEVELS
 
 
-class Publication(Frozen):
+class Publication(Versioned):
     """The pyramid and metadata, fixed by the first stage once the true shape is known."""
 
-    format_version: Literal[1] = 1
     pyramid: Pyramid
     description: VolumeMetadata
 
@@ -105,12 +103,9 @@ def _work_urls(folder: str, pyramid: Pyramid) -> list[str]:
 
 class PublishVolume(ShardStage):
     kind = "publishing.shards"
+    title_format = "publish {path}"
 
     channels: tuple[PlannedVolume, ...]
-
-    @property
-    def title(self) -> str:
-        return f"publish {self.path}"
 
     def estimate(self) -> Estimate:
         voxels, size = self.expected.grid.voxels, self.expected.voxel_bytes
@@ -129,15 +124,12 @@ class UpperLevels(Stage):
     """Writes the remaining levels, and last of all `info`."""
 
     kind = "publishing.upper_levels"
+    title_format = "pyramid of {target.path}"
 
     shards: str
     """The folder of the `ShardStage`."""
     expected: Pyramid
     target: PublishTarget
-
-    @property
-    def title(self) -> str:
-        return f"pyramid of {self.target.path}"
 
     @property
     def publishes(self) -> tuple[str, ...]:

@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import corners_mm
-from teravox.atlas.planned import PlannedAtlas
+from teravox.atlas.planned import PlannedAtlas, format_mm
 from teravox.errors import InputError
 from teravox.registration.files.user_inputs import read_landmarks, read_start
 from teravox.registration.landmarks import Landmarks
@@ -35,10 +34,6 @@ _MIN_SEARCH_LANDMARKS = 8
 _MAX_REFINED_VOXELS = 2**24
 
 
-def format_mm(extent_um: ArrayLike) -> str:
-    return " × ".join(f"{length / 1000:.3g}" for length in np.asarray(extent_um)) + " mm"
-
-
 def plan_registration(
     draft: Draft, volume: PlannedVolume, atlas: PlannedAtlas, settings: RegistrationSettings
 ) -> tuple[TransformStage, FitInputs]:
@@ -49,8 +44,7 @@ def plan_registration(
     if settings.landmarks:
         landmarks = read_landmarks(settings.landmarks, atlas.grid, volume)
     locate = _locate(draft, volume, atlas.images, settings, landmarks)
-    draft.require(locate.estimate().memory_bytes, "Finding the brain")
-    subject = FitInputs(located=draft.add(locate).located, landmarks=landmarks)
+    subject = FitInputs(located=draft.add(locate, "Finding the brain").located, landmarks=landmarks)
     recipe = _recipe(draft, volume, atlas, settings)
     fixed = VoxelGrid(shape=atlas.grid.shape, voxel_size_um=atlas.grid.voxel_size_um)
     search_folder = None

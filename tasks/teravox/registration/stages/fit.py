@@ -1,5 +1,7 @@
 """The stages that produce the transform: given, fitted or chosen by cross-validation."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from teravox import rates, storage
@@ -79,13 +81,10 @@ class FitInputs(Frozen):
 
 class SearchWeights(Stage):
     kind = "registration.search"
+    publishes: ClassVar = ("registration_search.csv",)
 
     subject: FitInputs
     recipes: tuple[Recipe, ...]
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return ("registration_search.csv",)
 
     def estimate(self) -> Estimate:
         fits = np.mean([2 if recipe.landmark_weight else 1 for recipe in self.recipes])
@@ -114,23 +113,18 @@ class SearchWeights(Stage):
             "every trial."
         )
         result = {"trials": len(trials), "held_out_error_mm": round(best.final_mm, 5)}
-        return Summary(
-            result={"registration": {"search": result}},
-            sections=(Section(title=SECTION, parts=(sentence, search.best_by_terms(trials))),),
-        )
+        section = Section(title=SECTION, parts=(sentence, search.best_by_terms(trials)))
+        return section.summary({"registration": {"search": result}})
 
 
 class Fit(TransformStage):
     kind = "registration.fit"
+    title_format = "register"
 
     subject: FitInputs
     recipe: Recipe
     search_folder: str | None = None
     """Where a search has left a better recipe."""
-
-    @property
-    def title(self) -> str:
-        return "register"
 
     def estimate(self) -> Estimate:
         return self.subject.estimate(self.subject.voxels(self.recipe))
@@ -150,7 +144,5 @@ class Fit(TransformStage):
         sentence = f"elastix fitted an affine map in voxels of {recipe.voxel_size_um:g} µm"
         if recipe.grid_spacing_um:
             sentence += f", then a B-spline with knots {recipe.grid_spacing_um:g} µm apart"
-        return Summary(
-            result={"registration": recipe.model_dump(exclude={"format_version"})},
-            sections=(Section(title=SECTION, parts=(f"{sentence}.",)),),
-        )
+        section = Section(title=SECTION, parts=(f"{sentence}.",))
+        return section.summary({"registration": recipe.model_dump(exclude={"format_version"})})

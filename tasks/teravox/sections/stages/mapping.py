@@ -1,6 +1,7 @@
 """The stage that publishes the series and its atlas maps."""
 
 import math
+from typing import ClassVar
 
 from teravox import rates, storage
 from teravox.sections.records import ATLAS_RECORD, FOLDER, Cutting
@@ -15,6 +16,7 @@ _NATIVE_PIXELS = 200_000
 
 class MapSections(Stage):
     kind = "sections.map_sections"
+    publishes: ClassVar = (FOLDER,)
 
     anchored: str
     atlas: StoredAtlas
@@ -23,10 +25,6 @@ class MapSections(Stage):
     """Of each section's maps; None for the atlas's own."""
     previews: str | None = None
     previewed: tuple[int, ...] = ()
-
-    @property
-    def publishes(self) -> tuple[str, ...]:
-        return (FOLDER,)
 
     @property
     def _pixels(self) -> list[int]:

@@ -1,7 +1,7 @@
 """Solve for every tile's position, and report its uncertainty."""
 
 from collections import Counter
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -26,8 +26,8 @@ def read_geometry(folder: str) -> MosaicGeometry:
 
 
 class SolveGeometry(Stage):
-    kind: ClassVar[str] = "tomography.geometry"
-    kept: ClassVar[bool] = True
+    kind = "tomography.geometry"
+    kept = True
 
     names: tuple[str, ...]
     motors: Motors
@@ -99,11 +99,8 @@ class SolveGeometry(Stage):
             "and the wrong one mirrors the specimen: scan.rotation_sense changes it.",
             self._table(solution, geometry),
         )
-        return Summary(
-            result={"geometry": result},
-            sections=(Section(title="Geometry", parts=parts),),
-            warnings=tuple(self._warnings(solution)),
-        )
+        section = Section(title="Geometry", parts=parts)
+        return section.summary({"geometry": result}, self._warnings(solution))
 
     def _about_centre(self, solution: AlignmentFit, centre_px: float, name: str) -> str:
         reference = solution.geometry.reference

@@ -1,7 +1,5 @@
 """One pass over all frames, for their mean over angles, their levels and their overlaps' means."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from teravox import rates, storage
@@ -41,7 +39,7 @@ def sector_count(row_range: RowRange) -> int:
 
 
 class TileSurvey(RowRangeStage):
-    kind: ClassVar[str] = "tomography.survey"
+    kind = "tomography.survey"
 
     load: Workload
 
@@ -114,7 +112,7 @@ def _survey(
 class RingStatistics(RowRangeStage):
     """Gathers each tile's survey, and finds the frames to leave out."""
 
-    kind: ClassVar[str] = "tomography.ring_statistics"
+    kind = "tomography.ring_statistics"
 
     load: Unkeyed[Workload]
     survey: str
@@ -180,8 +178,4 @@ class RingStatistics(RowRangeStage):
                 f"{share:.0%} of all values were no brighter than the dark, and were filled from "
                 "their neighbours. The frames must hold intensities, not line integrals."
             )
-        return Summary(
-            result={"repairs": totals},
-            sections=(Section(title="Repairs", parts=(table,)),),
-            warnings=tuple(warnings),
-        )
+        return Section(title="Repairs", parts=(table,)).summary({"repairs": totals}, warnings)

@@ -2,7 +2,6 @@
 
 import importlib.util
 import math
-from typing import ClassVar
 
 import numpy as np
 
@@ -30,7 +29,7 @@ _TOO_WIDE_A_GAP_RAD = math.radians(5)
 
 
 class Reconstruct(Stage):
-    kind: ClassVar[str] = "tomography.reconstruct"
+    kind = "tomography.reconstruct"
 
     slicing: Slicing
     range: tuple[float, float] | str
@@ -100,11 +99,9 @@ class Reconstruct(Stage):
         table = Table(columns=("Reconstruction", ""), rows=rows)
         pictures = report.write_figures(self.folder, stats, (low, high))
         volume = finalise_volume(self.volume_url, value_range=(low, high)).result()
-        return Summary(
-            result={"volume": volume | {"clipped_share": below + above}},
-            sections=(Section(title="Reconstruction", parts=(table, *pictures)),),
-            warnings=tuple(self._warnings(slicer, below, above)),
-        )
+        volume["clipped_share"] = below + above
+        section = Section(title="Reconstruction", parts=(table, *pictures))
+        return section.summary({"volume": volume}, self._warnings(slicer, below, above))
 
     def _warnings(self, slicer: Slicer, below: float, above: float) -> list[str]:
         warnings, angles_rad = [], np.array(slicer.projections.angles_rad)
