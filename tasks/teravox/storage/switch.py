@@ -116,7 +116,8 @@ def reserve(output: str, part: str, key: str, pattern: str) -> None:
     going = {path for path in listed if re.fullmatch(pattern, path)}
     for path in sorted(path for path in going if not old.owns(path)):
         raise parts.in_the_way(f"{output}/{path}")
-    going -= old.files.keys() if key in old.authors else set()
+    is_author = key in old.authors or key[-8:] in pattern  # A recovered record names none.
+    going -= old.files.keys() if is_author else set()
     journal.current().checkpoint()
     if going:
         entry_points = _entry_points(path for path in listed if old.owns(path))
@@ -126,7 +127,7 @@ def reserve(output: str, part: str, key: str, pattern: str) -> None:
     files = {path: checksum for path, checksum in old.files.items() if path not in going}
     reserved = {other: same for other, same in old.reserved.items() if same != pattern}
     changes: dict[str, object] = {"files": files, "reserved": reserved | {key: pattern}}
-    if key not in old.authors and any(re.fullmatch(pattern, path) for path in old.files):
+    if not is_author and any(re.fullmatch(pattern, path) for path in old.files):
         changes["authors"] = ()
     parts.write_record(output, old.model_copy(update=changes))
 

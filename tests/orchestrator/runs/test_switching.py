@@ -3,11 +3,13 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 
 from teravox.errors import InputError
 from teravox.storage import parts
 from teravox_orchestrator import api
+from tests.registration.jobs import write_nrrd
 from tests.slides.support import save_ramps, write_job
 from tests.support.jobs import digests, run_job, run_plan
 from tests.support.toys import toy_plan
@@ -74,3 +76,16 @@ def test_the_status_can_be_read_though_result_json_is_cut_off(tmp_path):
     run_plan(toy_plan(tmp_path))
     (tmp_path / "result.json").write_text('{"links"')
     assert api.status(tmp_path).state == "done"
+
+
+def test_shards_stay_while_their_stage_is_redone_for_its_lost_records(tmp_path):
+    write_nrrd(tmp_path / "brain.nrrd", np.ones((2, 4, 8), "u2"), 10)
+    (job := tmp_path / "job.toml").write_text('output = "out"\n[volume]\nsource = "brain.nrrd"')
+    run_job(job)
+    (tmp_path / "out" / parts.record_path("public/volume")).unlink()
+    (manifest,) = tmp_path.glob("out/work/receipts/publishing.shards-*/manifest.json")
+    manifest.unlink()
+    (shard,) = tmp_path.glob("out/public/volume/*/0.shard")
+    os.link(shard, tmp_path / "the same file")
+    run_job(job)
+    assert shard.samefile(tmp_path / "the same file")
