@@ -114,6 +114,8 @@ class RequestJournal(journal.Journal):
         if ".." in path.split("/") or not (self._is_listed(path) or self._is_switched(path)):
             raise RuntimeError(f"{url} is not among what this stage says that it writes")
         self._require_way(urls.parent(path))
+        if path.startswith("public/") and self._is_listed(path) and not path.endswith(".shard"):
+            self._require_current()  # An export's names are the same for a newer plan.
 
     def _is_listed(self, path: str) -> bool:
         """Say whether a path is one of those that the stage's receipts account for."""
@@ -150,6 +152,9 @@ class RequestJournal(journal.Journal):
         self.check_inputs()
         if self.damage:
             raise self.damage[0]
+        self._require_current()
+
+    def _require_current(self) -> None:
         if not RunState(self._plan.output).still_wants(self._plan_url, even_if_ended=True):
             raise RuntimeError("another plan has taken this one's place")
 

@@ -6,13 +6,21 @@ import shutil
 import numpy as np
 import pytest
 
+from teravox import storage
 from teravox.errors import InputError
 from teravox.storage import parts
 from teravox_orchestrator import api
+from teravox_orchestrator.workers.requests import TaskRequest, perform
+from tests.registration.jobs import write_job as write_tables
 from tests.registration.jobs import write_nrrd
 from tests.slides.support import save_ramps, write_job
 from tests.support.jobs import digests, run_job, run_plan
 from tests.support.toys import toy_plan
+
+
+def volume_job(folder, grey):
+    write_nrrd(folder / "brain.nrrd", np.full((2, 4, 8), grey, "u2"), 10)
+    return write_tables(folder, volume={"source": "brain.nrrd"}, publish={"formats": ["tiff"]})
 
 
 @pytest.fixture
@@ -79,9 +87,7 @@ def test_the_status_can_be_read_though_result_json_is_cut_off(tmp_path):
 
 
 def test_shards_stay_while_their_stage_is_redone_for_its_lost_records(tmp_path):
-    write_nrrd(tmp_path / "brain.nrrd", np.ones((2, 4, 8), "u2"), 10)
-    (job := tmp_path / "job.toml").write_text('output = "out"\n[volume]\nsource = "brain.nrrd"')
-    run_job(job)
+    run_job(job := volume_job(tmp_path, 1))
     (tmp_path / "out" / parts.record_path("public/volume")).unlink()
     (manifest,) = tmp_path.glob("out/work/receipts/publishing.shards-*/manifest.json")
     manifest.unlink()
@@ -89,3 +95,15 @@ def test_shards_stay_while_their_stage_is_redone_for_its_lost_records(tmp_path):
     os.link(shard, tmp_path / "the same file")
     run_job(job)
     assert shard.samefile(tmp_path / "the same file")
+
+
+def test_a_task_of_an_older_plan_writes_no_slice_over_a_newer_export(tmp_path):
+    run_plan(old := api.plan(volume_job(tmp_path, 1)))
+    shards = {path: path.read_bytes() for path in tmp_path.rglob("*.shard")}
+    run_job(volume_job(tmp_path, 2))
+    for path, data in shards.items():  # as the task read them, before it froze
+        storage.write(str(path), data)
+    right = digests(tmp_path / "out/public")
+    with pytest.raises(RuntimeError, match="another plan"):
+        perform(TaskRequest(plan=old.url, stage=len(old.stages) - 2, method="run"))
+    assert digests(tmp_path / "out/public") == right
