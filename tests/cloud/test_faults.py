@@ -14,7 +14,9 @@ from contextlib import ExitStack
 
 import pytest
 
+from teravox_orchestrator import api
 from teravox_orchestrator.queues import open_queue
+from teravox_orchestrator.runs.state import RunState
 from teravox_orchestrator.runs.status import Follower
 from tests.cloud.conftest import MEMORY
 from tests.cloud.saboteur import sabotaged
@@ -22,6 +24,9 @@ from tests.support.jobs import COMMAND, result_digests, teravox
 
 LEASE_SECONDS = 4
 SEED = int(os.environ.get("TERAVOX_FAULT_SEED", "1"))
+LEAST_FAULTS = 1000
+TARGETS = {"registration.fit", "warping.warp"}
+"""The kinds of stage in which the workers are killed, whatever the die says."""
 
 
 class Fleet:
@@ -66,23 +71,23 @@ class Fleet:
             worker.wait()
 
 
-@pytest.mark.service
-def test_faults_change_no_byte(real_s3, real_s3_url, ministack, sqs_url, local_run):
-    job, output = f"{real_s3_url}/brain/job.toml", f"{real_s3_url}/brain/out"
-    assert teravox("upload", local_run / "input", f"{real_s3_url}/brain").returncode == 0
-    assert teravox("enqueue", job, "--queue", sqs_url, "--memory", MEMORY).returncode == 0
-    faults, die, follower = Counter(), random.Random(SEED), Follower(output)
+def work_under_fire(job, queue, servers, seed, faults):
+    """Work a job to its end. Return its status, and the stages in which all workers were killed."""
+    assert teravox("enqueue", job, "--queue", queue, "--memory", MEMORY).returncode == 0
+    output = job.replace("job.toml", "out")
+    die, follower, struck = random.Random(seed), Follower(output), set()
+    kinds = [stage.kind for stage in RunState(output).last_plan().stages]
 
     def purge_and_retry():
-        open_queue(sqs_url).purge()
+        open_queue(queue).purge()
         assert teravox("retry", job).returncode == 0
 
     with ExitStack() as stack:
         endpoints = {
-            "AWS_ENDPOINT_URL_S3": stack.enter_context(sabotaged(real_s3, SEED, faults)),
-            "AWS_ENDPOINT_URL_SQS": stack.enter_context(sabotaged(ministack, SEED + 1, faults)),
+            name: stack.enter_context(sabotaged(server, die.random(), faults))
+            for name, server in servers.items()
         }
-        fleet = Fleet(sqs_url, endpoints)
+        fleet = Fleet(queue, endpoints)
         stack.callback(fleet.close)
         harms = {
             "SIGKILL": lambda: fleet.end_one(die.randrange(2), signal.SIGKILL),
@@ -94,14 +99,41 @@ def test_faults_change_no_byte(real_s3, real_s3_url, ministack, sqs_url, local_r
         gap = sum(stage.tasks for stage in follower.status().stages) // 7
         due = 1
         while (status := follower.status()).state == "running":
-            if fleet.count("task") >= due:
+            stages = zip(kinds, status.stages, strict=True)
+            running = {kind for kind, stage in stages if stage.state == "running"}
+            if running & TARGETS - struck:
+                struck |= running
+                for which in range(2):
+                    fleet.end_one(which, signal.SIGKILL)
+                faults["SIGKILL"] += 2
+            elif fleet.count("task") >= due:
                 harms[harm := next(order)]()
                 faults[harm] += 1
                 due += gap
-            time.sleep(0.5)
-        faults["full scratch disk"] = fleet.count("error", "File too large")
+            time.sleep(0.3)
+        faults["full scratch disk"] += fleet.count("error", "File too large")
+    assert all(faults[harm] for harm in harms)
+    return status, struck
 
-    print(f"Survived {faults.total()} faults: {dict(faults)}")
-    assert status.state == "done", status.cause
-    assert result_digests(f"{output}/public") == result_digests(local_run / "out" / "public")
-    assert all(faults[harm] for harm in (*harms, "503", "cut in the answer", "lost message"))
+
+@pytest.mark.service
+def test_faults_change_no_byte(real_s3, real_s3_url, ministack, sqs_url, local_run, request):
+    """The demo, which is registered to an atlas, is repeated until it has met enough faults."""
+    is_long = request.node.get_closest_marker("long")
+    servers = {"AWS_ENDPOINT_URL_S3": real_s3, "AWS_ENDPOINT_URL_SQS": ministack}
+    faults, struck = Counter(), set()
+    for seed in range(SEED, SEED + (5 if is_long else 1)):
+        home = f"{real_s3_url}/brain-{seed}"
+        assert teravox("upload", local_run / "input", home).returncode == 0
+        status, kinds = work_under_fire(f"{home}/job.toml", sqs_url, servers, seed, faults)
+        print(f"Met {faults.total()} faults, the last in {status.seconds} s: {dict(faults)}")
+        assert status.state == "done", status.cause
+        assert result_digests(f"{home}/out/public") == result_digests(local_run / "out" / "public")
+        assert not api.verify(f"{home}/out").faults
+        struck |= kinds
+        if faults.total() >= LEAST_FAULTS:
+            break
+    assert all(faults[harm] for harm in ("503", "cut in the answer", "lost message"))
+    if is_long:
+        assert faults.total() >= LEAST_FAULTS
+        assert struck >= TARGETS
