@@ -123,8 +123,9 @@ class Inventory:
     def _once_written(self, part: str) -> Iterator[tuple[str, Checksum]]:
         stages = {one.key: one for plan in self.plans for one in plan.stages}
         for stage in stages.values():
-            if part in (*stage.parts, *stage.items) and (manifest := self.so_far(stage.key)):
-                for path, checksum in (self.manifest(stage.key) or manifest).objects.items():
+            if part in (*stage.parts, *stage.items):
+                manifest = self.manifest(stage.key) or self.so_far(stage.key)
+                for path, checksum in manifest.objects.items() if manifest else ():
                     yield stage.target_of(path) or path, checksum
 
     def _holds(self, path: str, checksum: Checksum) -> bool:

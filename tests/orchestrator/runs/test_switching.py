@@ -68,7 +68,8 @@ def test_a_users_folder_in_the_place_of_a_dropped_slide_is_not_taken_for_it(slid
 
 def test_a_part_whose_record_is_lost_is_still_taken_down(tmp_path):
     run_plan(toy_plan(tmp_path, path="old"))
-    (tmp_path / parts.record_path("public/old")).unlink()
+    for path in (tmp_path / parts.record_path("public/old"), *tmp_path.rglob("begun.json")):
+        path.unlink()
     run_plan(toy_plan(tmp_path))
     assert not (tmp_path / "public/old").exists()
 
