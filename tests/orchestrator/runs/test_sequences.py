@@ -9,7 +9,7 @@ from teravox.reporting import viewer
 from tests.orchestrator.runs.sequences.sequence import Sequence
 
 STEPS = 20
-SEEDS = [*range(10), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(10, 300))]
+SEEDS = [*range(20), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(20, 500))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

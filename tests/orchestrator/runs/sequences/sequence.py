@@ -9,6 +9,7 @@ from teravox.errors import InputError
 from teravox.storage.local import UNFINISHED
 from teravox_orchestrator import api
 from teravox_orchestrator.runs.state import RunState
+from tests.orchestrator.runs.sequences.accidents import OWN_FILES, VICTIMS, WAYS, harm
 from tests.orchestrator.runs.sequences.machine import Fuse, Machine
 from tests.orchestrator.runs.sequences.reader import Reader
 from tests.orchestrator.runs.sequences.study import MEMORY, SCAN, SLIDES, Study, digest, files_under
@@ -16,25 +17,13 @@ from tests.orchestrator.runs.sequences.study import MEMORY, SCAN, SLIDES, Study,
 _ODDS = {
     "run": 9, "retry": 3, "work": 2, "edit": 4, "go_back": 2, "save_input": 2, "damage": 6,
     "verify": 1, "clean": 2, "cancel": 1, "drop_queue": 1, "deliver_late": 2, "wake": 1,
-    "add_own_file": 2, "heal": 1,
+    "add_own_file": 2, "heal": 1, "repair_from_damage": 2,
 }  # fmt: skip
 _MOMENTS = {
     "": 200, "queue": 50, "/receipts/": 40, "/published/": 12, "progress": 20, "out/public/": 30,
     r"out/(public/.*(info|zarr\.json|html|xml)|result\.json)$": 8, r"\.shard$": 16,
 }  # fmt: skip
 """The changes at which a process is stopped, each with about how many a run makes."""
-_VICTIMS = (
-    r"^public/", r"\.shard$", r"^public/.*(info|json|html|xml)$|^result", r"^public/slides/",
-    r"^public/.*(\.tif|/c/.*)$", r"^work/stages/", r"^work/stages/.*/c/", "/staged-",
-    r"^work/receipts/", "manifest", "^work/published/", r"^work/(run|plans|outcome)",
-)  # fmt: skip
-_OWN_FILES = (
-    "notes.txt", "public/notes.txt", "public/mine/info", "public/volume/notes.txt",
-    "public/registered/old/0.shard", "public/volume_tiff/slice_best.tif", "public/v/notes.txt",
-    "public/slides/a/labels.json", "public/slides/mine/0-0-0.jpg", "work/notes.txt",
-    "work/stages/notes.txt", "work/runs/notes.txt", "work/receipts/notes.txt",
-    "work/plans/notes.txt", "work/published/notes.txt",
-)  # fmt: skip
 
 
 class Sequence:
@@ -169,24 +158,29 @@ class Sequence:
         print(" ", name)
 
     def add_own_file(self):
-        path = Path(self.output, self.die.choice(_OWN_FILES))
+        path = Path(self.output, self.die.choice(OWN_FILES))
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text("mine")
         self.study.keep(path)
         print(" ", path)
 
-    def damage(self):
+    def damage(self, patterns=VICTIMS, counts=(1, 1, 2, 5), ways=WAYS):
         ours = (one for one in files_under(self.output) if one not in self.study.own)
         paths = [os.path.relpath(one, self.output) for one in ours if not one.endswith(UNFINISHED)]
-        pattern = self.die.choice(_VICTIMS)
+        pattern = self.die.choice(patterns)
         victims = [path for path in paths if re.search(pattern, path)]
-        for path in self.die.sample(victims, min(len(victims), self.die.choice([1, 1, 2, 5]))):
-            how = self.die.choice(["delete", "empty", "cut off", "zero", "zero"])
-            print(" ", how, path)
-            _harm(Path(self.output, path), how, self.die, self.study.folder)
+        for path in self.die.sample(victims, min(len(victims), self.die.choice(counts))):
+            print(" ", how := self.die.choice(ways), path)
+            harm(Path(self.output, path), how, self.die, self.study.folder)
             self.reader.note_harm(path, is_silent=how == "zero")
             self.may_stall |= path.startswith(("work/run", "work/plans"))
             self.lost_records |= path.startswith(("work/published", "work/run.json", "work/plans"))
+
+    def repair_from_damage(self):
+        """Make a run need intermediates that have been zeroed."""
+        self.damage([r"^work/stages/.*/c/", "/staged-", "^work/stages/"], [30], ["zero"])
+        self.damage([r"^public/.*\.shard$", "^public/"], [3, 30], ["delete"])
+        self.run()
 
     def verify(self):
         self._light_fuse(0.1, {"": 3})
@@ -231,14 +225,3 @@ class Sequence:
         api.enqueue(self.job, self.machine.url, MEMORY)
         assert self.state.current() == before, "a further run found something to do"
         self.lost_records = False
-
-
-def _harm(path, how, die, elsewhere):
-    data = path.read_bytes()
-    start = die.randrange(len(data) or 1)
-    if how == "delete":
-        path.rename(elsewhere / "deleted")
-    elif how == "zero":
-        path.write_bytes(data[:start] + bytes(len(data[start : start + 512])) + data[start + 512 :])
-    else:
-        path.write_bytes(data[: start if how == "cut off" else 0])
