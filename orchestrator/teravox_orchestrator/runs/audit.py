@@ -57,8 +57,6 @@ class Audit:
         orphans = [one.path for one in self.orphans]
         places = {*ownership.WORK_PATHS, *authors, *map(urls.parent, items), *orphans}
         ownership.require_inputs_outside(plan, places)
-        for path in orphans:
-            parts.files_in(self.output, path)  # for its links
         self._parts = {path: self._open(path, keys) for path, keys in authors.items()}
         self._items = {path: self._item(path, author) for path, author in items.items()}
         self._work_back()
@@ -77,9 +75,7 @@ class Audit:
     def _open(self, path: str, authors: tuple[str, ...]) -> _Part:
         """List a part, and refuse it if it holds what no record accounts for."""
         listed = parts.files_in(self.output, path)
-        record = self.inventory.record(path)
-        if record is None and listed:
-            record = self.inventory.recover(path, listed)
+        record = self.inventory.recover(path, listed)
         patterns = [one.pattern for one in self.plan.stages if one.pattern and path in one.parts]
         for file, entry in listed.items():
             is_ours = self._owns(record, file)

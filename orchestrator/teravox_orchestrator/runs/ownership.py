@@ -76,8 +76,8 @@ class Inventory:
         return self.adoption.unfinished.get(key) or Receipts(self.output, key).gathered()
 
     def record(self, part: str) -> PartRecord | None:
-        found = parts.record_of(self.output, part) or self.adoption.records.get(part)
-        return found or self._recovered.get(part)
+        found = self._recovered.get(part) or parts.record_of(self.output, part)
+        return found or self.adoption.records.get(part)
 
     def other_records(self, known: Collection[str]) -> list[PartRecord]:
         """Read the records of all parts but these."""
@@ -89,11 +89,9 @@ class Inventory:
             for part, record in self.adoption.records.items()
             if f"{self.output}/{parts.record_path(part)}" not in skipped | found
         )
-        records = {one.path: one for one in (*stored, *adopted)}
-        for part in self._recent_parts - {*known, *records}:
-            if recovered := self.recover(part, parts.files_in(self.output, part)):
-                records[part] = recovered
-        return [*records.values()]
+        others = {one.path for one in (*stored, *adopted)} | self._recent_parts - {*known}
+        records = (self.recover(one, parts.files_in(self.output, one)) for one in sorted(others))
+        return [*filter(None, records)]
 
     @functools.cached_property
     def _recent_parts(self) -> set[str]:
@@ -108,17 +106,25 @@ class Inventory:
         return next((plan for plan in self.plans if plan.stages[-1].key in authors), None)
 
     def recover(self, part: str, listed: Collection[str]) -> PartRecord | None:
-        """Rebuild a lost record from the manifests of the stages that wrote the part."""
+        """Return a part's record, with what only the manifests of its stages still list.
+
+        The record may be lost, or a frozen worker may have put back an older one.
+        """
+        record = self.record(part)
+        unknown = {path for path in listed if not (record and record.owns(path))}
         files: dict[str, Checksum] = {}
-        for path, checksum in self._once_written(part) if listed else ():
-            if path == parts.record_path(part) and part in self._recent_parts:
+        for path, checksum in self._once_written(part) if unknown else ():
+            if path == parts.record_path(part) and not record and part in self._recent_parts:
                 record = PartRecord(path=part, reserved={"": f"{re.escape(part)}/({ITEM_FILES})"})
                 return self._recovered.setdefault(part, record)
-            if path in listed and path not in files and self._holds(path, checksum):
+            if path in unknown and path not in files and self._holds(path, checksum):
                 files[path] = checksum
-        return (
-            self._recovered.setdefault(part, PartRecord(path=part, files=files)) if files else None
-        )
+        if files:
+            record = record or PartRecord(path=part)
+            record = self._recovered[part] = record.model_copy(
+                update={"files": record.files | files}
+            )
+        return record
 
     def _once_written(self, part: str) -> Iterator[tuple[str, Checksum]]:
         stages = {one.key: one for plan in self.plans for one in plan.stages}

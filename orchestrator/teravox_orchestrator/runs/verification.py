@@ -66,13 +66,14 @@ def _recorded(
         raise InputError(f"{output} holds no finished result. teravox status says how far it is.")
     written = {key.key: inventory.manifest(key.key) for key in plan.stages}
     listed_items = {path for one in written.values() if one for path in one.objects}
-    known = [*plan.authors(), *plan.items()]
+    authors = plan.authors()
+    known = [*authors, *plan.items()]
     for part in known:
         record = inventory.record(part)
-        is_due = part in plan.authors() and plan.format_version > 1
+        is_due = part in authors and plan.format_version > 1
         if record is None and (is_due or parts.record_path(part) in listed_items):
             faults[parts.record_path(part)] = f"is missing or damaged, so {part} cannot be checked"
-        elif record and record.pending:
+        elif record and (record.pending or (is_due and record.authors != authors[part])):
             faults[parts.record_path(part)] = f"says that {part} is only half replaced"
         elif record:
             yield record.files

@@ -108,3 +108,13 @@ def test_a_task_of_an_older_plan_writes_no_slice_over_a_newer_export(tmp_path):
     with pytest.raises(RuntimeError, match="another plan"):
         perform(TaskRequest(plan=old.url, stage=len(old.stages) - 2, method="run"))
     assert digests(tmp_path / "out/public") == right
+
+
+def test_a_record_that_a_frozen_worker_put_back_is_found_by_verify_and_mended(tmp_path):
+    run_plan(toy_plan(tmp_path))
+    right = digests(tmp_path / "public")
+    parts.write_record(str(tmp_path), parts.PartRecord(path="public/sums"))
+    assert [*api.verify(tmp_path).faults] == [parts.record_path("public/sums")]
+    run_plan(toy_plan(tmp_path))
+    assert not api.verify(tmp_path).faults
+    assert digests(tmp_path / "public") == right
