@@ -42,7 +42,8 @@ def switch(
     same = _unchanged(output, old, wanted, {p: listed[p].size for p in owned - in_place.keys()})
     coming, going = sources.keys() - same, owned - wanted.keys()
     # An entry point may be the same for the old files and the new, and must not lead to a mixture.
-    changed = {path for path in coming & owned | going if not path.endswith(".shard")}
+    repaired = {path for one in old for path in one.files if one.files[path] == wanted.get(path)}
+    changed = {path for path in coming & owned - repaired | going if not path.endswith(".shard")}
     for path in _entry_points(same & sources.keys()):
         if any(one.startswith(path.removesuffix(urls.name(path))) for one in changed):
             coming.add(path)
