@@ -12,6 +12,7 @@ from typing import Literal, Protocol
 from teravox import storage
 from teravox.errors import DamagedError, InputError
 from teravox.frozen import Frozen
+from teravox.parallel import in_threads
 from teravox.stage import Stage
 from teravox.storage import journal, parts, switch
 from teravox.storage.store import traffic
@@ -124,6 +125,18 @@ def _check_folders(plan: Plan, planned: PlannedStage) -> None:
             plan.inputs.check_folder(folder)
 
 
+def _check_items(output: str, planned: PlannedStage, written: Objects) -> None:
+    """Check the slides that tasks have published, or `finish` would take them for failed ones."""
+
+    def check(item: str) -> None:
+        record = parts.record_of(output, item)
+        if not record or parts.faults(output, record.files, parts.files_in(output, item)):
+            raise DamagedError(f"{output}/{item}", "has lost a file or its record")
+
+    done = (item for item in planned.items if parts.record_path(item) in written)
+    list(in_threads(check, done, storage.transfer_threads(output)))
+
+
 def _begin(
     request: TaskRequest, plan: Plan, planned: PlannedStage, book: RequestJournal
 ) -> TaskResult:
@@ -165,6 +178,7 @@ def _finish(
     except InputError:
         receipts.delete()  # Any of its tasks may have read the change.
         raise
+    _check_items(plan.output, planned, so_far.objects)
     book.own = lambda: so_far.objects
     summary = _stage(request.plan, request.stage).finish()
     storage.write_model(receipts.summary_url, summary)

@@ -118,3 +118,16 @@ def test_a_record_that_a_frozen_worker_put_back_is_found_by_verify_and_mended(tm
     run_plan(toy_plan(tmp_path))
     assert not api.verify(tmp_path).faults
     assert digests(tmp_path / "public") == right
+
+
+def test_a_slide_that_is_damaged_before_its_stage_ends_is_remade_and_not_left_out(tmp_path):
+    save_ramps(tmp_path / "slides/a.png", 40, 20)
+    log = []
+
+    def harm_once(entry):
+        log.append(entry)
+        if len(log) == 1:
+            (tmp_path / "out/public/slides/a/slide.json").write_text("")
+
+    assert run_job(write_job(tmp_path), log=harm_once)["slides"]["failed"] == []
+    assert not api.verify(tmp_path / "out").faults
