@@ -215,14 +215,14 @@ def _is_for_fleet(job: Job) -> bool:
 def _planned(output: str, memory: Memory, on_fleet: bool, make: Callable[[Draft], Plan]) -> Plan:
     """Make a plan, by default with the last run's memory: another size would recut the work."""
     require_own_work(output)
-    earlier = list(RunState(output).stored_plans())
-    if memory is None and earlier:
-        memory = earlier[0].memory_bytes
+    state = RunState(output)
+    if memory is None and (last := next(state.stored_plans(), None)):
+        memory = last.memory_bytes
     elif memory is None:
         memory = resources.CLOUD_BYTES if on_fleet else resources.laptop_share_bytes()
     with journal.kept(recorder := InputJournal()):
         made = make(Draft(output, resources.parse_bytes(memory)))
-    return made.with_keys_of(earlier).model_copy(update={"inputs": recorder.inputs()})
+    return made.with_keys_of(state.stored_plans()).model_copy(update={"inputs": recorder.inputs()})
 
 
 def _runnable(job: JobLike | Plan, memory: Memory, on_fleet: bool) -> Plan:

@@ -98,7 +98,7 @@ def test_points_are_paired_by_name_where_the_names_agree(tmp_path):
         (lines("a,b,c\n", "{},{},{}", OWN), "Name the columns x, y, z"),
         (viewer_state(VOXELS).replace('"type": "point"', '"type": "line"', 1), "holds a line"),
         ('{"layers": []}', "holds no points"),
-        ('{"markups": [{"contr', "neither"),
+        ('{"markups": [{"contr', "not whole JSON"),
     ],
 )
 def test_unusable_landmarks_are_refused_with_the_cause(tmp_path, content, cause):

@@ -18,7 +18,7 @@ from teravox.publishing.files import open_precomputed
 from teravox.registration.strain import RegionMeasure
 from teravox.registration.summaries import region_rows
 from teravox_orchestrator.commands.results.points import mapped_points
-from teravox_orchestrator.runs.control import clean
+from teravox_orchestrator.runs.cleaning import clean
 from tests.registration.jobs import write_affine, write_elastix, write_job, write_nrrd
 from tests.support.jobs import run_job, teravox
 from tests.support.viewer import go_to, open_view, value_at

@@ -78,7 +78,7 @@ def test_a_cone_beam_scan_ends_in_a_ball_of_its_true_value(tmp_path, crop):
 def job(tmp_path, monkeypatch):
     """Two rods in 300 rows, whose previews run in this process."""
 
-    def run_here(plan, workers, progress):
+    def run_here(plan, workers, progress, announce):
         run_plan(plan)
         return Follower(plan.output).status()
 

@@ -14,7 +14,7 @@ from teravox_orchestrator.jobs.plan import Plan, PlannedStage
 from teravox_orchestrator.jobs.room import room_warning
 
 # The engine's requests for each task: run, final state, receipts, attempts; send, lease, delete.
-_READS, _WRITES, _QUEUE_REQUESTS = 5, 2, 2.1
+_READS, _WRITES, _QUEUE_REQUESTS = 6, 2, 2.1
 _STEP_SECONDS = 0.5
 _GB = 1e9
 

@@ -58,7 +58,9 @@ class Audit:
         places = {*ownership.WORK_PATHS, *authors, *map(urls.parent, items), *orphans}
         ownership.require_inputs_outside(plan, places)
         self._parts = {path: self._open(path, keys) for path, keys in authors.items()}
-        self._items = {path: self._item(path, author) for path, author in items.items()}
+        self._items: dict[str, tuple[Checksum, dict[str, str]]] = {}
+        for stage in (one for one in plan.stages if one.items):
+            self._open_items(stage)
         self._work_back()
         self.needs_switch = bool(self.todo or self.orphans or self.faults) or any(
             part.record.authors != authors[path]
@@ -90,11 +92,15 @@ class Audit:
         intact = {file: entry for file, entry in listed.items() if file not in self.discarded}
         return _Part(record or PartRecord(path=path), intact)
 
-    def _item(self, path: str, author: str) -> tuple[Checksum, dict[str, str]]:
-        """Reduce a slide, whose list of tiles is long, to its record's checksum and its faults."""
-        part = self._open(path, (author,))
-        checksum = Checksum.of([part.record.model_dump_json().encode()])
-        return checksum, self._faults(part.record.files, part.listed)
+    def _open_items(self, stage: PlannedStage) -> None:
+        """Reduce each slide, whose list of tiles is long, to its record's checksum and faults."""
+        will_run = not (self.inventory.manifest(stage.key) or self.inventory.so_far(stage.key))
+        for path, author in stage.items.items():
+            record = self.inventory.record(path) if will_run and not self._damaged else None
+            if record is None or record.authors != (author,):  # or else its task lists it anyway
+                part = self._open(path, (author,))
+                checksum = Checksum.of([part.record.model_dump_json().encode()])
+                self._items[path] = checksum, self._faults(part.record.files, part.listed)
 
     def _faults(self, objects: Objects, listed: dict[str, Entry]) -> dict[str, str]:
         found = parts.faults(self.output, objects, listed)

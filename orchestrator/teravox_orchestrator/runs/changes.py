@@ -40,7 +40,9 @@ class Changes(Frozen):
         if self.taken_down:
             lines.append(f"Will be taken down for good: {', '.join(self.taken_down)}.")
         if self.from_other_input:
-            lines.append("The earlier result came from other input.")
+            lines.append(
+                "The earlier result came from other input: files have changed, moved or left."
+            )
         return lines
 
 

@@ -1,5 +1,7 @@
 """Starting and cancelling a run, from any machine."""
 
+import json
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +12,6 @@ from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.jobs.room import require_room
 from teravox_orchestrator.queues import Queue
 from teravox_orchestrator.queues.messages import Step, new_token
-from teravox_orchestrator.runs import damage
 from teravox_orchestrator.runs.audit import Audit
 from teravox_orchestrator.runs.changes import Changes, changes_of
 from teravox_orchestrator.runs.receipts import BEGIN, Receipts
@@ -38,6 +39,8 @@ def approved(plan: Plan, announce: Announce | None = None) -> Audit | None:
     audit = Audit(plan)
     if is_up_to_date(plan, audit):
         return None
+    fields = json.dumps([one.fields for one in audit.stages if not one.fails_alone])
+    plan.inputs.check(map(json.loads, re.findall(r'"(?:[^"\\]|\\.)*"', fields)))
     require_room(plan.output, audit.stages)
     if announce:
         announce(changes_of(audit))
@@ -87,8 +90,10 @@ def reopen(audit: Audit, token: str, progress: RunProgress) -> None:
         receipts.write_begun(redo.so_far.tasks, begun, redo.so_far.tasks - len(redo.tasks))
         receipts.reopen(redo.tasks)
         parts.delete(output, redo.lost & parts.files_in(output, stage.folder).keys())
-    for path in audit.discarded:
-        damage.take_out(output, path)
+    for path in {*audit.faults, *audit.discarded}:  # It may be an edit, or beyond remaking.
+        if found := storage.checksum(f"{output}/{path}"):
+            parts.set_aside(output, path, found)
+    parts.delete(output, audit.discarded)
     RunState(output).write_progress(token, progress, todo=(*audit.todo,), stage=0, tasks=None)
     for url in audit.reports:
         storage.remove_file(url)

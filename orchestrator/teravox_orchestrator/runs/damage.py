@@ -1,15 +1,15 @@
 """Objects that a task or `verify` found damaged, until a run takes them out and remakes them."""
 
 import hashlib
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 
 from teravox import storage
 from teravox.frozen import Frozen
-from teravox.storage import parts
 from teravox_orchestrator.runs.state import read_intact
 
-FOLDER = "work/damaged"
+_FOLDER = "work/damaged"
 
 
 class Damage(Frozen):
@@ -20,7 +20,7 @@ class Damage(Frozen):
 
 
 def _url(output: str, path: str) -> str:
-    return f"{output}/{FOLDER}/{hashlib.sha256(path.encode()).hexdigest()[:16]}"
+    return f"{output}/{_FOLDER}/{hashlib.sha256(path.encode()).hexdigest()[:16]}"
 
 
 def _version(url: str) -> str | None:
@@ -35,17 +35,15 @@ def report(output: str, paths: Iterable[str]) -> None:
         storage.write_model(_url(output, path), damage)
 
 
+def report_urls(output: str) -> list[str]:
+    found = (entry.url for entry in storage.list_folder(f"{output}/{_FOLDER}"))
+    return [url for url in found if re.search("/[0-9a-f]{16}$", url)]
+
+
 def reports(output: str) -> dict[str, str | None]:
     """Read the reports, by their own URLs, and give the path of each that still holds."""
-    found = {one.url: read_intact(one.url, Damage) for one in storage.walk(f"{output}/{FOLDER}")}
+    found = {url: read_intact(url, Damage) for url in report_urls(output)}
     return {
         url: one.path if one and one.version == _version(f"{output}/{one.path}") else None
         for url, one in found.items()
     }
-
-
-def take_out(output: str, path: str) -> None:
-    """Move a damaged file out of the result. It is kept, in case it cannot be remade."""
-    if found := storage.checksum(f"{output}/{path}"):
-        parts.set_aside(output, path, found)
-    storage.remove_file(f"{output}/{path}")

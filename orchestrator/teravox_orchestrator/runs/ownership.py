@@ -10,6 +10,7 @@ from teravox.errors import InputError
 from teravox.storage import parts
 from teravox.storage.checksums import Checksum
 from teravox.storage.parts import PartRecord, is_inside
+from teravox_orchestrator.jobs.inputs import Inputs
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.runs.first_release import Adoption
 from teravox_orchestrator.runs.first_release.files import ITEM_FILES
@@ -17,7 +18,7 @@ from teravox_orchestrator.runs.receipts import Manifest, Receipts
 from teravox_orchestrator.runs.state import RunState
 
 _WORK = (
-    "run.json lock log.jsonl queue plans runs receipts stages published set_aside damaged "
+    "run.json lock log.jsonl .queue plans runs receipts stages published set_aside damaged "
     "authors slides outcome.json"
 )
 WORK_PATHS = tuple(f"work/{name}" for name in _WORK.split())
@@ -56,6 +57,11 @@ def require_inputs_outside(plan: Plan, paths: Collection[str]) -> None:
                 )
 
 
+def _without_tiles(record: PartRecord) -> PartRecord:
+    top = {path: one for path, one in record.files.items() if urls.parent(path) == record.path}
+    return record.model_copy(update={"files": top}) if record.details else record
+
+
 class Inventory:
     """The records of an output, with those of the first release as they will be once saved."""
 
@@ -67,7 +73,8 @@ class Inventory:
 
     @functools.cached_property
     def plans(self) -> list[Plan]:
-        return list(self._state.stored_plans())
+        """Without their lists of input, which may be long."""
+        return [one.model_copy(update={"inputs": Inputs()}) for one in self._state.stored_plans()]
 
     def manifest(self, key: str) -> Manifest | None:
         return Receipts(self.output, key).manifest() or self.adoption.finished.get(key)
@@ -77,21 +84,18 @@ class Inventory:
 
     def record(self, part: str) -> PartRecord | None:
         found = self._recovered.get(part) or parts.record_of(self.output, part)
-        return found or self.adoption.records.get(part)
+        return found or self.adoption.record(part)
 
     def other_records(self, known: Collection[str]) -> list[PartRecord]:
-        """Read the records of all parts but these."""
+        """Read the records of all parts but these. A slide's lists only its top folder."""
         skipped = {f"{self.output}/{parts.record_path(part)}" for part in known}
         found = {one.url for one in storage.list_folder(f"{self.output}/{parts.RECORDS}")}
         stored = filter(None, map(parts.read_record, sorted(found - skipped)))
-        adopted = (
-            record
-            for part, record in self.adoption.records.items()
-            if f"{self.output}/{parts.record_path(part)}" not in skipped | found
-        )
-        others = {one.path for one in (*stored, *adopted)} | self._recent_parts - {*known}
+        others = ({one.path for one in stored} | {*self.adoption.parts} | self._recent_parts) - {
+            *known
+        }
         records = (self.recover(one, parts.files_in(self.output, one)) for one in sorted(others))
-        return [*filter(None, records)]
+        return [_without_tiles(record) for record in records if record]
 
     @functools.cached_property
     def _recent_parts(self) -> set[str]:

@@ -31,13 +31,16 @@ def switch_result(plan: Plan) -> None:
         own = {path: checksum for path, checksum in files.items() if is_inside(path, part)}
         records.append(PartRecord(path=part, authors=keys, files=own, reserved=reserved))
     orphans = inventory.other_records([*authors, *plan.items()])
-    switch(output, [*records, *(PartRecord(path=one.path) for one in orphans)], sources)
+    records += [PartRecord(path=one.path) for one in orphans if not one.details]
+    switch(output, records, sources)
+    for slide in (one for one in orphans if one.details):  # one by one, as their tiles are many
+        switch(output, [PartRecord(path=slide.path)], {})
 
 
 def set_aside_note(output: str) -> list[str]:
     kept = [entry.url for entry in storage.walk(f"{output}/{parts.SET_ASIDE}")]
     named = ", ".join(kept[:3]) + (f" and {len(kept) - 3:,} more" if len(kept) > 3 else "")
     return [
-        f"Files of the result had been edited or damaged, and were kept as {named}. Delete them "
-        "once you have no use for them."
+        f"Replaced files that were edited or damaged, or had no checksum to tell, are kept as "
+        f"{named}. Delete them once you have no use for them."
     ] * bool(kept)

@@ -64,7 +64,7 @@ def _recorded(
         plan = state.last_plan()
     if plan is None:
         raise InputError(f"{output} holds no finished result. teravox status says how far it is.")
-    written = {key.key: inventory.manifest(key.key) for key in plan.stages}
+    written = {stage.key: inventory.manifest(stage.key) for stage in plan.stages}
     listed_items = {path for one in written.values() if one for path in one.objects}
     authors = plan.authors()
     known = [*authors, *plan.items()]
@@ -77,7 +77,8 @@ def _recorded(
             faults[parts.record_path(part)] = f"says that {part} is only half replaced"
         elif record:
             yield record.files
-    yield from (record.files for record in inventory.other_records(known))
+    for other in inventory.other_records(known):
+        yield (inventory.record(other.path) or other).files
     for stage in plan.stages:
         if (manifest := written[stage.key]) and (intermediates or stage.kept):
             there = parts.files_in(output, stage.folder)  # `clean` has taken the rest

@@ -75,11 +75,11 @@ def _own_queue(output: str) -> Iterator[tuple[Queue, str]]:
     with open(f"{work}/lock", "w") as lock:
         if not _take(lock.fileno()):
             raise InputError(f"Another teravox run is working on {output}. Wait, or stop it.")
-        shutil.rmtree(f"{work}/queue", ignore_errors=True)
+        shutil.rmtree(f"{work}/.queue", ignore_errors=True)
         try:
-            yield open_queue(f"fq://{work}/queue"), f"{work}/log.jsonl"
+            yield open_queue(f"fq://{work}/.queue"), f"{work}/log.jsonl"
         finally:
-            shutil.rmtree(f"{work}/queue" if urls.is_local(output) else work, ignore_errors=True)
+            shutil.rmtree(f"{work}/.queue" if urls.is_local(output) else work, ignore_errors=True)
 
 
 def _take(lock: int) -> bool:

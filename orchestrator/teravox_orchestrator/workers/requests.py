@@ -57,7 +57,7 @@ class Runner(Protocol):
         """Perform a request. Return None if it was dropped because it is no longer wanted."""
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=4)
 def read_plan(url: str) -> Plan:
     return storage.read_model(url, Plan)
 

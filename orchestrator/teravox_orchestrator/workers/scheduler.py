@@ -32,7 +32,7 @@ def take_step(step: Step, retrier: Retrier, queue: Queue) -> bool:
         return False
     progress = retrier.state.progress(step.run)
     try:
-        if progress and not storage.list_folder(f"{retrier.plan.output}/{damage.FOLDER}"):
+        if progress and not damage.report_urls(retrier.plan.output):
             if step.watch:
                 return _poll(step, step.watch, progress, retrier, queue)
             _begin_next(step, progress, retrier, queue)

@@ -116,8 +116,8 @@ def _local_files(path: str) -> Iterator[Entry]:
 
 def _linked(path: str) -> InputError:
     return InputError(
-        f"{path} is a link, and Teravox follows none in its output. Remove the link, or choose "
-        "another output, which may itself be a link."
+        f"{path} is a link, and Teravox follows none in its output. Put what it points to in "
+        "its place, or choose another output, which may itself be a link."
     )
 
 
@@ -141,6 +141,7 @@ def faults(output: str, files: dict[str, Checksum], listed: dict[str, Entry]) ->
 
 def set_aside(output: str, path: str, found: Checksum) -> None:
     """Keep a file of ours that has changed, since that may be somebody's correction."""
+    require_way(output, path)
     kept = f"{SET_ASIDE}/{found.crc:08x}-{path}"  # no folder named `public`, as in `STAGED`
     require_way(output, kept)
     with journal.kept(journal.Journal()):  # which would refuse to read it

@@ -3,6 +3,7 @@
 Every step may be cut short, repeated or made twice at once.
 """
 
+import itertools
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,8 +15,10 @@ from teravox.storage import journal, local, objects, parts
 from teravox.storage.checksums import Checksum
 from teravox.storage.parts import ENTRY_POINTS, PartRecord
 
-_BULK = re.compile(r"(\.shard|\d\.jpe?g|/c(/\d+)+)$")
+_BULK = re.compile(r"(\.shard|/\d+(-\d+-|_)\d+\.jpe?g|/c(/\d+)+)$")
 """Shards, tiles and chunks: too many to read again before they are replaced."""
+_MOST_READ_BYTES = 2 * 10**9
+"""Of the other files, the smallest first. Beyond that, only another size shows an edit."""
 
 
 def switch(
@@ -94,13 +97,19 @@ def _unchanged(
     files = {path: checksum for one in old for path, checksum in one.files.items()}
     pending = {path: checksum for one in old for path, checksum in one.pending.items()}
 
+    others = sorted((path for path in sizes if not _BULK.search(path)), key=sizes.__getitem__)
+    totals = itertools.accumulate(sizes[path] for path in others)
+    read = {path for path, total in zip(others, totals, strict=True) if total <= _MOST_READ_BYTES}
+
     def is_unchanged(path: str) -> bool:
-        if _BULK.search(path):
-            is_recorded = path in files and path not in pending and files[path].size == sizes[path]
-            return is_recorded and files[path] == wanted.get(path)
+        if path not in files and path not in pending:  # A run left it unfinished, in place.
+            return False
         known = [one for one in (files.get(path), pending.get(path), wanted.get(path)) if one]
-        found = objects.checksum(f"{output}/{path}") if known else None
-        if found and all(one.fault(found) for one in known):
+        if path not in read and any(one.size == sizes[path] for one in known):
+            is_recorded = path not in pending and files[path].size == sizes[path]
+            return is_recorded and files[path] == wanted.get(path)
+        found = objects.checksum(f"{output}/{path}")
+        if found and found not in known:  # as is any file of the first release
             parts.set_aside(output, path, found)
         return found is not None and found == wanted.get(path)
 
@@ -118,11 +127,12 @@ def reserve(output: str, part: str, key: str, pattern: str) -> None:
     for path in sorted(path for path in going if not old.owns(path)):
         raise parts.in_the_way(f"{output}/{path}")
     is_author = key in old.authors or key[-8:] in pattern  # A recovered record names none.
+    _unchanged(output, [old], {}, {path: listed[path].size for path in going})
     going -= old.files.keys() if is_author else set()
     journal.current().checkpoint()
     if going:
         entry_points = _entry_points(path for path in listed if old.owns(path))
-        _unchanged(output, [old], {}, {path: listed[path].size for path in {*going, *entry_points}})
+        _unchanged(output, [old], {}, {path: listed[path].size for path in entry_points})
         parts.delete(output, entry_points)
         parts.delete(output, going)
     files = {path: checksum for path, checksum in old.files.items() if path not in going}

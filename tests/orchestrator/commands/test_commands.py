@@ -11,7 +11,7 @@ import urllib.request
 import pytest
 
 from containers.warm_up import write_job
-from tests.support.jobs import COMMAND, digests, stages_run, teravox
+from tests.support.jobs import COMMAND, result_digests, stages_run, teravox
 from tests.support.toys import wait_for
 
 
@@ -49,7 +49,9 @@ def test_a_run_killed_again_and_again_resumes_to_the_same_bytes(finished, job):
                 os.killpg(run.pid, how)
             assert "Traceback" not in run.communicate()[1]
     assert teravox("run", job).returncode == 0
-    assert digests(job.parent / "out" / "public") == digests(finished / "out" / "public")
+    assert result_digests(job.parent / "out" / "public") == result_digests(
+        finished / "out" / "public"
+    )
     assert len(stages_run(job.parent)) <= whole + 2 * len(stops)
 
 

@@ -12,6 +12,7 @@ import pytest
 import tensorstore
 import tifffile
 
+from containers.warm_up import SHIFT
 from teravox.errors import InputError
 from teravox.storage import local
 from teravox_orchestrator import api
@@ -81,7 +82,6 @@ def test_an_input_in_the_result_is_refused_by_any_spelling(job, tmp_path, source
         "public/index.html",
         "public/volume/x",
         "work/stages/x",
-        "work/queue/x",
         "work",
     ],
 )
@@ -93,7 +93,13 @@ def test_a_file_in_the_way_is_refused_before_anything_is_written(job, tmp_path, 
 
 def test_files_beside_and_among_ours_outlive_runs_and_clean(job, tmp_path):
     mine = ["work/notes.txt", "public/paper/fig.png"]
-    later = ["public/volume/notes.txt", "work/stages/mine/x", "work/runs/mine"]
+    later = [
+        "public/volume/notes.txt",
+        "work/damaged/1.tif",
+        "work/queue/next.txt",
+        "work/stages/mine/x",
+        "work/runs/mine",
+    ]
     for names, size in ((mine, 2), (later, 3)):
         for name in names:
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -124,9 +130,50 @@ def test_an_edited_file_of_ours_is_kept_when_it_is_replaced(job, tmp_path):
     ran(job)
     (tmp_path / "out/public/index.html").write_text("an evening's work")
     ran(job)
-    (kept,) = tmp_path.glob("out/work/set_aside/*/public/index.html")
+    (kept,) = tmp_path.glob("out/work/set_aside/*-public/index.html")
     assert kept.read_text() == "an evening's work"
     assert str(kept) in api.status(job).warnings[-1]
+
+
+@pytest.mark.parametrize("extra", [b"", b"longer"])
+def test_a_retouched_slice_of_an_export_is_kept_when_its_task_runs_again(job, tmp_path, extra):
+    ran(write_job(tmp_path, more='[publish]\nformats = ["tiff"]'))
+    edited, lost = (tmp_path / f"out/public/volume_tiff/slice_0000{z}.tif" for z in (3, 4))
+    edited.write_bytes(retouched := edited.read_bytes()[:-9] + bytes(9) + extra)
+    lost.unlink()
+    ran(job)
+    assert [path.read_bytes() for path in tmp_path.glob("out/work/set_aside/**/*.tif")] == [
+        retouched
+    ]
+
+
+def test_a_repair_that_lacks_its_input_is_refused_before_it_takes_a_shard_out(job, tmp_path):
+    ran(job)
+    api.clean(job)
+    zero_the_middle(first_shard(tmp_path / "out"))
+    api.verify(job)
+    (tmp_path / "a.tif").unlink()
+    with pytest.raises(InputError, match=r"a\.tif has gone"):
+        api.retry(job)
+    assert first_shard(tmp_path / "out").exists()
+
+
+def test_points_use_the_published_transform_until_the_next_is(job, tmp_path):
+    def mapped():
+        return teravox("points", job, "-", "--to", "sample", input="x,y,z\n0.1,0.02,0.02\n").stdout
+
+    def interrupt(entry):
+        if entry.get("stage") == "warp to registered":
+            raise KeyboardInterrupt
+
+    (tmp_path / "shift.txt").write_text(SHIFT)
+    ran(write_job(tmp_path, more='[transform]\nelastix = "shift.txt"'))
+    (tmp_path / "shift.txt").write_text(SHIFT.replace("0.002 ", "0.05 "))
+    with pytest.raises(KeyboardInterrupt):
+        run_job(job, log=interrupt)
+    assert "0.102000," in mapped()
+    ran(job)
+    assert "0.150000," in mapped()
 
 
 def test_another_job_says_what_it_takes_down_and_a_terminal_asks(job, tmp_path):

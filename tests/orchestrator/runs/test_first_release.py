@@ -99,6 +99,31 @@ def test_lost_tiles_and_files_of_exports_are_noticed(job):
     assert all((public / name).exists() for name in [*lost, *MINE])
 
 
+@pytest.mark.parametrize(
+    "name", ["result.json", "public/index.html", "public/v/neuroglancer/standalone.js"]
+)
+def test_a_lost_file_of_the_report_is_remade(job, name):
+    (job.with_name("out") / name).unlink()
+    assert [*api.verify(job).faults] == [name]
+    assert ran(job) == {"finish": 1}
+    assert (job.with_name("out") / name).exists()
+
+
+def test_a_series_that_was_corrected_in_place_and_a_picture_beside_it_are_not_lost(
+    release, tmp_path
+):
+    assert release("demo", tmp_path / "demo", "--kind", "sections", "--memory", "2GB").wait() == 0
+    job, sections = tmp_path / "demo/job.toml", tmp_path / "demo/out/public/sections"
+    assert api.verify(job).faults == {}
+    corrected = (sections / "series.json").read_text().replace("1", "2", 1)
+    (sections / "series.json").write_text(corrected)
+    (sections / "images/photo1.jpg").write_text("mine")
+    job.write_text(job.read_text().replace("[sections]", '[sections]\nmap_size = "image"'))
+    assert "map sections" in ran(job)
+    (kept,) = tmp_path.glob("demo/out/work/set_aside/*-public/sections/series.json")
+    assert (kept.read_text(), (sections / "images/photo1.jpg").read_text()) == (corrected, "mine")
+
+
 def test_a_lost_info_hides_no_lost_shard(job):
     out = job.with_name("out")
     before = digests(out / "public/volume")

@@ -11,6 +11,7 @@ from teravox.errors import InputError
 from teravox.formats import text
 from teravox_orchestrator.commands.options import JobOrOutput
 from teravox_orchestrator.jobs.job import output_of
+from teravox_orchestrator.runs.ownership import Inventory
 from teravox_orchestrator.runs.state import RunState
 
 
@@ -36,12 +37,12 @@ def command(
 
 
 def mapped_points(output: str, table: text.TextTable, to: str) -> list[list[str | int]]:
-    """Map a table with the last transform of the stored plan, whichever release wrote it."""
+    """Map a table with the last transform of the published result, whichever release wrote it."""
     from teravox.registration.files.mapping import mapped_table
     from teravox.registration.stages.fit import TransformStage
     from teravox.registration.stages.labels import PublishAnnotation
 
-    plan = RunState(output).last_plan()
+    plan = Inventory(output).published_plan() or RunState(output).last_plan()
     if not (found := plan.find(TransformStage)):
         raise InputError(
             "This job has no transform. Add [atlas] or [transform] elastix, and run it."

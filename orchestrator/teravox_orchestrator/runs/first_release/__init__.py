@@ -41,7 +41,9 @@ class Adoption:
 
     def __init__(self, output: str) -> None:
         self._output, self._state = output, RunState(output)
-        self.records: dict[str, PartRecord] = {}
+        self.parts: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {}
+        """With the authors and details of each."""
+        self._records: dict[str, PartRecord] = {}
         self.finished: dict[str, Manifest] = {}
         self.unfinished: dict[str, Manifest] = {}
         self.merged: dict[str, Summary] = {}
@@ -59,16 +61,16 @@ class Adoption:
             part = f"public/{unquote(path.replace('+', '%'))}"
             self._authors[part] = record
             if part not in files.ITEM_FOLDERS:
-                self._add(part, tuple(record["authors"]))
+                self.parts[part] = tuple(record["authors"]), {}
         for path, record in self._old_records("slides"):
             is_whole = record.get("slide") is not None
             details = {name: record[name] for name in ("slide", "notes")} if is_whole else {}
-            self._add(f"public/{path.removesuffix('.json')}", (record["recipe"],), details)
-        if report := self.records.get("public/index.html"):
+            self.parts[f"public/{path.removesuffix('.json')}"] = (record["recipe"],), details
+        if report := self._authors.get("public/index.html"):
             for part in ("result.json", "work/outcome.json"):
-                self._add(part, report.authors)
+                self._authors[part], self.parts[part] = report, (tuple(report["authors"]), {})
         if any(plan.stages[-1].kind == "tomography.preview_page" for plan in plans):
-            self._add("index.html", ())
+            self.parts["index.html"] = (), {}
         for stage in {one.key: one for plan in plans for one in plan.stages}.values():
             self._adopt_stage(stage)
         for plan in plans:
@@ -82,18 +84,24 @@ class Adoption:
                     self._obsolete.append(path)
                     yield path.removeprefix(f"work/{name}/"), record
 
-    def _add(self, part: str, authors: tuple[str, ...], details: Any = None) -> None:
+    def record(self, part: str) -> PartRecord | None:
+        if part not in self.parts or part in self._records:
+            return self._records.get(part)
+        authors, details = self.parts[part]
         listed = parts.files_in(self._output, part)
         found = {p: Checksum(listed[p].size, None) for p in files.written_by(authors, part, listed)}
+        if part == "public/sections":
+            found = {path: found[path] for path in files.of_sections(self._output, found)}
         if self._authors.get(part, {}).get("filled"):
             found = files.completed(self._output, part, authors, found)
         if details and urls.parent(part) == "public/slides":
             found = files.with_tiles(part, details["slide"], found)
         pattern = f"{re.escape(part)}/{files.SHARDS}"
         reserved = dict.fromkeys(filter(files.writes_shards, authors), pattern)
-        self.records[part] = PartRecord(
-            path=part, authors=authors, files=found, reserved=reserved, details=details or {}
+        record = PartRecord(
+            path=part, authors=authors, files=found, reserved=reserved, details=details
         )
+        return record if details else self._records.setdefault(part, record)  # Tiles are many.
 
     def _adopt_stage(self, stage: PlannedStage) -> None:
         """List a stage's objects as its `begin`'s, so that all is redone if one of them is lost."""
@@ -125,16 +133,19 @@ class Adoption:
 
     def _published_by(self, stage: PlannedStage) -> Objects:
         found: Objects = {}
-        for part, record in self.records.items():
-            if stage.key in record.authors:
+        for part, (authors, _) in self.parts.items():
+            is_item = urls.parent(part) in stage.parts and stage.kind != "slides.find_cells"
+            if not (stage.key in authors or is_item) or (record := self.record(part)) is None:
+                continue
+            if is_item:
+                found[parts.record_path(part)] = Checksum.of([record.model_dump_json().encode()])
+            else:
                 mine = {*files.written_by([stage.key], part, record.files)}
                 if files.writes_shards(stage.key):
                     mine -= files.upper_shards(record.files)
                 elif stage.kind == _UPPER_LEVELS:
                     mine |= files.upper_shards(record.files)
                 found |= {path: record.files[path] for path in sorted(mine)}
-            elif urls.parent(part) in stage.parts and stage.kind != "slides.find_cells":
-                found[parts.record_path(part)] = Checksum.of([record.model_dump_json().encode()])
         return found
 
     def _keep_summary(self, plan: Plan) -> None:
@@ -148,8 +159,8 @@ class Adoption:
     def save(self) -> None:
         """Write the records. It may be cut short and repeated, as `run.json` changes last."""
         output = self._output
-        for record in self.records.values():
-            if parts.record_of(output, record.path) is None:
+        for part in self.parts:
+            if parts.record_of(output, part) is None and (record := self.record(part)):
                 parts.write_record(output, record)
         for folder, summary in self.merged.items():
             storage.write_model(f"{folder}/summary.json", _with_figures(summary, output, folder))

@@ -5,9 +5,12 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
+from urllib.parse import unquote
 
 from teravox import storage, urls
 from teravox.parallel import in_threads
+from teravox.reporting import viewer
+from teravox.reporting.stages import Outcome
 from teravox.storage.checksums import Checksum
 from teravox_orchestrator.runs.receipts import Objects
 
@@ -40,6 +43,18 @@ _FILES = {
     "reporting.finish": r"\d+-[^/]+\.(png|jpg|svg)|neuroglancer/[^/]+",
 }
 """What each kind of stage wrote into a part that is a folder."""
+_ALWAYS = {
+    "registration.annotation": "info properties/info regions.json",
+    "registration.sample_annotation": "info properties/info",
+    "registration.measure": "info",
+    "registration.meshes": "mesh/info",
+    "registration.siibra_overlay": "transform.json",
+    "darkfield.publish": "about.json coefficients.nii.gz odf.nii.gz peaks.nii.gz absorption.nii.gz "
+    "tracts.trk tracts.tck absorption/info directions/info",
+    "sections.map_sections": "series.json series.xml atlas/atlas.json",
+    "sections.count_objects": "counts/regions.csv counts/hierarchy.csv",
+}
+_DESCRIPTIONS = ("result.json", "outcome.json", "slides.json", "regions.json", "series.json")
 _CUT_OFF = Checksum(-1, None)
 
 
@@ -75,11 +90,39 @@ def upper_shards(paths: Iterable[str]) -> set[str]:
 
 def completed(output: str, part: str, authors: tuple[str, ...], files: Objects) -> Objects:
     """Add what a finished part must hold, with a size that no file has if it is lost or cut off."""
-    implied: list[str] = []
-    for kind in map(kind_of, authors):
+    implied = [part] if re.search(r"\.(html|json|csv)$", part) else []
+    for kind in map(kind_of, authors) if not implied else ():
         with suppress(*_UNREADABLE):  # What was named before that stays, its description too.
-            implied += (f"{part}/{name}" for name in _exported(f"{output}/{part}", kind))
-    return dict.fromkeys(implied, _CUT_OFF) | files | _shards(output, part, authors, files)
+            implied += (f"{part}/{name}" for name in _names(output, part, kind))
+    broken = [path for path in files if not _is_whole(f"{output}/{path}")]
+    found = dict.fromkeys(implied, _CUT_OFF) | files | dict.fromkeys(broken, _CUT_OFF)
+    return found | _shards(output, part, authors, files)
+
+
+def _is_whole(url: str) -> bool:
+    """Say whether a file that describes others can be parsed. Any other file passes."""
+    if urls.name(url) in _DESCRIPTIONS:
+        with suppress(*_UNREADABLE):
+            return storage.read_json(url) is not None
+        return False
+    return True
+
+
+def _stems(output: str) -> set[str]:
+    from teravox.sections.series import stem
+
+    series = storage.read_json(f"{output}/public/sections/series.json")
+    return {stem(section["filename"]) for section in series["slices"]}
+
+
+def of_sections(output: str, paths: Collection[str]) -> list[str]:
+    """Leave out the pictures that are named after no section of the published series."""
+    try:
+        names = "|".join(map(re.escape, _stems(output)))
+    except _UNREADABLE:
+        return [*paths]  # What is then replaced is set aside, as it has no checksum.
+    pattern = rf"public/sections/((images/)?({names})\.\w+|templates/({names})-[^/]+)"
+    return [p for p in paths if not p.endswith((".png", ".jpg")) or re.fullmatch(pattern, p)]
 
 
 def with_tiles(part: str, slide: dict[str, Any], files: Objects) -> Objects:
@@ -90,7 +133,18 @@ def with_tiles(part: str, slide: dict[str, Any], files: Objects) -> Objects:
     return {f"{part}/{name}": _CUT_OFF for name in names} | files
 
 
-def _exported(url: str, kind: str) -> Iterator[str]:
+def _names(output: str, part: str, kind: str) -> Iterator[str]:
+    """Name what a kind of stage always writes into a folder, but for shards."""
+    url = f"{output}/{part}"
+    yield from _ALWAYS.get(kind, "").split()
+    if kind == "sections.map_sections" and storage.exists(f"{url}/palette.json"):
+        yield from (stem + ending for stem in _stems(output) for ending in (".flat", ".png"))
+    if kind == "reporting.finish":
+        summary = storage.read_model(f"{output}/work/outcome.json", Outcome).summary
+        if part == "public/report":
+            yield from (unquote(urls.name(figure.file)) for figure in summary.figures)
+        elif summary.views:
+            yield from (f"neuroglancer/{name}" for name in ("index.html", *viewer.client_files()))
     if kind == "publishing.tiff_stack":
         depth = storage.read_json(f"{url.removesuffix('_tiff')}/info")["scales"][0]["size"][2]
         yield from (f"slice_{z:0{max(5, len(str(depth)))}}.tif" for z in range(depth))

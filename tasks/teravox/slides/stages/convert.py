@@ -133,7 +133,11 @@ class ConvertSlides(Stage):
 
     def finish(self) -> Summary:
         def look_up(given: SlideInput) -> tuple[Converted, tuple[str, ...]] | None:
-            if (record := self._folder(given.name).published()) is None:
+            folder = self._folder(given.name)
+            record = folder.published()
+            if not record or (
+                record.authors != (self._recipe(given),) and not folder.is_intact(record)
+            ):
                 return None
             converted = Converted(recipe=record.authors[0], slide=self._published(record))
             return converted, FolderDetails.model_validate(record.details).notes

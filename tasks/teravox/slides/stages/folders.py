@@ -62,18 +62,18 @@ class SlideFolder:
         return f"{self.stage.output}/{self.part}"
 
     def published(self) -> PartRecord | None:
-        """Return the record of what is there, whatever it was made from, if that is whole."""
-        output = self.stage.output
-        record = parts.record_of(output, self.part)
-        if record is None or record.pending or not record.details:
-            return None
-        is_bad = parts.faults(output, record.files, parts.files_in(output, self.part))
-        return None if is_bad else record
+        """Return the record of what was put there whole, whatever it was made from."""
+        record = parts.record_of(self.stage.output, self.part)
+        return record if record and record.details and not record.pending else None
+
+    def is_intact(self, record: PartRecord) -> bool:
+        listed = parts.files_in(self.stage.output, self.part)
+        return not parts.faults(self.stage.output, record.files, listed)
 
     def current(self, recipe: str) -> PartRecord | None:
         """Return the record, if the folder is whole and was made from these inputs."""
         record = self.published()
-        return record if record and record.authors == (recipe,) else None
+        return record if record and record.authors == (recipe,) and self.is_intact(record) else None
 
     @contextmanager
     def scratch(self) -> Iterator[Scratch]:
@@ -90,7 +90,10 @@ class SlideFolder:
         files = {f"{self.part}/{name}": scratch.files[name] for name in sorted(scratch.files)}
         sources = {f"{self.part}/{name}": f"{scratch.url}/{name}" for name in scratch.files}
         new = record.model_copy(update={"files": record.files | files})
-        switch(self.stage.output, [new], sources, move=urls.is_local(self.url))
+        if new == record:
+            parts.write_record(self.stage.output, new)  # so that the task's receipt lists it
+        else:
+            switch(self.stage.output, [new], sources, move=urls.is_local(self.url))
 
     def new_record(self, recipe: str, details: FolderDetails) -> PartRecord:
         return PartRecord(
