@@ -10,7 +10,7 @@ import pytest
 from teravox import storage
 from teravox.boxes import Box, Grid
 from teravox.errors import DamagedError
-from teravox.storage import remote
+from teravox.storage import backoff, remote
 from teravox.storage.arrays import create_array, open_array
 from teravox.storage.store import traffic
 from teravox.storage.uploads import Upload
@@ -45,6 +45,16 @@ def test_what_is_written_is_read_back_whole_and_by_range(root, name):
     assert storage.read(f"{root}/{name}", 4, 4) == b""
     assert storage.size(f"{root}/{name}") == 10
     assert storage.glob(f"{root}/{name}") == [f"{root}/{name}"]
+
+
+PAST_THE_END = [(b"", 0, 16), (b"012", 3, 9), (b"012", 50, 60), (b"012", 5, None)]
+
+
+@pytest.mark.parametrize(("content", "start", "stop"), PAST_THE_END)
+def test_a_range_past_the_end_is_empty_at_once(root, monkeypatch, content, start, stop):
+    storage.write(f"{root}/cut", content)
+    monkeypatch.setattr(backoff, "time", None)  # so that any wait fails
+    assert storage.read(f"{root}/cut", start, stop) == b""
 
 
 def test_an_absent_object_is_an_error_and_an_absent_folder_is_empty(root):
@@ -191,3 +201,6 @@ def test_a_web_server_is_read_by_range(tmp_path):
         assert storage.read(f"{address}/a b/0.shard", 3, 6) == b"345"
         assert storage.size(f"{address}/a%20b/0.shard") == 10
         assert not storage.exists(f"{address}/info")
+        for content, start, stop in PAST_THE_END:
+            storage.write(f"{tmp_path}/cut", content)
+            assert storage.read(f"{address}/cut", start, stop) == b""

@@ -43,6 +43,14 @@ def _is_passing(error: Exception) -> bool:
     return getattr(error, "errno", None) != errno.ENOSPC
 
 
+def _is_past_the_end(error: Exception) -> bool:
+    """Recognise status 416 as aiohttp, gcsfs and botocore each report it."""
+    reply = getattr(error.__cause__, "response", None)
+    of_s3 = reply.get("ResponseMetadata", {}) if isinstance(reply, dict) else {}
+    status = getattr(error, "status", None) or getattr(error, "code", None)
+    return 416 in (status, of_s3.get("HTTPStatusCode"))
+
+
 class RemoteStore:
     def __init__(self, scheme: str) -> None:
         self._scheme = scheme
@@ -77,7 +85,16 @@ class RemoteStore:
 
     def read(self, url: str, start: int, stop: int | None) -> bytes:
         span = {} if start == 0 and stop is None else {"start": start, "end": stop}
-        data: bytes = self._ask(url, lambda path: self._files.cat_file(path, **span))
+
+        def fetch(path: str) -> Any:
+            try:
+                return self._files.cat_file(path, **span)
+            except Exception as error:
+                if _is_past_the_end(error):
+                    return b""
+                raise
+
+        data: bytes = self._ask(url, fetch)
         if stop is not None and len(data) > stop - start:
             raise InputError(f"{url}: the server ignores byte ranges. Serve it from one that can.")
         return data
