@@ -78,11 +78,15 @@ def test_what_programs_really_write_is_within_the_limits():
         r"\\server\ann", "//server/ann", "file:///home/ann", "~/ann", "~ann/scans", "../ann",
         "host:/home/ann", "%2Fhome%2Fann", "$HOME/ann", "ann/brain/s1.png", "smb://server/ann",
         "https://viewer.example/?source=file:///home/ann", '<a b="/home/ann" />',
+        "Users/ann.smith/brain1/", "data/ann/brain1", "ann/s1.png", "-i/home/ann", "ann/2020",
+        "data/ann/mm", "(x)/ann", "ann/", "1/2/ann", "<a>ann/b</a>", "n/a/ann",
     ],
 )  # fmt: skip
 def test_no_unknown_field_carries_a_local_path_into_public(path):
     harmless = {"site": "https://example.org/a/b/c.png", "stain": "2 mg/ml, ~5 µm, 1/2/2020, a / b"}
     harmless |= {"xml-elements": ["<note><by>B</by><done /></note>"]}
+    harmless |= {"plain": ["1/2", "cells/mm2", "N/A.", "24/Dec/2020", "0.5µm/px", "C57BL/6J"]}
+    harmless |= {"link": "see https://example.org/a%20b/c.png?page=2 (5 mg/kg/day)"}
     extra = harmless | {"a": path, path: 1, "b": [{"c": [path, 2]}]}
     descriptor = extra | {"slices": [extra | {"filename": "s1.png"}]}
     series = without_local_paths(parse_series(json.dumps(descriptor).encode(), "s.json"))

@@ -7,15 +7,20 @@ from urllib.parse import unquote
 from teravox.sections.series import SectionSeries, base_name
 
 _WEB_ADDRESS = re.compile(r"\b(https?|s3|gs)://[^\s\"'<>?#]*", re.IGNORECASE)
-_LOCAL_PATH = re.compile(
+_END_OF_TAG = re.compile(r"</[\w:.-]+>|/>")
+_WORD_BREAK = re.compile(r"[\s,;=()\[\]{}<>\"']+")
+_NO_PATH = re.compile(
     r"""
-      (?<![\w</)\]])/+[^\s/>]                # /home, //server, C:/Users, ../scans, ~/, file:///
-    | \\[^\s\\]                              # any path of Windows
-    | (~[^\W\d]|\$\{?)[\w.-]*\}?/            # ~ann/, $HOME/
-    | \w/[^/<>\n]+/[^/<>\n]+\.[a-z]\w{1,4}\b # ann/brain/s1.png
+      / | n/[ad] | w/o? | and/or | \+/- | [+-]/[+-] | c57bl/\d+\w* | balb/c\w*
+    | (image|text|application)/(png|jpeg|tiff|plain|csv|json|xml) | (doi:)?10\.\d{4,}/[^/]+
+    # 1/2, 24/12/2020, 24/Dec/2020
+    | [~±+-]?\d[\d.]*(/(\d[\d.:%]*|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))+
+    # cells/mm2, 5mg/kg/day
+    | [\w.%°]+(/[\d.]*([kcdmµμunp]?[mlgs]|px|pixel|voxel|min|h|day|mol|section|slice)(\^?[23²³])?)+
     """,
     re.IGNORECASE | re.VERBOSE,
 )
+"""The only words with a slash that are kept, as any other could be a relative path."""
 
 
 def without_local_paths(series: SectionSeries) -> SectionSeries:
@@ -44,4 +49,8 @@ def _scrubbed(value: Any) -> Any:
 
 
 def _holds_path(value: Any) -> bool:
-    return isinstance(value, str) and bool(_LOCAL_PATH.search(_WEB_ADDRESS.sub("", unquote(value))))
+    if not isinstance(value, str):
+        return False
+    text = _WEB_ADDRESS.sub(" ", unquote(_WEB_ADDRESS.sub(" ", value)))
+    words = (word.rstrip(".:!?") or word for word in _WORD_BREAK.split(_END_OF_TAG.sub(" ", text)))
+    return "\\" in text or any("/" in word and not _NO_PATH.fullmatch(word) for word in words)
