@@ -107,12 +107,14 @@ def _validated(tables: dict[str, Any], folder: str, prefix: str) -> Job:
 
 
 def output_of(job: Job | str | os.PathLike[str]) -> str:
-    """Find where a job keeps its results, from the job, its file or that place itself."""
+    """Find a job's output from the job, its file, the output, or its `public` or `work`."""
     if isinstance(job, Job):
         return job.output
     url = urls.absolute(job)
-    if storage.exists(f"{url}/work/run.json"):
-        return url
+    is_part = urls.name(url).casefold() in ("public", "work")
+    for folder in (url, urls.parent(url)) if is_part else (url,):
+        if storage.exists(f"{folder}/work/run.json"):
+            return folder
     url = job_file(url)
     output = {key.lower(): value for key, value in read_toml(url).items()}.get("output")
     if not isinstance(output, str):

@@ -1,7 +1,7 @@
 import pytest
 
 from teravox.errors import InputError
-from teravox_orchestrator.jobs.job import load_job
+from teravox_orchestrator.jobs.job import load_job, output_of
 
 JOB = 'output = "öut"\n[scan]\nfiles = ["scan/*"]\n[phase]\nmethod = "paganin"\ndelta_beta = 140\n'
 
@@ -49,3 +49,10 @@ def test_a_mistake_is_named_with_its_cure(tmp_path, old, new, told):
         load(tmp_path, JOB.replace(old, new))
     assert f"{tmp_path}/job.toml" in str(refusal.value)
     assert told in str(refusal.value)
+
+
+@pytest.mark.parametrize("part", ["", "/public", "/public/", "/work"])
+def test_an_output_is_found_from_its_public_or_work_folder(tmp_path, part):
+    (tmp_path / "out/work").mkdir(parents=True)
+    (tmp_path / "out/work/run.json").write_text("{}")
+    assert output_of(f"{tmp_path}/out{part}") == f"{tmp_path}/out"
