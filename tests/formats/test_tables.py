@@ -17,7 +17,23 @@ from teravox_portal.labels.exchange.parsing import named_rows
 
 NAMES = ["left", "#12", "#a b", "# 3", "#N/A", "#", "NaN", "mm", "5 inch", "", "a'b"]
 STRAY_QUOTES = ['"big', 'big"', '"', '5" wide']
-NO_NUMBERS = ["NaN", "#N/A", "#DIV/0!", "inf", "1e999", "-", "n/a", "12°", "1.2.3", "#4"]
+NO_NUMBERS = [
+    "NaN",
+    "#N/A",
+    "#DIV/0!",
+    "inf",
+    "1e999",
+    "-",
+    "n/a",
+    "12°",
+    "1.2.3",
+    "#4",
+    "O.0",
+    "tbd",
+]
+WORDS = ["ask", "x", "see notes", "l.5O", "left", "?x"]
+LIKE_COMMENTS = ["# left eye", "## b", "#\u00a0c"]
+TITLES = ["Landmarks", "# exported", "Brain 7|by eye|left side|second try", "Lab|Mouse|Day|Scan"]
 COMMENTS = ["# a note", '# so, "unclosed', "#note", "#####", "# 3 points, by eye", ""]
 
 
@@ -28,14 +44,15 @@ def random_table(chance):
     def line(name, cells):
         return separator.join([*cells[:place], name, *cells[place:]])
 
-    lines = [*chance.choice([[], ["Landmarks"], ["# exported"]]), line("name", [*"xyz"])]
+    lines = [title.replace("|", separator) for title in chance.sample(TITLES, chance.randrange(3))]
+    lines.append(line(chance.choice(["name", "point"]), [*"xyz"]))
     lines += chance.choice([[], [line("", ["mm"] * 3)], [line("-", ["[mm]"] * 3)]])
-    values, faulty = [], set()
+    values, faulty, last_of_head = [], set(), len(lines)
     for _ in range(chance.randint(1, 6)):
         if chance.random() < 0.2:
             lines.append(chance.choice(COMMENTS))
         values.append([chance.randrange(-999, 999) / 4 for _ in "xyz"])
-        name, cells, fault = chance.choice(NAMES), [*map(str, values[-1])], chance.randrange(16)
+        name, cells, fault = chance.choice(NAMES), [*map(str, values[-1])], chance.randrange(20)
         if fault < 2:
             name = chance.choice(STRAY_QUOTES)
         elif fault == 2:
@@ -46,8 +63,14 @@ def random_table(chance):
             name, cells = "short", cells[:2]
         elif fault == 5:
             name, cells = "long", [*cells[0].split("."), *cells[1:]]
+        elif fault == 6:
+            name, cells = "bregma", chance.choices(WORDS, k=3)
+        elif fault == 7:
+            name = chance.choice(LIKE_COMMENTS)
         lines.append(line(name, cells))
-        faulty |= {len(lines)} if fault < 6 else set()
+        faulty |= {len(lines)} if fault < 8 else set()
+    if sum("bregma" in one for one in lines) == len(values):
+        faulty.add(last_of_head)  # Units are known as such only above numbers.
     return "\n".join(lines) + chance.choice(["", "\n", "\n\n"]), values, faulty
 
 
@@ -83,6 +106,32 @@ def test_a_bad_first_angle_is_not_taken_for_a_header(saved, header, first, rest)
         read_angles(None, saved(f"{header}{first}\n{rest}"), None)
 
 
+@pytest.mark.parametrize("header", ["angle", "Scan 7\ntilt", "Stellung", "Angle of the stage (°)"])
+@pytest.mark.parametrize("first", ["O.0", "zero", "ask Ann"])
+def test_a_word_under_the_header_does_not_replace_it(saved, header, first):
+    with pytest.raises(InputError, match=f"line {header.count(chr(10)) + 2}:"):
+        read_angles(None, saved(f"{header}\n{first}\n1\n2\n"), None)
+
+
+@pytest.mark.parametrize("title", ["Angles", "Angle list", "Scan 7", "Brain\n", "Scan of a brain"])
+def test_a_title_as_wide_as_the_table_is_skipped(saved, title):
+    assert read_angles(None, saved(f"{title}\ntheta\n1\n2\n"), None).values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,x,y,z\n# left eye,1,2,3\n",
+        "name x y z\n# 1 2 3\nb 4 5 6\n",
+        "x,y,z,note\n# 1,2,3\n4,5,6,b\n",
+        "# Markups fiducial file\n# left eye,1,2,3\nb,4,5,6\n",
+    ],
+)
+def test_a_comment_that_could_be_a_row_is_refused(saved, text):
+    with pytest.raises(InputError, match="line 2: it begins with #"):
+        read_points(saved(text))
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -94,7 +143,7 @@ def test_a_bad_first_angle_is_not_taken_for_a_header(saved, header, first, rest)
         "# z_um y_um x_um\n3000 2000 1000\n",
         "#,x,y,z\n1,1,2,3\n",
         "# picked by eye\n1 2 3\n# 4 5 6\n",
-        'x,y,z,note\n1,2,3,"two\nlines, and 3 commas, 4, 5"\n# 4,5,6,left out\n',
+        'x,y,z,note\n1,2,3,"two\nlines, and 3 commas, 4, 5"\n# left out, by eye\n',
         'note,x,y,z\n"two\nlines" ,1,2,3\n',
         "# Markups fiducial file\n# CoordinateSystem = LPS\n# columns = id,x,y,z\n#1,1,2,3\n",
     ],

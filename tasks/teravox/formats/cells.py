@@ -9,10 +9,11 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV|[¡¿]?[A-ZÜ/0]+[!?])", re.IGNORECASE)
 _MISSING = re.compile(
     r"[+−-]?([qs]?nan(\(\w*\))?|inf(inity)?|∞|1\.#\w+)|<?n[/.]?a\.?>?|null|none|nil|missing"
-    r"|err(or|:\d+)|[-–—?]{1,2}|\*+",
+    r"|tb[acd]|todo|err(or|:\d+)|[-–—?]{1,2}|\*+",
     re.IGNORECASE,
 )
 _MISTYPED = re.compile(r"[\W_]*\d[\W\d_]*([eEdD][+-]?\d+)?(?P<unit>[^\W\d]*)")
+_LETTERS_FOR_DIGITS = re.compile(r"(?=.*\d)[+−-]?(\d|[OolI]+[.,])[\d.,OolI]*")
 _DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d{2}|\d:\d\d")
 
 
@@ -30,13 +31,13 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """Tell whether a cell stands for a number, as `NaN`, `#DIV/0!`, `1e999` and `12°` do."""
+    """Tell whether a cell stands for a number, as `NaN`, `#DIV/0!`, `O.5` and `12°` do."""
     if _MISSING.fullmatch(cell) or SPREADSHEET_ERROR.fullmatch(cell):
         return True
     found = _MISTYPED.fullmatch(cell[:100])
-    if found is None or _DATE_OR_TIME.search(cell):
-        return False
-    return not found["unit"] or units.quantity(found["unit"]) is not None
+    is_measure = found and (not found["unit"] or units.quantity(found["unit"]))
+    is_mistyped = is_measure or _LETTERS_FOR_DIGITS.fullmatch(cell[:100])
+    return bool(is_mistyped) and not _DATE_OR_TIME.search(cell)
 
 
 def unit_in(cell: str) -> str:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from teravox.errors import InputError
 from teravox.formats.cells import SPREADSHEET_ERROR, is_number, is_value
 
 csv.field_size_limit(2**24)  # An outline is one cell.
@@ -89,8 +90,38 @@ def _is_remark(line: str) -> bool:
     return bool(re.match(r"\s*#+ +\D", line))
 
 
-def is_data(row: Row, separator: str, width: int, is_named: bool) -> bool:
-    """Tell a row whose first cell begins with `#` from a comment.
+def without_comments(
+    name: str, rows: Sequence[Row], separator: str, width: int, has_header: bool = True
+) -> list[Row]:
+    """Drop the comments. Under a header, refuse one that could as well be a row."""
+    is_named = not any(is_number(row.cells[0]) for row in rows)
+    kept = [
+        one for one in rows if one.cells[0][:1] != "#" or _is_data(one, separator, width, is_named)
+    ]
+    numeric = {i for row in kept[:200] for i, cell in enumerate(row.cells) if i and is_value(cell)}
+    lines = {row.line for row in kept}
+    for row in rows:
+        if has_header and row.line not in lines and _fits(row, separator, width, numeric):
+            raise InputError(
+                f"{name}, line {row.line}: it begins with # and has the cells of a row. If it is "
+                "one, remove the #. If not, remove the line."
+            )
+    return kept
+
+
+def _fits(row: Row, separator: str, width: int, numeric: set[int]) -> bool:
+    """Tell whether the cells after the first suit the table, whose `numeric` columns are given."""
+    cells = row.cells
+    if separator == " " and len(cells) > width:
+        return False
+    if not numeric:
+        return len(cells) > 1 and len(cells) <= width <= row.width
+    values = sum(is_value(cells[i]) for i in numeric if i < len(cells))
+    return 2 * values > len(numeric) and row.width > max(numeric)
+
+
+def _is_data(row: Row, separator: str, width: int, is_named: bool) -> bool:
+    """Tell a row whose first cell begins with `#` from what may be a comment.
 
     `is_named` says that the first column holds words, among which `# 12` is a name.
     """

@@ -9,10 +9,14 @@ from functools import cached_property
 from teravox.errors import InputError
 from teravox.formats import units
 from teravox.formats.cells import is_number, is_value, to_number, unit_in, unit_of_title
-from teravox.formats.rows import Row, Split, is_data, split_rows
+from teravox.formats.rows import Row, Split, split_rows, without_comments
 
 _NO_ROW = Row(0, ())
 _AXIS = re.compile(r"[xyz](mm|um|px|voxels?)?")
+_COLUMN_WORD = re.compile(
+    r"[xyz](mm|um|px|voxels?)?|[ouv][xyz]|(id|name|label|acronym|parent|file(name)?|tile|section"
+    r"|frame|view|ring|index|nr|height|offset|position|value|angle|theta|θ|omega|phi|psi|rot(ation)?|tilt)s?"
+)
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,6 @@ class TextTable:
     rows: tuple[Row, ...]
     header_row: Row = _NO_ROW
     units_row: Row = _NO_ROW
-    above: tuple[Row, ...] = ()
-    """The title: the rows before the header."""
 
     @property
     def header(self) -> tuple[str, ...]:
@@ -135,14 +137,10 @@ def parse_table(text: str, name: str, columns: int | None = None) -> TextTable:
         if split.separator == " " and len(units_row.cells) != len(header.cells):
             raise InputError(f"{name}, line {units_row.line}: give each column a unit, or a -.")
     width = len(header.cells) if header else _usual_width(plain)
-    is_named = not any(is_number(row.cells[0]) for row in body)
     if not header:
         body[:0] = [row for row in split.rows if row.line <= start and _is_marked(row, width)]
-    rows = (
-        row for row in body if not _is_marked(row) or is_data(row, split.separator, width, is_named)
-    )
-    above = (row for row in plain if header and row.line < header.line)
-    return TextTable(name, tuple(rows), header or _NO_ROW, units_row, tuple(above))
+    rows = without_comments(name, body, split.separator, width, header is not None)
+    return TextTable(name, tuple(rows), header or _NO_ROW, units_row)
 
 
 def _is_marked(row: Row, width: int | None = None) -> bool:
@@ -154,19 +152,34 @@ def _plain(split: Split) -> list[Row]:
 
 
 def _header(split: Split, rows: list[Row]) -> Row | None:
-    """Find the last line of words before the values, as a title can be as wide as the table."""
+    """Find the header among the lines of words that come before the values."""
     width = _usual_width(rows)
     count = next((i for i, row in enumerate(rows) if _holds_values(row)), None)
-    words = rows[:count]
+    words, above_units = rows[:count], None
     if len(words) > 1:
         below = [row for row in split.rows if row.line > words[-1].line]
         if is_units_row(words[-1], words[-2], below):
-            return words[-2]
-    wide = [row for row in words if len(row.cells) >= width]
-    if count and wide and wide[-1] is words[-1]:
-        least = min(len(wide[0].cells), len(rows[count].cells))
-        return wide[-1] if len(wide[-1].cells) >= least else wide[0]
-    return next(iter(wide or [row for row in words if _names_axes(row.cells)]), None)
+            above_units = words[-2]
+            words.pop()
+    wide = [
+        row
+        for row in words
+        if len(row.cells) >= width or _names_axes(row.cells) or row is above_units
+    ]
+    lines = {row.line for row in split.rows}
+    return max(wide, key=lambda row: _header_rank(row, row.line + 1 not in lines), default=None)
+
+
+def _header_rank(row: Row, is_set_apart: bool) -> tuple[int, int, bool]:
+    """Rank a line as a header: a title above can be as wide, and so can a mistyped row below.
+
+    Of equals the first is taken, so that the rest are rows, and are refused if they are none.
+    """
+    cells = {tuple(re.findall(r"[^\W\d_]+", cell.casefold())) for cell in row.cells}
+    known = sum(any(map(_COLUMN_WORD.fullmatch, words)) for words in cells)
+    is_all_known = all(_COLUMN_WORD.fullmatch(w) or units.quantity(w) for one in cells for w in one)
+    is_prose = any(re.search(r"\s\S+\s|\s\d|:$", cell) for cell in row.cells)
+    return known, row.line if known and is_all_known else 0, not (is_prose or is_set_apart)
 
 
 def _names_axes(cells: Sequence[str]) -> bool:

@@ -11,7 +11,7 @@ from teravox.arrays import Float64
 from teravox.errors import InputError
 from teravox.formats import text
 from teravox.formats.documents import parse_json
-from teravox.formats.rows import Row, is_data, split_line
+from teravox.formats.rows import Row, split_line, without_comments
 from teravox.formats.units import factor, micrometres
 
 Space = Literal["own", "index", "physical", "viewer"]
@@ -114,12 +114,12 @@ def _to_lps(system: str, url: str) -> Float64:
 
 def _from_fcsv(content: str, url: str) -> PointList:
     system = re.search(r"#\s*CoordinateSystem\s*=\s*(\w+)", content, re.IGNORECASE)
-    rows = [
-        Row(number, tuple(cell.strip() for cell in split_line(line, ",")))
+    lines = (
+        (number, tuple(cell.strip() for cell in split_line(line, ",")))
         for number, line in enumerate(content.split("\n"), 1)
         if line.strip(" ,\t")
-    ]
-    rows = [row for row in rows if row.cells[0][:1] != "#" or is_data(row, ",", 4, is_named=True)]
+    )
+    rows = without_comments(url, [Row(n, cells, len(cells)) for n, cells in lines], ",", 4)
     values = np.array([_triple([*row.cells[1:4]], f"{url}, line {row.line}") for row in rows])
     names = tuple(row.cells[11] if len(row.cells) > 11 else "" for row in rows)
     flips = _to_lps(system[1] if system else "RAS", url)

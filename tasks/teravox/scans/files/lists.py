@@ -15,7 +15,6 @@ from teravox.scans.files.datasets import angles_of
 from teravox.scans.files.found import AngleList
 
 _ANGLE_TITLE = re.compile(r"angle|theta|omega|rot|deg|rad|θ|°", re.IGNORECASE)
-_BARE_TITLE = re.compile(r"(angle|theta|omega|θ)([ _]*[(\[]?(deg|rad|°)\w*[)\]]?)?", re.IGNORECASE)
 _COUNTER_TITLE = re.compile(r"(frame|image|projection)?[ _]?(index|number|nr|no)?(?<=\w)", re.I)
 
 
@@ -34,10 +33,6 @@ def read_angles(files: Hdf5Files, url: str, dataset: str | None) -> AngleList:
     title = table.header[column] if column < len(table.header) else ""
     if _COUNTER_TITLE.fullmatch(title.partition(",")[0]):
         raise InputError(f"{url} has the column {title} but no angles. Add a column called angle.")
-    is_titled = any(_BARE_TITLE.fullmatch(cell) for row in table.above for cell in row.cells)
-    if is_titled and not _ANGLE_TITLE.search(title):
-        line = table.header_row.line
-        raise InputError(f"{url}, line {line}: {title!r} is no angle or unit. Write it like 12.5.")
     if unit := table.unit(column):
         into = "degrees" if units.factor(unit, "degrees") == 1 else "radians"
         return AngleList(url, None, np.array(table.numbers(column, into)), units.angle_unit(into))
