@@ -1,6 +1,7 @@
 """What running a plan would do to an output, for the user to read first."""
 
 from teravox.frozen import Frozen
+from teravox_orchestrator.jobs.room import room_warning
 from teravox_orchestrator.runs.audit import Audit
 
 _UNSEEN = ("work/outcome.json", "public/v")
@@ -24,6 +25,8 @@ class Changes(Frozen):
     """What is wrong with each published file that would be remade."""
     remade: tuple[str, ...]
     """The stages that were done, and must run again because their intermediates are gone."""
+    room_warning: str = ""
+    """That the work is unlikely to fit the output's disk, if so."""
 
     def lines(self) -> list[str]:
         """Say in words what would be lost, repaired or done over."""
@@ -43,6 +46,8 @@ class Changes(Frozen):
             lines.append(
                 "The earlier result came from other input: files have changed, moved or left."
             )
+        if self.room_warning:
+            lines.append(f"Warning: {self.room_warning}")
         return lines
 
 
@@ -63,6 +68,7 @@ def changes_of(audit: Audit) -> Changes:
             and earlier.fingerprints() - audit.plan.fingerprints()
         ),
         repairs=audit.faults,
+        room_warning=room_warning(audit.output, audit.stages),
         remade=tuple(
             stage.title
             for stage, redo in todo

@@ -59,7 +59,8 @@ def _print(figures: dict[str, Any]) -> None:
         "\nThese are estimates."
     )
     if "changes" in figures:
-        changes = api.Changes.model_validate(figures["changes"])
+        # The warning is among the plan's own.
+        changes = api.Changes.model_validate(figures["changes"] | {"room_warning": ""})
         if len(changes.stages) < len(figures["stages"]) or changes.lines():
             print(
                 f"\nLeft      {len(changes.stages)} of {len(figures['stages'])} stages, "
