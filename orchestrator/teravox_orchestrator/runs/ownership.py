@@ -100,7 +100,8 @@ class Inventory:
     @functools.cached_property
     def _recent_parts(self) -> set[str]:
         """Those of the published and the last plan. Any other has been taken down."""
-        plans = filter(None, [self.published_plan(), *self.plans[:1]])
+        published = self.published_plan()  # If that is unknown, it may be any.
+        plans = [published, *self.plans[:1]] if published else self.plans
         return {part for plan in plans for part in (*plan.authors(), *plan.items())}
 
     def published_plan(self) -> Plan | None:

@@ -80,7 +80,8 @@ def _recorded(
     for other in inventory.other_records(known):
         yield (inventory.record(other.path) or other).files
     for stage in plan.stages:
-        if (manifest := written[stage.key]) and (intermediates or stage.kept):
+        manifest = written[stage.key] or inventory.so_far(stage.key)
+        if manifest and (intermediates or stage.kept):
             there = parts.files_in(output, stage.folder)  # `clean` has taken the rest
             yield {
                 path: checksum

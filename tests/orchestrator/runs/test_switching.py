@@ -131,3 +131,20 @@ def test_a_slide_that_is_damaged_before_its_stage_ends_is_remade_and_not_left_ou
 
     assert run_job(write_job(tmp_path), log=harm_once)["slides"]["failed"] == []
     assert not api.verify(tmp_path / "out").faults
+
+
+def test_a_part_is_taken_down_though_all_records_are_lost_after_the_next_run_began(
+    tmp_path, fq_url
+):
+    run_plan(toy_plan(output := tmp_path / "out", path="old"))
+    api.enqueue(toy_plan(output), fq_url)
+    shutil.rmtree(output / parts.RECORDS)
+    run_plan(toy_plan(output))
+    assert not (output / "public/old").exists()
+
+
+def test_verify_reads_the_receipts_of_a_stage_whose_manifest_is_lost(tmp_path):
+    run_plan(plan := toy_plan(tmp_path))
+    (tmp_path / f"work/receipts/{plan.stages[0].key}/manifest.json").unlink()
+    (tmp_path / (path := f"{plan.stages[0].folder}/2")).write_text("0")
+    assert [*api.verify(tmp_path).faults] == [path]
