@@ -11,7 +11,7 @@ from teravox.storage import Entry, parts
 from teravox.storage.checksums import Checksum
 from teravox.storage.parts import PartRecord, is_inside
 from teravox_orchestrator.jobs.plan import Plan, PlannedStage
-from teravox_orchestrator.runs import damage, ownership
+from teravox_orchestrator.runs import alterations, damage, ownership
 from teravox_orchestrator.runs.receipts import Manifest, Objects, Receipts
 
 
@@ -48,7 +48,7 @@ class Audit:
         self.faults: dict[str, str] = {}
         """What is wrong with each published file that this plan wants."""
         self.discarded: set[str] = set()
-        """Published files that were reported as damaged."""
+        """Published files that were reported or found to be damaged."""
         self.todo: dict[int, Redo] = {}
         self.replaced: list[str] = []
         self._authors = authors = plan.authors()
@@ -87,6 +87,8 @@ class Audit:
                 raise parts.in_the_way(entry.url)
             if is_ours and file in self._damaged:
                 self.discarded.add(file)
+        if record:
+            self.discarded |= alterations.since_record(self.output, record, listed)
         if record and record.files and all(authors) and record.authors != authors:
             self.replaced.append(path)
         intact = {file: entry for file, entry in listed.items() if file not in self.discarded}
@@ -104,7 +106,7 @@ class Audit:
 
     def _faults(self, objects: Objects, listed: dict[str, Entry]) -> dict[str, str]:
         found = parts.faults(self.output, objects, listed)
-        return found | dict.fromkeys(found.keys() & self.discarded, "is damaged")
+        return found | dict.fromkeys(found.keys() & self.discarded, "is damaged or altered")
 
     def _work_back(self) -> None:
         stages = self.plan.stages
@@ -183,8 +185,11 @@ class Audit:
             sources = {to: path for path, to in targets.items() if is_inside(to, name)}
             wanted = {target: manifest.objects[path] for target, path in sources.items()}
             part.wanted |= wanted
+            if is_reserved := not record.reserved.keys().isdisjoint(self._authors[name]):
+                altered = alterations.since_receipts(self.output, stage.key, manifest, part.listed)
+                self.discarded |= altered
+                part.listed = {p: entry for p, entry in part.listed.items() if p not in altered}
             faults = self._faults(wanted, part.listed)
-            is_reserved = not record.reserved.keys().isdisjoint(self._authors[name])
             for target, path in sources.items():
                 if target in part.listed and not self._owns(record, target):
                     raise parts.in_the_way(f"{self.output}/{target}")

@@ -91,10 +91,10 @@ class Receipts:
         storage.write_model(f"{self.folder}/begun.json", begun)
 
     def receipt(self, index: int) -> TaskReceipt | None:
-        return read_intact(self._url(index), TaskReceipt)
+        return read_intact(self.url(index), TaskReceipt)
 
     def mark_done(self, index: int, receipt: TaskReceipt) -> None:
-        storage.write_model(self._url(index), receipt)
+        storage.write_model(self.url(index), receipt)
 
     def missing(self, tasks: int, page: int) -> list[int]:
         done = {urls.name(entry.url) for entry in storage.list_folder(f"{self.folder}/{page}")}
@@ -132,7 +132,7 @@ class Receipts:
     def reopen(self, indices: Iterable[int]) -> None:
         storage.remove_file(self.manifest_url)
         failed = self.failures()
-        gone = [self._url(index) for index in indices]
+        gone = [self.url(index) for index in indices]
         gone += [f"{self.folder}/failures/{index}" for index in failed]
         list(in_threads(storage.remove_file, gone, storage.transfer_threads(self.folder)))
 
@@ -140,5 +140,5 @@ class Receipts:
         storage.remove_file(self.manifest_url)
         storage.remove(self.folder)
 
-    def _url(self, index: int) -> str:
+    def url(self, index: int) -> str:
         return f"{self.folder}/{index // PAGE}/{index}"

@@ -1,11 +1,12 @@
 """The last step of a run: put what its stages have staged in place of the earlier result."""
 
-from teravox import storage
+from teravox import storage, urls
 from teravox.errors import DamagedError
 from teravox.storage import parts
 from teravox.storage.parts import PartRecord, is_inside
 from teravox.storage.switch import switch
 from teravox_orchestrator.jobs.plan import Plan
+from teravox_orchestrator.runs import alterations
 from teravox_orchestrator.runs.ownership import Inventory
 from teravox_orchestrator.runs.receipts import Objects, Receipts
 
@@ -18,6 +19,9 @@ def switch_result(plan: Plan) -> None:
         receipts = Receipts(output, stage.key)
         if (manifest := receipts.manifest()) is None:
             raise DamagedError(receipts.manifest_url, "is missing or damaged")
+        listed = parts.files_in(output, stage.parts[0]) if urls.is_local(output) else {}
+        for path in alterations.since_receipts(output, stage.key, manifest, listed):
+            raise DamagedError(f"{output}/{path}", "is damaged or altered")
         for path, checksum in manifest.objects.items():
             if target := stage.target_of(path):
                 files[target] = checksum

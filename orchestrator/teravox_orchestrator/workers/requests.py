@@ -84,8 +84,6 @@ def perform(request: TaskRequest) -> TaskResult:
         found = [*book.damage, *_causes(error)]
         named = (one.url if isinstance(one, DamagedError) else one.filename for one in found)
         paths = [path for url in named if (path := book.path_of(str(url)))]
-        if request.method == "begin":  # It reads what an earlier `begin` left without a check.
-            paths += _damaged_among(plan.output, _begun_objects(plan, plan.stages[request.stage]))
         if not paths:
             raise
         return TaskResult(damaged=tuple(dict.fromkeys(paths)), error=str([*found, error][0]))
@@ -96,11 +94,6 @@ def _causes(error: BaseException | None) -> Iterator[DamagedError | FileNotFound
         if isinstance(error, DamagedError | FileNotFoundError):
             yield error
         error = error.__cause__ or error.__context__
-
-
-def _damaged_among(output: str, objects: Objects) -> list[str]:
-    summed = {path: one for path, one in objects.items() if one.crc is not None}
-    return [path for path, one in summed.items() if one.fault(storage.checksum(f"{output}/{path}"))]
 
 
 def _begun_objects(plan: Plan, planned: PlannedStage) -> Objects:
@@ -141,6 +134,10 @@ def _begin(
     request: TaskRequest, plan: Plan, planned: PlannedStage, book: RequestJournal
 ) -> TaskResult:
     _check_folders(plan, planned)
+    for path, checksum in _begun_objects(plan, planned).items():  # It may keep them as they are.
+        found = storage.checksum(f"{plan.output}/{path}") if checksum.crc is not None else None
+        if found and (fault := checksum.fault(found)):
+            raise DamagedError(f"{plan.output}/{path}", fault)
     if planned.pattern:
         switch.reserve(plan.output, planned.parts[0], planned.key, planned.pattern)
     tasks = _stage(request.plan, request.stage).begin()

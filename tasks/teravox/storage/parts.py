@@ -5,6 +5,7 @@ Every path here is relative to the output. Nothing outside a record is replaced 
 """
 
 import hashlib
+import itertools
 import os
 import re
 import stat
@@ -24,6 +25,7 @@ from teravox.storage.store import Entry
 
 RECORDS = "work/published"
 SET_ASIDE = "work/set_aside"
+_MOST_READ_BYTES = 2 * 10**9
 ENTRY_POINTS = ("result.json", "index.html", "info", "zarr.json", "ImageProperties.xml")
 """The files by which readers find the rest. They are the first to go and the last to come."""
 
@@ -137,6 +139,13 @@ def faults(output: str, files: dict[str, Checksum], listed: dict[str, Entry]) ->
         return Checksum(listed[path].size, None) if path in listed else None
 
     return {path: fault for path in files if (fault := files[path].fault(measured(path)))}
+
+
+def smallest(sizes: dict[str, int]) -> set[str]:
+    """Pick the files to read in a search for edits. In the others only a new size shows one."""
+    paths = sorted(sizes, key=sizes.__getitem__)
+    totals = itertools.accumulate(sizes[path] for path in paths)
+    return {path for path, total in zip(paths, totals, strict=True) if total <= _MOST_READ_BYTES}
 
 
 def set_aside(output: str, path: str, found: Checksum) -> None:

@@ -3,7 +3,6 @@
 Every step may be cut short, repeated or made twice at once.
 """
 
-import itertools
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,8 +16,6 @@ from teravox.storage.parts import ENTRY_POINTS, PartRecord
 
 _BULK = re.compile(r"(\.shard|/\d+(-\d+-|_)\d+\.jpe?g|/c(/\d+)+)$")
 """Shards, tiles and chunks: too many to read again before they are replaced."""
-_MOST_READ_BYTES = 2 * 10**9
-"""Of the other files, the smallest first. Beyond that, only another size shows an edit."""
 
 
 def switch(
@@ -97,9 +94,7 @@ def _unchanged(
     files = {path: checksum for one in old for path, checksum in one.files.items()}
     pending = {path: checksum for one in old for path, checksum in one.pending.items()}
 
-    others = sorted((path for path in sizes if not _BULK.search(path)), key=sizes.__getitem__)
-    totals = itertools.accumulate(sizes[path] for path in others)
-    read = {path for path, total in zip(others, totals, strict=True) if total <= _MOST_READ_BYTES}
+    read = parts.smallest({path: size for path, size in sizes.items() if not _BULK.search(path)})
 
     def is_unchanged(path: str) -> bool:
         if path not in files and path not in pending:  # A run left it unfinished, in place.

@@ -5,6 +5,7 @@ import os
 import pty
 import shutil
 import subprocess
+import time
 from collections import Counter
 
 import numpy as np
@@ -256,10 +257,30 @@ def test_run_notices_a_lost_shard_or_info_and_remakes_just_that(job, tmp_path, h
     assert digests(tmp_path / "out/public") == whole
 
 
+@pytest.mark.parametrize("when", ["pyramid of volume", "finish", "done"])
+def test_a_shard_that_is_written_to_after_its_receipt_is_remade(job, tmp_path, when):
+    harmed = []
+
+    def log(entry):
+        if entry.get("stage") == when and not harmed:
+            time.sleep(0.02)  # a tick of the file system's clock
+            harmed.extend(tmp_path.glob("out/public/volume/2000_*/0.shard"))
+            zero_the_middle(harmed[0])
+
+    run_job(job, log=log)
+    log({"stage": "done"})
+    if when == "done":
+        assert ran(job) == {"publish volume": 1}
+    assert harmed
+    assert np.array_equal(published(tmp_path / "out"), voxels())
+
+
 def test_verify_names_a_zeroed_shard_and_retry_remakes_it(job, tmp_path):
     ran(job)
     assert teravox("verify", job).returncode == 0
     zero_the_middle(shard := first_shard(tmp_path / "out"))
+    os.utime(shard, (0, 0))  # as a failing disk leaves no new time
+    assert api.changes(job).repairs == {}
     found = teravox("verify", tmp_path / "out")
     assert found.returncode == 1
     assert found.stdout.startswith(f"{shard.relative_to(tmp_path / 'out')} is damaged")
