@@ -57,12 +57,15 @@ class Audit:
         orphans = [one.path for one in self.orphans]
         places = {*ownership.WORK_PATHS, *authors, *map(urls.parent, items), *orphans}
         ownership.require_inputs_outside(plan, places)
+        published = self.inventory.published_plan()
+        self._published = published.authors() if published else {}
         self._parts = {path: self._open(path, keys) for path, keys in authors.items()}
         self._items: dict[str, tuple[Checksum, dict[str, str]]] = {}
         for stage in (one for one in plan.stages if one.items):
             self._open_items(stage)
         self._work_back()
-        self.needs_switch = bool(self.todo or self.orphans or self.faults) or any(
+        self.unused = self._damage_of_other_plans()
+        self.needs_switch = bool(self.todo or self.orphans or self.faults or self.unused) or any(
             part.record.authors != authors[path]
             or part.record.pending
             or {*filter(part.record.owns, part.listed)} != part.wanted.keys()
@@ -73,6 +76,15 @@ class Audit:
     def stages(self) -> list[PlannedStage]:
         """Those that have to run."""
         return [self.plan.stages[number] for number in self.todo]
+
+    def _damage_of_other_plans(self) -> set[str]:
+        """Pick the damaged intermediates that this plan does not use, which need only go."""
+        plans = self.inventory.plans if self._damaged else ()
+        folders = {stage.folder for plan in plans for stage in plan.stages}
+        folders -= {stage.folder for stage in self.plan.stages}
+        return {
+            path for one in folders for path in parts.files_in(self.output, one)
+        } & self._damaged
 
     def _open(self, path: str, authors: tuple[str, ...]) -> _Part:
         """List a part, and refuse it if it holds what no record accounts for."""
@@ -87,7 +99,8 @@ class Audit:
                 raise parts.in_the_way(entry.url)
             if is_ours and file in self._damaged:
                 self.discarded.add(file)
-        if record:
+        # A frozen worker may have put back an older record, which would blame newer files.
+        if record and self._published.get(path, record.authors) == record.authors:
             self.discarded |= alterations.since_record(self.output, record, listed)
         if record and record.files and all(authors) and record.authors != authors:
             self.replaced.append(path)

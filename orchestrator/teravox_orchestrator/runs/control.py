@@ -93,7 +93,7 @@ def reopen(audit: Audit, token: str, progress: RunProgress) -> None:
     for path in {*audit.faults, *audit.discarded}:  # It may be an edit, or beyond remaking.
         if found := storage.checksum(f"{output}/{path}"):
             parts.set_aside(output, path, found)
-    parts.delete(output, audit.discarded)
+    parts.delete(output, audit.discarded | audit.unused)
     RunState(output).write_progress(token, progress, todo=(*audit.todo,), stage=0, tasks=None)
     for url in audit.reports:
         storage.remove_file(url)

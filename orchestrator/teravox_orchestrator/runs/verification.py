@@ -90,3 +90,8 @@ def _recorded(
                 or path in manifest.shown
                 or (stage.kept and parts.is_inside(path, stage.folder))
             }
+    earlier = {stage.key: stage for one in inventory.plans for stage in one.stages}
+    for key in sorted(earlier.keys() - written.keys()) if intermediates else ():
+        if manifest := inventory.manifest(key):  # Going back to its settings would use them.
+            there = parts.files_in(output, earlier[key].folder)
+            yield {path: one for path, one in manifest.objects.items() if path in there}

@@ -48,8 +48,8 @@ def switch(
         if any(one.startswith(path.removesuffix(urls.name(path))) for one in changed):
             coming.add(path)
     _each(lambda path: objects.opening(sources[path]), coming, output)
-    journal.current().checkpoint()
     for before, after in zip(old, new, strict=True):
+        journal.current().checkpoint()  # A worker that was frozen must not put old records back.
         if pending := {path: after.files[path] for path in after.files if path in coming}:
             parts.write_record(
                 output, before.model_copy(update={"pending": before.pending | pending})
@@ -78,6 +78,7 @@ def switch(
     journal.current().checkpoint()
     parts.delete(output, going & shards)
     for after in new:
+        journal.current().checkpoint()
         if urls.is_local(output):
             url, is_file = f"{output}/{after.path}", after.path in after.files
             local.sweep(urls.parent(url) if is_file else url, deep=not is_file)
