@@ -1,6 +1,7 @@
 """Random sequences of runs, interruptions, edits and damage, among the user's own files.
 
-A failure prints its sequence. To repeat it: pytest -m "" -k "[SEED]" with this file.
+A failure prints its sequence. To repeat it: pytest -m "" -k "[SEED]" with this file. Which
+files are damaged also depends on their hashed names, so a repeat may take several tries.
 """
 
 import pytest

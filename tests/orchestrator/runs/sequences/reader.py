@@ -2,6 +2,7 @@
 
 import os
 
+from teravox.storage import parts
 from tests.orchestrator.runs.sequences.study import digest, files_under
 
 _ENTRY_POINTS = {
@@ -31,6 +32,12 @@ class Reader:
         self.harmed.add(path)
         self.unnoticed.add(path)
         (self.silent.add if is_silent else self.silent.discard)(path)
+
+    def note_unrecorded(self):
+        """Excuse a volume whose record is lost, since Teravox may not take that one down."""
+        for path in _ENTRY_POINTS:
+            if path.count("/") == 2 and not parts.record_of(self._output, os.path.dirname(path)):
+                self.harmed.add(path)
 
     def note_repair(self, path):
         for paths in (self.harmed, self.silent, self.unnoticed):

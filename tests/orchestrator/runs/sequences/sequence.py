@@ -61,6 +61,8 @@ class Sequence:
             self.reader.unnoticed.add(path)  # At worst it is one too many, until the next run.
         elif is_late:  # No store can refuse a change that a frozen worker had decided on.
             self.reader.note_harm(path, is_silent=True)
+        if self.lost_records:
+            self.reader.note_unrecorded()
         self.reader.require_one_result()
 
     def _light_fuse(self, odds, moments=_MOMENTS, effect="kill"):
