@@ -85,3 +85,8 @@ class Summary(Frozen):
         return [
             one for section in self.sections for one in section.parts if isinstance(one, Figure)
         ]
+
+
+def abbreviated(names: list[str]) -> str:
+    """Name the first three for a warning, and count the rest."""
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")

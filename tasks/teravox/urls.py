@@ -58,6 +58,10 @@ def stem(url: str) -> str:
     return name(url).rpartition(".")[0] or name(url)
 
 
+def is_hidden(url: str) -> bool:
+    return name(url).startswith(".")
+
+
 def parent(url: str) -> str:
     return url.rstrip("/").rpartition("/")[0] or "/"
 

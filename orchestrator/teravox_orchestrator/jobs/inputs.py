@@ -38,7 +38,7 @@ class Inputs(Frozen):
                 raise _changed(url, "has changed" if url in now else "has gone")
 
     def check_folder(self, folder: str) -> None:
-        now = {one.url: _pin(one) for one in storage.walk(folder) if not _is_hidden(one.url)}
+        now = {one.url: _pin(one) for one in storage.walk(folder) if not urls.is_hidden(one.url)}
         pins = {url: pin for url, pin in self.files.items() if url.startswith(f"{folder}/")}
         for url in sorted(url for url, _ in now.items() ^ pins.items()):
             raise _changed(url, "has changed" if url in now else "has gone")
@@ -58,7 +58,7 @@ class Inputs(Frozen):
         late = {
             url
             for url in found
-            if _is_text(url) and not _is_hidden(url)
+            if _is_text(url) and not urls.is_hidden(url)
             if not f"{url}/".startswith(ours) and not urls.is_within(output, url)
         }
         return sorted(late, key=urls.natural_order)
@@ -139,10 +139,6 @@ def _changed(url: str, change: str) -> InputError:
 
 def _suffix(url: str) -> str:
     return os.path.splitext(url)[1].lower()
-
-
-def _is_hidden(url: str) -> bool:
-    return urls.name(url).startswith(".")
 
 
 def _is_text(url: str) -> bool:

@@ -93,7 +93,7 @@ class Audit:
         patterns = [one.pattern for one in self.plan.stages if one.pattern and path in one.parts]
         for file, entry in listed.items():
             is_ours = self._owns(record, file)
-            is_hidden = urls.name(file).startswith(".")
+            is_hidden = urls.is_hidden(file)
             is_needed = file == path or any(re.fullmatch(one, file) for one in patterns)
             if not is_ours and not is_hidden and (record is None or is_needed):
                 raise parts.in_the_way(entry.url)

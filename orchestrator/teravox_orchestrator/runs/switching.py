@@ -5,6 +5,7 @@ from teravox.errors import DamagedError
 from teravox.storage import parts
 from teravox.storage.parts import PartRecord, is_inside
 from teravox.storage.switch import switch
+from teravox.summary import abbreviated
 from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.runs import alterations
 from teravox_orchestrator.runs.ownership import Inventory
@@ -43,7 +44,7 @@ def switch_result(plan: Plan) -> None:
 
 def set_aside_note(output: str) -> list[str]:
     kept = [entry.url for entry in storage.walk(f"{output}/{parts.SET_ASIDE}")]
-    named = ", ".join(kept[:3]) + (f" and {len(kept) - 3:,} more" if len(kept) > 3 else "")
+    named = abbreviated(kept)
     return [
         f"Replaced files that were edited or damaged, or had no checksum to tell, are kept as "
         f"{named}. Delete them once you have no use for them."

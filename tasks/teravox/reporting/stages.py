@@ -14,7 +14,7 @@ from teravox.frozen import Frozen
 from teravox.reporting import report, viewer
 from teravox.stage import Estimate, Stage
 from teravox.storage import journal
-from teravox.summary import Figure, Section, Summary
+from teravox.summary import Figure, Section, Summary, abbreviated
 
 LOCAL_PORT = 8417
 """Where `teravox view` serves a folder, so that stored links to a local result open."""
@@ -126,7 +126,7 @@ class Finish(Stage):
 
 def _of_late_inputs() -> list[str]:
     late = journal.current().late_inputs()
-    named = ", ".join(late[:3]) + (f" and {len(late) - 3:,} more" if len(late) > 3 else "")
+    named = abbreviated(late)
     return [
         f"Input arrived after the job was planned, and is not in this result: {named}. "
         "Run the job again to include it."

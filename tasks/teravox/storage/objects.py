@@ -197,7 +197,7 @@ def _glob(pattern: str) -> list[str]:
     found: set[str] = set()
     for parent in _folders(folder):
         if name == "**":
-            found.update(entry.url for entry in walk(parent) if not _is_hidden(entry.url))
+            found.update(entry.url for entry in walk(parent) if not urls.is_hidden(entry.url))
         else:
             found.update(one.url for one in list_folder(parent) if _matches(one.url, name))
     return sorted(found, key=urls.natural_order)
@@ -208,16 +208,12 @@ def _folders(pattern: str) -> list[str]:
         return _glob(pattern)
     folders = _folders(urls.parent(pattern))
     for folder in folders:  # grows as it goes
-        folders += [e.url for e in list_folder(folder) if e.is_folder and not _is_hidden(e.url)]
+        folders += [e.url for e in list_folder(folder) if e.is_folder and not urls.is_hidden(e.url)]
     return folders
 
 
-def _is_hidden(url: str) -> bool:
-    return urls.name(url).startswith(".")
-
-
 def _matches(url: str, pattern: str) -> bool:
-    if _is_hidden(url) and not pattern.startswith("."):
+    if urls.is_hidden(url) and not pattern.startswith("."):
         return False
     return fnmatch.fnmatchcase(urls.name(url).casefold(), pattern.casefold())
 
@@ -245,7 +241,9 @@ def fingerprint(locations: str | Iterable[str]) -> str:
     def describe(url: str) -> str:
         entry = stat(url)
         files = (
-            [one for one in walk(url) if not _is_hidden(one.url)] if entry.is_folder else [entry]
+            [one for one in walk(url) if not urls.is_hidden(one.url)]
+            if entry.is_folder
+            else [entry]
         )
         journal.current().pinned([entry, *files])
         return "".join(f"{one.url}\0{one.size}\0{one.version}\0" for one in files)

@@ -57,7 +57,7 @@ class Folders:
 
     def inside(self, folder: str) -> list[Entry]:
         entries = self._listing(folder).values()
-        return [entry for entry in entries if not urls.name(entry.url).startswith(".")]
+        return [entry for entry in entries if not urls.is_hidden(entry.url)]
 
     def entry(self, url: str) -> Entry:
         try:

@@ -10,11 +10,11 @@ from teravox.parallel import in_threads
 from teravox.slides.blocks import SMALLEST_CELL_PX, BlockGrid, block_grid
 from teravox.slides.records import CELL_REPORT, CellReport, SlideRecord
 from teravox.slides.settings import CellsSettings
-from teravox.slides.stages.convert import abbreviated, read_conversions
+from teravox.slides.stages.convert import read_conversions
 from teravox.slides.stages.folders import FolderDetails, SlideFolder, input_hash
 from teravox.stage import Estimate, Stage, Unkeyed
 from teravox.storage import journal
-from teravox.summary import Section, Summary, Table
+from teravox.summary import Section, Summary, Table, abbreviated
 
 _BYTES_PER_BLOCK_PIXEL = 70
 _PIXELS_PER_CELL = 400

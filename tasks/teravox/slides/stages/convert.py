@@ -17,7 +17,7 @@ from teravox.slides.stages.folders import FolderDetails, SlideFolder, input_hash
 from teravox.stage import Estimate, Stage
 from teravox.storage import journal
 from teravox.storage.parts import PartRecord
-from teravox.summary import Figure, Section, Summary, Table
+from teravox.summary import Figure, Section, Summary, Table, abbreviated
 
 _BYTES_PER_TILE = 8000
 _PICTURES_IN_REPORT = 6
@@ -179,7 +179,3 @@ class ConvertSlides(Stage):
         advice = "To zoom into the slides and label them, run: teravox serve JOB"
         table = Table(columns=("Slide", "Pixels", "Pixel size (µm)"), rows=rows)
         return Section(title="Slides", parts=(advice, table, *figures))
-
-
-def abbreviated(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
