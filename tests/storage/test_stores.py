@@ -57,6 +57,14 @@ def test_a_range_past_the_end_is_empty_at_once(root, monkeypatch, content, start
     assert storage.read(f"{root}/cut", start, stop) == b""
 
 
+@pytest.mark.parametrize(
+    "content", [b"ends in\r", b"\r", b"\r\n", b"\n", b"\nbegins", b"a\n--==0==\nb\n--==0==--\nc"]
+)
+def test_bytes_that_look_like_the_framing_of_an_upload_are_kept(root, content):
+    storage.write(f"{root}/object", content)
+    assert storage.read(f"{root}/object") == content
+
+
 def test_an_absent_object_is_an_error_and_an_absent_folder_is_empty(root):
     storage.write(f"{root}/nothing-like-it", b"")
     with pytest.raises(FileNotFoundError, match="nothing"):

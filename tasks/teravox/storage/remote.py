@@ -51,6 +51,15 @@ def _is_past_the_end(error: Exception) -> bool:
     return 416 in (status, of_s3.get("HTTPStatusCode"))
 
 
+def _upsets_mime(data: bytes) -> bool:
+    """Tell whether gcsfs's upload in one request would cut these bytes short.
+
+    It ends them with a bare line feed and a fixed boundary. A MIME parser takes a carriage return
+    before that for part of the line's end.
+    """
+    return data.endswith(b"\r") or b"--==0==" in data
+
+
 class RemoteStore:
     def __init__(self, scheme: str) -> None:
         self._scheme = scheme
@@ -101,9 +110,10 @@ class RemoteStore:
 
     def write(self, url: str, data: Bytes) -> None:
         options, whole = self._upload_options(url), bytes(data)
-        self._ask(
-            url, lambda path: self._files.pipe_file(path, whole, chunksize=PART_BYTES, **options)
-        )
+        part = PART_BYTES
+        if self._scheme == "gs" and _upsets_mime(whole):
+            part = min(part, len(whole))  # which makes it a resumable upload, with no framing
+        self._ask(url, lambda path: self._files.pipe_file(path, whole, chunksize=part, **options))
 
     @contextmanager
     def writing(self, url: str) -> Iterator[SummedFile]:
