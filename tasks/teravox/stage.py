@@ -67,6 +67,8 @@ class Stage(Frozen):
     """The `title`, with fields in braces. By default it is the name in `kind`."""
     revision: ClassVar[int] = 1
     """Raise it when the same fields come to give other bytes."""
+    resumes_earlier: ClassVar[bool] = False
+    """It can finish a stored plan of any earlier revision, whose fields and files it reads."""
     kept: ClassVar[bool] = False
     """The folder is small and is needed after the job, so `teravox clean` leaves it."""
     fails_alone: ClassVar[bool] = False

@@ -6,6 +6,7 @@ All of it but `result` is published, so it must name no person, key or local pat
 from collections.abc import Iterable
 from typing import Any, Literal
 
+from teravox.checks import Check
 from teravox.frozen import Frozen
 
 
@@ -66,9 +67,13 @@ class Section(Frozen):
     title: str
     parts: tuple[str | Table | Figure, ...]
 
-    def summary(self, result: dict[str, Any], warnings: Iterable[str] = ()) -> "Summary":
+    def summary(
+        self, result: dict[str, Any], warnings: Iterable[str] = (), checks: Iterable[Check] = ()
+    ) -> "Summary":
         """Make the summary of a stage that adds this one section and nothing to the viewer."""
-        return Summary(result=result, sections=(self,), warnings=tuple(warnings))
+        return Summary(
+            result=result, sections=(self,), warnings=tuple(warnings), checks=tuple(checks)
+        )
 
 
 class Summary(Frozen):
@@ -79,6 +84,7 @@ class Summary(Frozen):
     links: tuple[Link, ...] = ()
     sections: tuple[Section, ...] = ()
     warnings: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
 
     @property
     def figures(self) -> list[Figure]:

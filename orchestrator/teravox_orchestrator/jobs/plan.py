@@ -122,10 +122,13 @@ class Plan(Frozen):
         return plan.model_copy(update={"stages": tuple(stages)})
 
     def stage(self, number: int) -> Stage:
-        """Load a stage to run it, which takes the very revision that was planned."""
+        """Load a stage to run it, at the revision that was planned or one that resumes it."""
         planned = self.stages[number]
         known = _class_of(planned.kind)
-        if known is None or known.revision != planned.revision:
+        if known is None or not (
+            planned.revision == known.revision
+            or (planned.revision < known.revision and known.resumes_earlier)
+        ):
             raise InputError(
                 f"Teravox {self.teravox_version} planned {planned.kind} at revision "
                 f"{planned.revision}, which this Teravox cannot run. Submit the job with the "

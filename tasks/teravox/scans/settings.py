@@ -78,6 +78,8 @@ class ScanSettings(Settings):
     centre_px: float | None = None
     tilt_deg: float | None = Field(None, ge=-5, le=5)
     """Of the axis in the plane of the detector. Absent: measured."""
+    distortion: Url | None = None
+    """Of the detector's optics: Discorpy's coefficients, or a picture of a dot grid."""
     orientation: Orientation | None = None
 
     flats: FilesOrNone | None = None

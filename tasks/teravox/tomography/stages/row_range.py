@@ -14,6 +14,7 @@ from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
 from teravox.tomography.stages.geometry import read_geometry
 from teravox.tomography.stitching.footprints import find_footprints
+from teravox.tomography.stitching.gains import OverlapMeans
 
 
 class RowRange(Frozen):
@@ -38,6 +39,9 @@ class RowRange(Frozen):
     def rows(self, geometry: MosaicGeometry) -> dict[int, range]:
         """Find the rows to read of each tile that the range touches."""
         return {part.tile: part.rows for part in find_footprints(geometry, self.patch(geometry))}
+
+    def overlap_means(self, geometry: MosaicGeometry, tile: int, rows: range) -> OverlapMeans:
+        return OverlapMeans(geometry, self.patch(geometry).v, tile, rows)
 
 
 class RowRangeStage(Stage):

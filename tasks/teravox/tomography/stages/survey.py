@@ -16,7 +16,7 @@ from teravox.tomography.files.surveys import Tables
 from teravox.tomography.preprocessing.flats import blocked_frames
 from teravox.tomography.preprocessing.rings import mean_and_standard_error
 from teravox.tomography.stages.row_range import RowRange, RowRangeStage, Workload
-from teravox.tomography.stitching.gains import OverlapWindow, ends_in, find_seams
+from teravox.tomography.stitching.gains import OverlapMeans
 
 _SECTORS = 8
 _MOST_FILLED = 0.05
@@ -71,11 +71,7 @@ class TileSurvey(RowRangeStage):
     def run(self, index: int) -> None:
         geometry, sectors = self.mosaic(), sector_count(self.row_range)
         tile, rows = list(self.row_range.rows(geometry).items())[index // self._parts]
-        seams = find_seams(geometry, self.row_range.patch(geometry).v)
-        windows = [
-            OverlapWindow(geometry.pose(tile, seams[i].side if end else 1), seams[i].box, rows)
-            for i, end in ends_in(seams, tile)
-        ]
+        windows = self.row_range.overlap_means(geometry, tile, rows)
         field = FlatField.read(self.row_range.flats, tile, rows)
         with TileReader(self.row_range.tiles[tile]) as reader, prefetch_pool(reader.tile) as pool:
             turn = Turn.of(reader.angles_rad)
@@ -90,7 +86,7 @@ class TileSurvey(RowRangeStage):
 
 
 def _survey(
-    frames: Transmissions, places: list[int], windows: list[OverlapWindow]
+    frames: Transmissions, places: list[int], windows: OverlapMeans
 ) -> tuple[Float32, Tables]:
     """Sum the frames' transmissions, and tabulate each frame's statistics."""
     total, recent = np.zeros(frames.shape), np.zeros(frames.shape, np.float32)
@@ -103,7 +99,7 @@ def _survey(
             total += recent
             recent.fill(0)
         level = image[:: max(1, len(image) // 64)].mean()
-        entries.append((level, frames.repairs, weights, [w.mean(image) for w in windows]))
+        entries.append((level, frames.repairs, weights, windows.of(image, place)))
     names = ("levels", "repairs", "eigen_weights", "window_means")
     columns = (np.array(column, np.float64) for column in zip(*entries, strict=True))
     return (total + recent).astype(np.float32), dict(zip(names, columns, strict=True))

@@ -57,6 +57,21 @@ class OverlapWindow:
         return float((lines * self._tapers[0]).sum(dtype=np.float64))
 
 
+class OverlapMeans:
+    """The means of a tile's frames over each of its overlaps."""
+
+    def __init__(self, geometry: MosaicGeometry, v: range, tile: int, rows: range) -> None:
+        seams = find_seams(geometry, v)
+        self._windows = [
+            OverlapWindow(geometry.pose(tile, seams[i].side if end else 1), seams[i].box, rows)
+            for i, end in ends_in(seams, tile)
+        ]
+
+    def of(self, image: Float32, place: int) -> list[float]:
+        """Measure the frame at a place in `Turn.frames`."""
+        return [window.mean(image) for window in self._windows]
+
+
 def ends_in(seams: list[Seam], tile: int) -> list[tuple[int, int]]:
     """List the tile's windows, each as the number of a seam and which of its two ends."""
     ends = product(range(len(seams)), range(2))
