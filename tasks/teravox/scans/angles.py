@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from teravox.arrays import Float64, Indices
-from teravox.scans.description import Angles
+from teravox.scans.description import Angles, Ranges
 
 Unit = Literal["degrees", "radians"]
 
@@ -21,8 +21,11 @@ def likely_unit(recorded: Float64, stated: Unit | None = None) -> Unit:
     # One golden step is 1.19998 rad, and 1.2° is a common step too: that scan ends on a half turn.
     step = float(np.median(abs(np.diff(finite))))
     off_golden = abs(step / _GOLDEN_STEPS_RAD - 1).min()
-    is_plain = abs((span + 90) % 180 - 90) < 3 * step or abs(step - round(step, 2)) < 1e-5
+    ends_half_turn = abs((span + 90) % 180 - 90) < 3 * step
+    is_plain = ends_half_turn or abs(step - round(step, 2)) < 1e-5
     if stated != "degrees" and off_golden < (2e-6 if is_plain else 2e-4):
+        return "radians"
+    if stated == "radians" and step < 0.1 and not ends_half_turn:  # the many turns of a helix
         return "radians"
     return (stated or "radians") if span < 45 else "degrees"
 
@@ -46,10 +49,14 @@ def entries_of_frames(recorded: Float64, count: int) -> Indices | None:
     return turning[:count] if len(turning) in (count, count + 1) else None
 
 
-def as_ranges(indices: Indices) -> tuple[tuple[int, int], ...]:
+def as_ranges(indices: Indices) -> Ranges:
     """Compress rising indices into [start, stop) pairs."""
     runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
     return tuple((int(run[0]), int(run[-1]) + 1) for run in runs)
+
+
+def as_indices(ranges: Ranges) -> Indices:
+    return np.concatenate([np.arange(start, stop) for start, stop in ranges])
 
 
 def coverage_deg(angles_deg: Float64) -> tuple[float, float]:
@@ -66,7 +73,7 @@ def coverage_deg(angles_deg: Float64) -> tuple[float, float]:
 
 def in_radians(angles: Angles, recorded: Float64 | None) -> Float64:
     """Return one unwrapped angle per projection. `recorded` is the source's whole list."""
-    picked = np.concatenate([np.arange(start, stop) for start, stop in angles.picked])
+    picked = as_indices(angles.picked)
     if isinstance(angles.source, tuple):
         first_deg, step_deg = angles.source
         values = np.radians(first_deg + step_deg * picked)
@@ -75,5 +82,6 @@ def in_radians(angles: Angles, recorded: Float64 | None) -> Float64:
         values = recorded[picked]
         values = np.radians(values) if angles.source.unit == "degrees" else values
     # Only what is nearer to a full turn than to half of one: interlaced scans jump back by 180°.
-    values = np.unwrap(values, discont=1.5 * np.pi)
+    if np.ptp(values) < 2.5 * np.pi:  # several turns are unwrapped already
+        values = np.unwrap(values, discont=1.5 * np.pi)
     return -values if angles.reversed else values

@@ -100,13 +100,30 @@ class AngleSource(Frozen):
     unit: Literal["degrees", "radians"]
 
 
+Ranges = tuple[tuple[int, int], ...]
+"""The [start, stop) ranges of a list's entries that belong to the projections."""
+
+
+class MotorLog(Frozen):
+    """Where a motor's position is recorded frame by frame."""
+
+    file: str
+    dataset: str
+    unit_mm: float
+    picked: Ranges
+
+
+class ShiftTable(Frozen):
+    file: str
+    picked: Ranges
+
+
 class Angles(Frozen):
     """One angle per projection, in brief. `TileReader.angles_rad` has them all."""
 
     source: AngleSource | tuple[float, float]
     """Or the first angle and the step, in degrees."""
-    picked: tuple[tuple[int, int], ...]
-    """The [start, stop) ranges of the source's entries that belong to the projections."""
+    picked: Ranges
     reversed: bool = False
     covered_deg: float
     """The part of the circle that the views stand for: 180 for a half turn, 360 at most."""
@@ -134,6 +151,12 @@ class Tile(Frozen):
     """By the motor, the axis lies near column (columns − 1)/2 + axis_offset_mm/pixel size."""
     height_mm: float | None = None
     """By the motor. Beamlines differ in its sign, so the overlap has to decide that."""
+    rise: MotorLog | float | None = None
+    """Of a helical scan: its motor, or millimetres per turn. See `TileReader.heights_mm`."""
+    shifts: ShiftTable | None = None
+    """See `TileReader.shifts_px`."""
+    saturation: float | None = None
+    """The count at which the camera saturates, if the job says so."""
     fingerprint: str = ""
     """Changes whenever one of the tile's files does."""
 

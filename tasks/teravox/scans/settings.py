@@ -94,6 +94,12 @@ class ScanSettings(Settings):
     row_order: Literal["top-first", "bottom-first"] | None = None
     positions: Url | None = None
     """A table of the tiles' motor positions."""
+    rise_mm_per_turn: float | None = None
+    """Of a helical scan. Absent: from the vertical motor, if the files record it frame by frame."""
+    shifts: Urls = ()
+    """How far right and down each projection has moved: a table for all tiles, or one for each."""
+    saturation: PositiveFloat | None = None
+    """The count at which the camera saturates."""
     exclude_frames: tuple[FrameRange, ...] = ()
     """Projections counted from 0 in every tile: numbers, or [first, last] pairs."""
     datasets: DatasetSettings = DatasetSettings()

@@ -1,6 +1,5 @@
 """From a job's `[scan]` to the stages that reconstruct it. No pixel is read here."""
 
-
 from teravox.arrays import common
 from teravox.errors import InputError
 from teravox.scans.files import describe_scan

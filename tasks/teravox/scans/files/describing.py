@@ -9,7 +9,7 @@ from teravox.errors import InputError
 from teravox.formats import text
 from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans import naming
-from teravox.scans.description import AngleSource, Scan, Tile
+from teravox.scans.description import AngleSource, MotorLog, Scan, ShiftTable, Tile
 from teravox.scans.files import anatomix
 from teravox.scans.files.discovery import TileFinder
 from teravox.scans.files.folders import Folders
@@ -180,6 +180,6 @@ def _check_positions(tiles: list[FoundTile], pixel_um: float | None, from_table:
 def _fingerprinted(tile: Tile, folders: Folders) -> Tile:
     stacks = [tile.projections, tile.darks, *(each.frames for each in tile.flats)]
     files = [url for frames in stacks if frames is not None for url in frames.files()]
-    if isinstance(tile.angles.source, AngleSource):
-        files.append(tile.angles.source.file)
+    lists = tile.angles.source, tile.rise, tile.shifts
+    files += [each.file for each in lists if isinstance(each, AngleSource | MotorLog | ShiftTable)]
     return tile.model_copy(update={"fingerprint": folders.fingerprint(files)})

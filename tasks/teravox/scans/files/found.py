@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from teravox.arrays import Float64, Mask
+from teravox.arrays import Float64, Indices, Mask
 from teravox.errors import InputError
 from teravox.scans.angles import Unit
 from teravox.scans.description import Frames
@@ -75,6 +75,14 @@ class AngleList:
     """As the file states it."""
 
 
+@dataclass(frozen=True)
+class MotorList:
+    file: str
+    dataset: str
+    values: Float64
+    unit_mm: float | None
+
+
 @dataclass
 class FoundTile:
     format: str
@@ -94,6 +102,10 @@ class FoundTile:
     height_mm: float | None = None
     third_motor_mm: float | None = None
     """NeXus puts it along the beam, but some beamlines upright."""
+    vertical_motors: list[MotorList] = field(default_factory=list)
+    """Those two, where they are logged frame by frame."""
+    shifts: str | None = None
+    """The table of per-frame shifts."""
     pixel_size_um: float | None = None
     energy_kev: float | None = None
     distance_mm: float | None = None
@@ -102,3 +114,9 @@ class FoundTile:
     related: set[str] = field(default_factory=set)
     """Files that belong to this tile, and so are no tiles themselves."""
     warnings: list[str] = field(default_factory=list)
+
+    def entries_in(self, length: int) -> Indices | None:
+        """Find the projections in a list of them, or of all frames; None if it is neither."""
+        if self.keys is not None and length == len(self.keys):
+            return np.flatnonzero(self.keys)
+        return np.arange(length) if length == self.projections.frames.count else None

@@ -60,7 +60,7 @@ def _angle_table(content: str, url: str) -> tuple[text.TextTable, int]:
     titled = [i for i, title in enumerate(table.header[:width]) if _ANGLE_TITLE.search(title)]
     if titled:
         return table, titled[0]
-    if width == 2 and _counts_frames(table.texts(0)):
+    if width == 2 and counts_frames(table.texts(0)):
         return table, 1
     if len(cells) == len(listed.rows) and not table.header:
         return listed, 0  # and a line that is no number is named when they are read
@@ -71,7 +71,7 @@ def _is_one_value(cell: str) -> bool:
     return is_number(cell) or (is_value(cell) and not re.search(r"[, ]\W*\d", cell))
 
 
-def _counts_frames(cells: list[str]) -> bool:
+def counts_frames(cells: list[str]) -> bool:
     """Tell whether these are the frames' numbers or the names of their files."""
     digits = [split_number(cell)[1] for cell in cells]
     return all(digits) and bool((np.diff([int(each) for each in digits]) == 1).all())

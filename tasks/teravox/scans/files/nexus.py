@@ -13,7 +13,7 @@ from teravox.formats import units
 from teravox.formats.hdf5 import Hdf5Files, Node, input_errors
 from teravox.scans import naming
 from teravox.scans.files.datasets import angles_of, is_list, list_of, quantity, stack_of
-from teravox.scans.files.found import FoundTile, Stack
+from teravox.scans.files.found import FoundTile, MotorList, Stack
 from teravox.scans.settings import ScanSettings
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
@@ -42,6 +42,7 @@ _DISTANCE = (
 _MOTOR = (
     f"{_DXCHANGE}/sample_motor_stack/setup/{{}}",
     f"{_DXCHANGE}/sample_motor_stack/setup/sample_{{}}",
+    "/process/acquisition/sample_position_{}",
     "sample/{}_translation",
 )
 
@@ -264,3 +265,7 @@ def _read_instrument(files: Hdf5Files, group: Node, tile: FoundTile) -> None:
     tile.axis_offset_mm, tile.height_mm, tile.third_motor_mm = (
         length_mm(*(path.format(axis) for path in _MOTOR), usual_unit=large) for axis in "xyz"
     )
+    for node in (files.find_any(group, path.format(axis)) for axis in "yz" for path in _MOTOR):
+        if node and is_list(node) and max(node.shape) > 1:
+            unit_mm = units.millimetres(node.attribute("units", "unit") or large)
+            tile.vertical_motors.append(MotorList(node.file, node.path, list_of(node), unit_mm))

@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from teravox.arrays import Float64, Indices
 from teravox.errors import InputError
 from teravox.formats.hdf5 import Hdf5Files
-from teravox.scans.angles import in_radians
-from teravox.scans.description import AngleSource, FrameRun, Frames, Tile
+from teravox.scans.angles import as_indices, in_radians
+from teravox.scans.description import AngleSource, FrameRun, Frames, MotorLog, Tile
+from teravox.scans.files.datasets import list_of
 from teravox.scans.files.edf import EdfFile
 from teravox.scans.files.hdf5_rows import row_blocks
 from teravox.scans.files.lists import read_angles
+from teravox.scans.files.motion import read_shifts
 from teravox.scans.files.tiff import TiffFile
 
 _ALL = slice(None)
@@ -44,6 +46,28 @@ class TileReader(AbstractContextManager["TileReader"]):
             with self._lock:
                 recorded = read_angles(self._hdf5, source.file, source.dataset).values
         return in_radians(self.tile.angles, recorded)
+
+    @cached_property
+    def heights_mm(self) -> Float64 | None:
+        """The vertical motor at each projection less that at the first, with its own sign.
+
+        None unless the stage travels during the scan.
+        """
+        rise = self.tile.rise
+        if rise is None:
+            return None
+        if not isinstance(rise, MotorLog):
+            return np.asarray(rise * abs(self.angles_rad - self.angles_rad[0]) / (2 * np.pi))
+        with self._lock:
+            node = self._hdf5.require(self._hdf5.root(rise.file), rise.dataset, "scan.files")
+            positions = list_of(node)[as_indices(rise.picked)]
+        return np.asarray((positions - positions[0]) * rise.unit_mm)
+
+    @cached_property
+    def shifts_px(self) -> Float64 | None:
+        """(projection, 2): how far right and down the specimen has moved in each frame as read."""
+        table = self.tile.shifts
+        return read_shifts(table.file)[as_indices(table.picked)] if table else None
 
     def projections(self, indices: ArrayLike | None = None, rows: slice = _ALL) -> NDArray[Any]:
         return self.read(self.tile.projections, indices, rows)

@@ -38,6 +38,14 @@ class Sidecars:
             tile.darks = [stack for series in found for stack in self._stacks(series, "darks")]
         if typed.angles or not (tile.angles or typed.angle_range_deg):
             tile.angles = self._angles(tile)
+        if typed.shifts:
+            tables = self.search.folders.matching(typed.shifts, "scan.shifts")
+            if (table := self._own_list(tile, tables, "shifts", in_order=True)) is None:
+                raise InputError(
+                    f"{tables[0].url}: of {len(tables)} tables, none is named after {tile.label}. "
+                    "Name one table, or one for each tile, in scan.shifts."
+                )
+            tile.shifts = table.url
 
     def _series(
         self, tile: FoundTile, role: naming.Role, patterns: Sequence[str] | None
@@ -120,20 +128,26 @@ class Sidecars:
         else:
             nearby = self._nearby(tile, "angles")
             entries = [each for each in nearby if naming.suffix(each.url) in TEXT_SUFFIXES]
+        if (own := self._own_list(tile, entries, "angles", in_order=bool(typed.angles))) is None:
+            return None
+        is_hdf5 = kind_of(own) == "hdf5"
+        if is_hdf5 and typed.datasets.angles is None:
+            raise InputError(f"{own.url} is HDF5. Set scan.datasets.angles to the list in it.")
+        return read_angles(self.search.hdf5, own.url, typed.datasets.angles if is_hdf5 else None)
+
+    def _own_list(
+        self, tile: FoundTile, entries: list[Entry], key: str, in_order: bool
+    ) -> Entry | None:
+        """Choose a tile's list by its place or name or, if `in_order`, by the order of the job."""
         own = entries if len(entries) == 1 else self._own(tile, entries, lambda entry: entry.url)
-        if len(own) != 1 and len(entries) == len(self.tiles) and typed.angles:
+        if len(own) != 1 and len(entries) == len(self.tiles) and in_order:
             own = [entries[self.tiles.index(tile)]]
         if len(own) > 1:
             raise AmbiguousScan(
-                f"{own[0].url} and {own[1].url} could both be the angles of {tile.label}. "
-                "Name one list, or one for each tile, in scan.angles."
+                f"{own[0].url} and {own[1].url} could both be the {key} of {tile.label}. "
+                f"Name one list, or one for each tile, in scan.{key}."
             )
-        if not own:
-            return None
-        is_hdf5 = kind_of(own[0]) == "hdf5"
-        if is_hdf5 and typed.datasets.angles is None:
-            raise InputError(f"{own[0].url} is HDF5. Set scan.datasets.angles to the list in it.")
-        return read_angles(self.search.hdf5, own[0].url, typed.datasets.angles if is_hdf5 else None)
+        return next(iter(own), None)
 
 
 def _esrf_position(series: FileSeries, last: int) -> int:

@@ -8,6 +8,7 @@ from teravox.errors import InputError
 from teravox.scans import angles
 from teravox.scans.description import Angles, AngleSource, FlatSet, Tile
 from teravox.scans.files.found import AmbiguousScan, FoundTile, joined
+from teravox.scans.files.motion import rise_of, shifts_of
 from teravox.scans.files.reader import TileReader
 from teravox.scans.files.series import as_sinograms
 from teravox.scans.settings import ScanSettings
@@ -41,6 +42,9 @@ def resolve_tile(found: FoundTile, name: str, settings: ScanSettings) -> Tile:
         bottom_row_first=order == "bottom-first" if order else found.bottom_row_first,
         axis_offset_mm=found.axis_offset_mm,
         height_mm=found.height_mm,
+        rise=rise_of(found, kept, settings),
+        shifts=shifts_of(found, kept),
+        saturation=settings.saturation,
     )
     if not flats and settings.flats is None:
         _check_normalised(found, tile)
@@ -120,8 +124,8 @@ def _angles(found: FoundTile, kept: Indices, settings: ScanSettings) -> Angles:
 def _entries(found: FoundTile, recorded: Float64) -> Indices:
     """Find each projection's entry in the angle list, which may count flats and darks too."""
     count = found.projections.frames.count
-    if found.keys is not None and len(recorded) == len(found.keys):
-        return np.flatnonzero(found.keys)
+    if (entries := found.entries_in(len(recorded))) is not None:
+        return entries
     entries = angles.entries_of_frames(recorded, count)
     if entries is None:
         assert found.angles is not None
