@@ -33,7 +33,7 @@ def _teravox(
 ) -> None:
     """From raw X-ray microtomography to a Neuroglancer link in atlas space.
 
-    Exit status: 0 done, 1 a task failed, 2 the input was refused.
+    Exit status: 0 done, 1 a task failed, 2 the input was refused, 3 a strict job failed a check.
     """
 
 

@@ -4,6 +4,7 @@ A check measures a property that every right result has. A stage returns its che
 `Summary`. They are published, so they must name no person, key or local path.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Literal
 
@@ -60,9 +61,46 @@ class Check(Frozen):
     def showing(self, picture: str, caption: str) -> "Check":
         return self.model_copy(update={"picture": picture, "caption": caption})
 
+    def under(self, folder: str) -> "Check":
+        """Put a folder before the picture's name."""
+        return self.showing(f"{folder}/{self.picture}", self.caption) if self.picture else self
 
-def verdict(checks: Iterable[Check]) -> Verdict:
-    return "doubtful" if any(check.failed for check in checks) else "passed"
+
+def verdict(checks: Iterable[Check], is_complete: bool = True) -> Verdict | None:
+    """Judge a result. One with no checks, or with some still to come, has not passed."""
+    failed = [check.failed for check in checks]
+    return "doubtful" if any(failed) else "passed" if failed and is_complete else None
+
+
+def tally(checks: Iterable[Check]) -> str:
+    """Count the checks in words, as in "1 check failed, 4 passed, 2 not applicable"."""
+    found = Counter(check.status for check in checks)
+    counts = [(found[one], one) for one in ("failed", "passed", "not applicable") if found[one]]
+    words = [f"{count} {status}" for count, status in counts]
+    if counts:
+        words[0] = words[0].replace(" ", " check " if counts[0][0] == 1 else " checks ", 1)
+    return ", ".join(
+        words + [f"{found['note']} note{'s' * (found['note'] > 1)}"] * ("note" in found)
+    )
+
+
+def merged_checks(stages: Iterable[Iterable[Check]]) -> tuple[Check, ...]:
+    """Join the checks of stages that are given in the order of the plan.
+
+    A later stage's checks supersede earlier ones of their name, unless they do not apply or would
+    hide a failure. One stage may return several checks of one name.
+    """
+
+    def rank(checks: list[Check]) -> int:
+        return max({"failed": 2, "not applicable": 0}.get(one.status, 1) for one in checks)
+
+    kept: dict[str, list[Check]] = {}
+    for checks in stages:
+        named: dict[str, list[Check]] = {}
+        for check in checks:
+            named.setdefault(check.name, []).append(check)
+        kept |= {name: new for name, new in named.items() if rank(new) >= rank(kept.get(name, new))}
+    return tuple(check for checks in kept.values() for check in checks)
 
 
 def _rounded(value: float) -> float | None:

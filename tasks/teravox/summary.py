@@ -88,8 +88,12 @@ class Summary(Frozen):
 
     @property
     def figures(self) -> list[Figure]:
-        return [
-            one for section in self.sections for one in section.parts if isinstance(one, Figure)
+        """Those of the sections, and the evidence of the checks."""
+        parts = (one for section in self.sections for one in section.parts)
+        return [one for one in parts if isinstance(one, Figure)] + [
+            Figure(file=check.picture, caption=check.caption)
+            for check in self.checks
+            if check.picture
         ]
 
 

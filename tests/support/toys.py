@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import ClassVar
 
-from teravox import storage
+from teravox import figures, storage
+from teravox.checks import Check
 from teravox.errors import InputError
 from teravox.stage import Draft, Estimate, Stage
 from teravox.summary import Summary
@@ -40,6 +41,18 @@ class Powers(Stage):
 class Independent(Powers):
     kind: ClassVar[str] = "toy.independent"
     fails_alone: ClassVar[bool] = True
+
+
+class Checked(Powers):
+    kind: ClassVar[str] = "toy.checked"
+
+    def finish(self):
+        powers = [storage.read_json(f"{self.folder}/{index}") for index in range(self.tasks)]
+        curve = figures.plot_svg({"power": (range(self.tasks), powers)}, "index", "power")
+        storage.write(f"{self.folder}/the powers.svg", curve)
+        finding = f"The largest power in {self.folder}/{self.tasks - 1} is {max(powers)}."
+        check = Check.at_most("size", max(powers), 10, "", finding, "Lower the exponent.")
+        return Summary(checks=(check.showing("the powers.svg", "Every power"),))
 
 
 class Sums(Stage):
@@ -98,13 +111,13 @@ def starts(script, index):
     return len(path.read_text().split()) if path.exists() else 0
 
 
-def toy_plan(output, tasks=4, first=Powers, offset=0, path="sums", **fields):
+def toy_plan(output, tasks=4, first=Powers, offset=0, path="sums", strict=False, **fields):
     draft = Draft(str(output), 10**9)
     powers = draft.add(first(output=draft.output, tasks=tasks, **fields))
     draft.add(
         Sums(output=draft.output, source=powers.folder, tasks=tasks, offset=offset, path=path)
     )
-    return Plan.of(with_report(draft))
+    return Plan.of(with_report(draft, strict=strict), strict)
 
 
 def wait_for(condition, seconds=120):

@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from teravox import urls
+from teravox.checks import tally
 from teravox.errors import InputError
 from teravox_orchestrator.runs.changes import Changes
 from teravox_orchestrator.runs.control import Announce
@@ -55,16 +56,23 @@ def render(status: Status) -> RenderableType:
     times = (whole, f"{format_seconds(status.seconds)} so far", _left(status.seconds_left))
     if status.state != "running":
         times = (whole, f"after {format_seconds(status.seconds)}", "")
-    return Group(table, Text(", ".join(filter(None, times))))
+    doubts = [Text(_doubt(status), "red")] * (status.state == "running" and bool(_doubt(status)))
+    return Group(table, Text(", ".join(filter(None, times))), *doubts)
+
+
+def _doubt(status: Status) -> str:
+    failed = ", ".join(dict.fromkeys(check.name for check in status.checks if check.failed))
+    return failed and f"Failed checks so far: {failed}. teravox status gives the evidence."
 
 
 @contextmanager
 def shown_progress() -> Iterator[Progress]:
     """Give a callback that shows a status on standard error: live bars, or lines for a log."""
     console, reported, last_line_at = Console(stderr=True), 0, time.monotonic()
+    doubt = ""
 
     def log(status: Status) -> None:
-        nonlocal reported, last_line_at
+        nonlocal reported, last_line_at, doubt
         for stage in status.stages[reported:]:
             if stage.state == "done":
                 reported += 1
@@ -72,6 +80,8 @@ def shown_progress() -> Iterator[Progress]:
                 break
             console.out(_line(stage), highlight=False)
             last_line_at = time.monotonic()
+        if status.state == "running" and _doubt(status) != doubt:
+            console.out(doubt := _doubt(status), highlight=False)
 
     if console.is_terminal:
         live = Live(console=console, auto_refresh=False)
@@ -110,18 +120,33 @@ def exit_with_outcome(status: Status, job: str) -> None:
 
 
 def print_outcome(status: Status, job: str) -> None:
-    """Print links to standard output, and all that went wrong to standard error."""
+    """Print links and then the verdict to standard output, and errors to standard error."""
     errors = Console(stderr=True)
     for warning in status.warnings:
         errors.out(f"Warning: {warning}", style="yellow", highlight=False)
     if status.state in ("failed", "cancelled"):
         errors.out(status.cause or "The run was cancelled.", style="red", highlight=False)
-    if not status.links:
-        return
     print_links(status.links)
-    if urls.is_local(status.output):
+    if status.links and urls.is_local(status.output):
         command = f"teravox view {shlex.quote(job)}"
         print(f"\nThe result is in {status.output}. To open these links: {command}")
+    print_verdict(status)
+
+
+def print_verdict(status: Status) -> None:
+    console = Console(highlight=False)
+    for check in (one for one in status.checks if one.failed):
+        console.out(f"\nFailed check: {check.name}", style="bold red")
+        for line in (check.finding, check.advice, check.picture and f"Evidence: {check.picture}"):
+            if line:
+                console.out(f"  {line}")
+    if status.verdict:
+        style = "bold green" if status.verdict == "passed" else "bold red"
+        console.out(f"\nVerdict: {status.verdict} ({tally(status.checks)}).", style=style)
+    elif status.links:
+        console.out("\nNo verdict: this result was not checked. teravox run checks it.")
+    elif status.checks:
+        console.out(f"\nNo verdict yet ({tally(status.checks)}).")
 
 
 def print_links(links: dict[str, str], whole: bool = False) -> None:

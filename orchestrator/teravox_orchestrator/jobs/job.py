@@ -40,6 +40,8 @@ _SERVES = {
 
 class Job(Settings):
     output: Url
+    strict: bool = False
+    """Stop at the first failed check, before the result is published."""
     scan: ScanSettings | None = None
     volume: VolumeSettings | None = None
     flats: FlatsSettings = FlatsSettings()

@@ -77,15 +77,18 @@ class Plan(Frozen):
     memory_bytes: int
     stages: tuple[PlannedStage, ...]
     inputs: Inputs = Inputs()
+    strict: bool = False
+    """No stage holds this, so changing it redoes nothing."""
 
     @classmethod
-    def of(cls, draft: Draft) -> "Plan":
+    def of(cls, draft: Draft, strict: bool = False) -> "Plan":
         return cls(
             format_version=2,
             teravox_version=importlib.metadata.version("teravox"),
             output=draft.output,
             memory_bytes=draft.memory_bytes,
             stages=tuple(map(PlannedStage.of, draft.stages)),
+            strict=strict,
         )
 
     @property

@@ -28,15 +28,29 @@ def make_plan(job: Job, draft: Draft) -> Plan:
         from teravox.sections.planning import plan_sections
 
         plan_sections(draft, job.sections, job.atlas)
-    return Plan.of(with_report(draft, job.publish.base_url))
+    return Plan.of(with_report(draft, job.publish.base_url, job.strict), job.strict)
 
 
-def with_report(draft: Draft, base_url: str | None = None) -> Draft:
+def with_report(draft: Draft, base_url: str | None = None, strict: bool = False) -> Draft:
     parts = tuple(Part(folder=one.folder, summary=one.summary_url) for one in draft.stages)
+    if strict:  # All that can be checked before anything is written to `public/` goes first.
+        late: set[str] = set()
+        for stage in draft.stages:
+            if stage.in_place or stage.items or not late.isdisjoint(stage.reads):
+                late.add(stage.key)
+        draft.stages.sort(key=lambda one: one.key in late)
     # An export is taken down when its stage begins, so those stages come last.
     draft.stages.sort(key=lambda one: bool(one.in_place) and "{tag}" not in one.in_place)
     address = public_address(draft.output, base_url)
-    draft.add(Finish(output=draft.output, parts=parts, address=address, warnings=draft.warnings))
+    draft.add(
+        Finish(
+            output=draft.output,
+            parts=parts,
+            address=address,
+            warnings=draft.warnings,
+            is_checked=True,
+        )
+    )
     return draft
 
 

@@ -51,17 +51,21 @@ def plan_preview(job: Job, sweeps: dict[str, list[Any]], z_px: int | None, draft
         raise InputError(f"--z-px {z_px}: the volume has slices 0 to {depth - 1}.")
     first = max(0, min(z_px - _SLICES // 2, depth - _SLICES))
     slices, variants = (first, min(first + _SLICES, depth)), []
+    checked_by = []
     for change in changes:
         tables = _changed(job, change | uncropped | {"reconstruction.crop_z_px": slices})
         _, _, rings, _, reconstruction = tables
-        slicing = Slicing.of(plan_projections(draft, *tables), rings, reconstruction)
-        slab = draft.add(PreviewSlab(output=draft.output, slicing=slicing), "The preview")
+        own = Draft(draft.output, draft.memory_bytes)
+        slicing = Slicing.of(plan_projections(own, *tables), rings, reconstruction)
+        slab = own.add(PreviewSlab(output=draft.output, slicing=slicing), "The preview")
+        checked_by.append(tuple(draft.add(stage).summary_url for stage in own.stages))
         variants.append((job_lines(change), slab.pictures_url))
     page = PreviewPage(
         output=draft.output,
         variants=tuple(variants),
         slices=slices,
         summaries=tuple(stage.summary_url for stage in draft.stages),
+        checked_by=tuple(checked_by),
         warnings=draft.warnings,
     )
     draft.add(page)

@@ -16,6 +16,7 @@ from teravox_orchestrator.runs.audit import Audit
 from teravox_orchestrator.runs.changes import Changes, changes_of
 from teravox_orchestrator.runs.receipts import BEGIN, Receipts
 from teravox_orchestrator.runs.state import CANCEL_POLL_SECONDS, RunProgress, RunRecord, RunState
+from teravox_orchestrator.runs.verdicts import read_result
 
 Announce = Callable[[Changes], object]
 """Told what a run will change before anything is written. It may raise to stop the run."""
@@ -28,6 +29,8 @@ def is_up_to_date(plan: Plan, audit: Audit | None = None) -> bool:
     final = state.final_state(run.token) if run else None
     if run is None or final is None or final.state != "done":
         return False
+    if plan.strict and read_result(plan.output).get("verdict") == "doubtful":
+        return False  # The run stops at its first step.
     last = next(state.stored_plans(), None)
     if last is None or [one.key for one in last.stages] != [one.key for one in plan.stages]:
         return False

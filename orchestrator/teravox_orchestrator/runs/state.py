@@ -43,6 +43,8 @@ class FinalState(Frozen):
     cause: str = ""
     refused: bool = False
     """The input was at fault."""
+    stopped: bool = False
+    """The job is strict, and a check failed."""
     at: float
 
 
@@ -144,9 +146,12 @@ class RunState:
         state: Literal["done", "failed", "cancelled"],
         cause: str = "",
         refused: bool = False,
+        stopped: bool = False,
     ) -> None:
         if self.final_state(token) is None:
-            final = FinalState(state=state, cause=cause, refused=refused, at=time.time())
+            final = FinalState(
+                state=state, cause=cause, refused=refused, stopped=stopped, at=time.time()
+            )
             storage.write_model(f"{self.work}/runs/{token}/ending.json", final)
 
     def is_active(self, token: str) -> bool:

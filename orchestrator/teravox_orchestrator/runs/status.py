@@ -3,13 +3,15 @@
 import itertools
 import time
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 from teravox import storage
+from teravox.checks import Check, Verdict, merged_checks, verdict
 from teravox.frozen import Frozen
 from teravox_orchestrator.jobs.plan import PlannedStage
 from teravox_orchestrator.runs.receipts import Receipts
 from teravox_orchestrator.runs.state import FinalState, RunProgress, RunState
+from teravox_orchestrator.runs.verdicts import checks_of_result, checks_of_stage, read_result
 
 
 class StageStatus(Frozen):
@@ -34,9 +36,17 @@ class Status(Frozen):
     seconds_left: float | None
     links: dict[str, str]
     warnings: tuple[str, ...]
+    verdict: Verdict | None = None
+    """`doubtful` from the first failed check on, and `passed` only once all have been made."""
+    checks: tuple[Check, ...] = ()
+    """Of the stages that are done. Each `picture` is a whole path or URL."""
+    stopped: bool = False
+    """The job is strict, and failed for a check."""
 
     @property
     def exit_status(self) -> int:
+        if self.stopped:
+            return 3
         return 2 if self.refused else int(self.state in ("failed", "cancelled"))
 
 
@@ -64,6 +74,7 @@ class Follower:
         if run.token != self._token:
             self._token, self._plan = run.token, self._state.plan(run)
             self._done: dict[str, StageStatus] = {}
+            self._checks: dict[str, tuple[Check, ...]] = {}
         final = self._state.final_state(run.token)
         progress = self._state.progress(run.token) or self._by_summaries(final)
         stages: list[StageStatus] = []
@@ -74,7 +85,15 @@ class Follower:
                 stages.append(self._read(planned, run.started_at))
             else:
                 stages.append(_waiting(planned))
-        result = self._result() if final and progress.is_switched else {}
+        is_over = bool(final and progress.is_switched)
+        if result := read_result(self._state.output) if is_over else {}:
+            checks, judged = checks_of_result(self._state.output, result), result.get("verdict")
+        else:  # which is also how a preview ends
+            both = zip(self._plan.stages, stages, strict=True)
+            checks = merged_checks(
+                self._checks[one.key] for one, now in both if now.state == "done"
+            )
+            judged = verdict(checks, is_complete=is_over)
         return Status(
             state=final.state if final else "running",
             output=self._state.output,
@@ -86,6 +105,9 @@ class Follower:
             seconds_left=None if final else self._seconds_left(stages),
             links=result.get("links", {}),
             warnings=(*result.get("warnings", ()), *progress.notes),
+            verdict=judged,
+            checks=checks,
+            stopped=bool(final and final.stopped),
         )
 
     def _by_summaries(self, final: FinalState | None) -> RunProgress:
@@ -106,6 +128,7 @@ class Follower:
             tasks = begun.tasks if begun else planned.estimate.tasks
             done = StageStatus(name=planned.title, state="done", tasks=tasks, done=tasks)
             self._done[planned.key] = done
+            self._checks[planned.key] = checks_of_stage(self._state.output, planned)
         return self._done[planned.key]
 
     def _read(self, planned: PlannedStage, started_at: float) -> StageStatus:
@@ -135,12 +158,6 @@ class Follower:
             rest = sum(one.cpu_seconds / max(1, min(workers, one.tasks)) for one in later)
             return round(stage.seconds_left + rest, 1)
         return None
-
-    def _result(self) -> dict[str, Any]:
-        try:
-            return dict(storage.read_json(f"{self._state.output}/result.json"))
-        except (FileNotFoundError, ValueError):  # which the next run repairs
-            return {}
 
 
 def _waiting(planned: PlannedStage) -> StageStatus:

@@ -16,6 +16,7 @@ from teravox_orchestrator.runs.audit import Audit
 from teravox_orchestrator.runs.receipts import PAGE, Receipts
 from teravox_orchestrator.runs.state import RunProgress
 from teravox_orchestrator.runs.switching import set_aside_note
+from teravox_orchestrator.runs.verdicts import strict_stop
 from teravox_orchestrator.workers.requests import TaskRequest
 from teravox_orchestrator.workers.retries import FoundDamage, Retrier, TaskFailed
 
@@ -72,7 +73,8 @@ def _begin_next(step: Step, progress: RunProgress, retrier: Retrier, queue: Queu
     for number in progress.todo:
         receipts = Receipts(plan.output, plan.stages[number].key)
         if number >= min(step.stage, progress.stage) and not storage.exists(receipts.manifest_url):
-            state.write_progress(step.run, progress, stage=number, tasks=None)
+            if not _advance(step, progress, retrier, number):
+                return
             begun = retrier.attempt(TaskRequest(plan=step.plan, stage=number, method="begin"))
             missing = receipts.begin(begun.tasks, begun.receipt.objects)
             state.write_progress(step.run, progress, stage=number, tasks=begun.tasks)
@@ -80,7 +82,8 @@ def _begin_next(step: Step, progress: RunProgress, retrier: Retrier, queue: Queu
             watch = StageProgress(sent_at=time.time(), changed_at=time.time())
             queue.send([step.successor(number, watch)])
             return
-    state.write_progress(step.run, progress, stage=len(plan.stages), tasks=None)
+    if not _advance(step, progress, retrier, len(plan.stages)):
+        return
     switch(step, retrier)
     notes = [
         f"{plan.output}/{path} was missing or damaged, and was remade." for path in progress.repairs
@@ -92,6 +95,18 @@ def _begin_next(step: Step, progress: RunProgress, retrier: Retrier, queue: Queu
     alone = [Receipts(plan.output, stage.key) for stage in plan.stages if stage.fails_alone]
     causes = [cause for receipts in alone for cause in receipts.failures().values()]
     state.end(step.run, "failed" if causes else "done", "\n".join(causes))
+
+
+def _advance(step: Step, progress: RunProgress, retrier: Retrier, stage: int) -> bool:
+    """Record that the stages before this one are done. False if a strict job ends there."""
+    cause = strict_stop(retrier.plan, progress, stage)
+    # A run that has reached the end has its switch mended, so a stopped one must stay short of it.
+    reached = min(stage, len(retrier.plan.stages) - 1) if cause else stage
+    retrier.state.write_progress(step.run, progress, stage=reached, tasks=None)
+    if cause:
+        retrier.log({"event": "failed", "output": retrier.plan.output, "error": cause})
+        retrier.state.end(step.run, "failed", cause, stopped=True)
+    return not cause
 
 
 def switch(step: Step, retrier: Retrier) -> None:

@@ -1,10 +1,12 @@
 """`public/index.html`: one page, with no outside resource, made from the stages' summaries."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from teravox.checks import Check, Verdict, merged_checks, tally
 from teravox.reporting.viewer import CLIENT, view_link, view_state
 from teravox.summary import Figure, Summary, Table
 
@@ -25,6 +27,7 @@ def merged(summaries: list[Summary]) -> Summary:
         links=tuple(link for one in summaries for link in one.links),
         sections=tuple(sections.values()),
         warnings=tuple(dict.fromkeys(text for one in summaries for text in one.warnings)),
+        checks=merged_checks(one.checks for one in summaries),
     )
 
 
@@ -43,7 +46,20 @@ def links(summary: Summary, public: str) -> dict[str, str]:
     return found
 
 
-def page(summary: Summary) -> str:
+def page(summary: Summary, verdict: Verdict | None = None) -> str:
+    views = [
+        (view, view_link(view_state(view, summary.layers), CLIENT)) for view in summary.views[::-1]
+    ]
+    block = verdict_block(summary.checks, verdict)
+    return _template("report.html").render(summary=summary, views=views, verdict=block)
+
+
+def verdict_block(checks: Sequence[Check], verdict: Verdict | None) -> str:
+    """Render the verdict, the failed checks with their evidence, and a table of all, as HTML."""
+    return _template("verdict.html").render(checks=checks, verdict=verdict, tally=tally(checks))
+
+
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("pages")),
         autoescape=True,
@@ -56,11 +72,7 @@ def page(summary: Summary) -> str:
         "figure": lambda part: isinstance(part, Figure),
     }
     environment.filters["cell"] = _cell
-    views = [
-        (view, view_link(view_state(view, summary.layers), CLIENT)) for view in summary.views[::-1]
-    ]
-    template = environment.get_template("report.html")
-    return template.render(summary=summary, views=views)
+    return environment.get_template(name)
 
 
 def _cell(value: str | int | float) -> str:

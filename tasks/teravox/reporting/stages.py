@@ -1,5 +1,6 @@
 """The last stage of every job: the report, the viewer and `result.json`."""
 
+import functools
 import hashlib
 import itertools
 import os
@@ -9,6 +10,7 @@ from typing import ClassVar
 from urllib.parse import quote
 
 from teravox import storage, urls
+from teravox.checks import Check, Verdict, verdict
 from teravox.errors import InputError
 from teravox.frozen import Frozen
 from teravox.reporting import report, viewer
@@ -39,6 +41,7 @@ class Outcome(Frozen):
     summary: Summary
     address: str | None
     """Where browsers find `public/`; None for a folder that only `teravox view` serves."""
+    verdict: Verdict | None = None
 
 
 def read_outcome(output: str) -> Outcome:
@@ -74,6 +77,8 @@ class Finish(Stage):
     parts: tuple[Part, ...]
     address: str | None
     warnings: tuple[str, ...] = ()
+    is_checked: bool = False
+    """False in a plan of the first release, whose finished stages made no checks."""
 
     @property
     def publishes(self) -> tuple[str, ...]:
@@ -100,28 +105,55 @@ class Finish(Stage):
             for name, path in viewer.client_files().items():
                 storage.copy(str(path), self.public(f"{viewer.CLIENT}/{name}"))
             storage.write(self.public(f"{viewer.CLIENT}/index.html"), viewer.client_page().encode())
-        shown = summary.model_copy(update={"warnings": tuple(map(without_paths, summary.warnings))})
-        storage.write(self.public("index.html"), report.page(shown).encode())
-        outcome = Outcome(summary=summary, address=self.address)
+        judged = verdict(summary.checks, self.is_checked)
+        storage.write(self.public("index.html"), report.page(_public(summary), judged).encode())
+        outcome = Outcome(summary=summary, address=self.address, verdict=judged)
         storage.write_model(self.staged("work/outcome.json"), outcome)
         links = report.links(summary, self.address or f"http://127.0.0.1:{LOCAL_PORT}")
-        result = {"format_version": 1, **summary.result, "warnings": summary.warnings}
-        storage.write_json(self.staged("result.json"), result | {"links": links})
+        checks = [check.under("public").model_dump() for check in summary.checks]
+        result = {"format_version": 1, "verdict": judged, "checks": checks, **summary.result}
+        result |= {"warnings": summary.warnings, "links": links}
+        storage.write_json(self.staged("result.json"), result)
 
     def _summary_of(self, number: int, part: Part) -> Summary:
-        summary = storage.read_model(part.summary, Summary)
-        sections = tuple(self._with_figures(one, number, part.folder) for one in summary.sections)
-        return summary.model_copy(update={"sections": sections})
+        """Read a stage's summary, and publish its pictures."""
 
-    def _with_figures(self, section: Section, number: int, folder: str) -> Section:
-        def published(figure: Figure) -> Figure:
+        @functools.cache
+        def published(file: str) -> str:
             # A folder's hash covers the user's paths, so public names do without it.
-            path = f"report/{number}-{figure.file.replace('/', '-')}"
-            storage.copy(f"{folder}/{figure.file}", self.public(path))
-            return Figure(file=quote(path), caption=figure.caption)
+            path = f"report/{number}-{file.replace('/', '-')}"
+            storage.copy(f"{part.folder}/{file}", self.public(path))
+            return path
 
-        parts = tuple(published(one) if isinstance(one, Figure) else one for one in section.parts)
-        return Section(title=section.title, parts=parts)
+        def with_figures(section: Section) -> Section:
+            parts = (
+                Figure(file=quote(published(one.file)), caption=one.caption)
+                if isinstance(one, Figure)
+                else one
+                for one in section.parts
+            )
+            return Section(title=section.title, parts=tuple(parts))
+
+        summary = storage.read_model(part.summary, Summary)
+        sections = tuple(map(with_figures, summary.sections))
+        checks = tuple(
+            one.showing(published(one.picture), one.caption) if one.picture else one
+            for one in summary.checks
+        )
+        return summary.model_copy(update={"sections": sections, "checks": checks})
+
+
+def _public(summary: Summary) -> Summary:
+    """Take the user's paths out of the messages, for the public page."""
+
+    def shown(check: Check) -> Check:
+        texts = {
+            key: without_paths(getattr(check, key)) for key in ("finding", "advice", "caption")
+        }
+        return check.model_copy(update=texts | {"picture": check.picture and quote(check.picture)})
+
+    warnings, checks = map(without_paths, summary.warnings), map(shown, summary.checks)
+    return summary.model_copy(update={"warnings": tuple(warnings), "checks": tuple(checks)})
 
 
 def _of_late_inputs() -> list[str]:

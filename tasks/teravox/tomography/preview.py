@@ -12,6 +12,7 @@ import numpy as np
 
 from teravox import figures
 from teravox.arrays import Float32
+from teravox.checks import Check
 from teravox.errors import InputError
 
 MOST_VARIANTS = 24
@@ -35,6 +36,7 @@ figure, pre { margin: 0; }
 img { width: 100%; display: block; image-rendering: pixelated; }
 figcaption { color: #59636e; font-size: 13px; }
 pre { background: #f6f8fa; padding: 0.6rem; user-select: all; white-space: pre-wrap; }
+.failed { color: #e03131; }
 .warning { border-left: 4px solid #d4a72c; padding-left: 0.6rem; }
 """
 
@@ -73,8 +75,17 @@ def job_lines(change: Change) -> str:
     return "".join(tables.values())
 
 
-def page(variants: Sequence[tuple[str, Pictures]], about: str, warnings: Sequence[str]) -> str:
-    """Render a self-contained page with a column for each variant, under its job lines."""
+def page(
+    variants: Sequence[tuple[str, Pictures]],
+    about: str,
+    warnings: Sequence[str],
+    verdict_html: str,
+    checks: Sequence[Sequence[Check]],
+) -> str:
+    """Render a self-contained page with a column for each variant, under its job lines.
+
+    The verdict is on all variants together, and `checks` are those of each.
+    """
 
     def window(name: str) -> tuple[float, float]:
         ends = [np.percentile(pictures[name], (0.5, 99.5)) for _, pictures in variants]
@@ -83,23 +94,36 @@ def page(variants: Sequence[tuple[str, Pictures]], about: str, warnings: Sequenc
 
     windows = {name: window(name) for name in _CAPTIONS}
     columns = [
-        f"<section><pre>{escape(lines)}</pre>"
+        f"<section><div><pre>{escape(lines)}</pre>{_failures(own)}</div>"
         + "".join(_figure(pictures[name], windows[name], _CAPTIONS[name]) for name in _CAPTIONS)
         + "</section>"
-        for lines, pictures in variants
+        for (lines, pictures), own in zip(variants, checks or [()] * len(variants), strict=True)
     ]
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>Teravox preview</title>'
-        f"<style>{_STYLE}</style><h1>Preview</h1><p>{escape(about)} Each row has one grey window. "
+        f"<style>{_STYLE}</style><h1>Preview</h1>{verdict_html}"
+        f"<p>{escape(about)} Each row has one grey window. "
         "Copy the lines above the best column into the job file's tables of those names.</p>"
         + "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
         + f"<main>{''.join(columns)}</main></html>"
     )
 
 
+def data_url(picture: bytes) -> str:
+    """Embed a PNG or SVG file."""
+    kind = "png" if picture.startswith(b"\x89PNG") else "svg+xml"
+    return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
+
+
+def _failures(checks: Sequence[Check]) -> str:
+    if failed := ", ".join(dict.fromkeys(check.name for check in checks if check.failed)):
+        return f'<span class="failed">Failed: {escape(failed)}</span>'
+    return "No check failed" if checks else ""
+
+
 def _figure(image: Float32, window: tuple[float, float], caption: str) -> str:
-    data = base64.b64encode(figures.png(figures.grey(image, window))).decode()
+    data = data_url(figures.png(figures.grey(image, window)))
     return (
-        f'<figure><img src="data:image/png;base64,{data}" alt="{caption}">'
+        f'<figure><img src="{data}" alt="{caption}">'
         f"<figcaption>{caption}; {window[0]:.3g} to {window[1]:.3g} /mm</figcaption></figure>"
     )

@@ -60,6 +60,7 @@ def test_it_is_intact_and_a_new_address_redoes_only_the_report(job):
     public = job.parent / "out/public"
     before, result = digests(public), api.status(job)
     assert api.verify(job).faults == {}
+    assert (result.verdict, result.checks) == (None, ())
     assert {*ran(job)} <= {"finish"}
     job.write_text(f'{JOB}base_url = "https://lab.example/brain"')
     assert ran(job) == {"finish": 1}

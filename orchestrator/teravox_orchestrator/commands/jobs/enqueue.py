@@ -3,12 +3,14 @@ import shlex
 from teravox import urls
 from teravox_orchestrator import api
 from teravox_orchestrator.commands.options import JobFile, Memory, QueueUrl, Yes
-from teravox_orchestrator.commands.progress import announcer, print_outcome
+from teravox_orchestrator.commands.progress import announcer, exit_with_outcome, print_outcome
 
 
 def command(job: JobFile, queue: QueueUrl, memory: Memory = None, yes: Yes = False) -> None:
     """Check a job, put it on a queue and return. Workers have 16 GB unless --memory is given."""
     status = api.enqueue(job, queue, memory, announcer(yes))
+    if status.stopped:  # by a worker that was waiting
+        exit_with_outcome(status, job)
     if status.state != "running":
         print("Nothing has changed since this job was done.")
         print_outcome(status, job)

@@ -7,6 +7,7 @@ from teravox_orchestrator import api
 from teravox_orchestrator.commands.options import AsJson, JobOrOutput
 from teravox_orchestrator.commands.progress import (
     print_outcome,
+    print_verdict,
     render,
     shown_progress,
 )
@@ -21,7 +22,7 @@ def command(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Show how far a run is, and why it failed."""
+    """Show how far a run is, what its checks found, and why it failed."""
     status = api.status(job)
     shortage = recorded_shortage(status.output)
     if shortage and watch:
@@ -38,6 +39,7 @@ def command(
         print(status.model_dump_json(indent=1))
     elif abandoned:
         print("Nothing is working on it. teravox run goes on from here.")
+        print_verdict(status)
     else:
         print_outcome(status, job)
     if watch:

@@ -36,6 +36,8 @@ def command(
     output = output_of(job)
     outcome = read_outcome(output)
     summary = _at_region(outcome.summary, output, region) if region else outcome.summary
+    if outcome.verdict == "doubtful":
+        print("The verdict on this result is doubtful. Its report says why.", file=sys.stderr)
     if outcome.address and not urls.is_local(output):
         print_links(links(summary, outcome.address), whole=bool(region))
         return

@@ -5,6 +5,8 @@ import numpy as np
 from teravox import storage
 from teravox.arrays import Float32
 from teravox.boxes import Box
+from teravox.checks import Check, merged_checks, verdict
+from teravox.reporting.report import verdict_block
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.tomography import preview
@@ -69,6 +71,8 @@ class PreviewPage(Stage):
     summaries: tuple[str, ...]
     """The URLs of what the earlier stages found."""
     warnings: tuple[str, ...] = ()
+    checked_by: tuple[tuple[str, ...], ...] = ()
+    """For each variant, which of those summaries are its own."""
 
     @property
     def parts_outside(self) -> tuple[str, ...]:
@@ -85,4 +89,22 @@ class PreviewPage(Stage):
         about += f", with the axis at column {centres.pop():g}." if len(centres) == 1 else "."
         warnings = list(dict.fromkeys(sum((one.warnings for one in summaries), self.warnings)))
         variants = [(lines, storage.read_npz(url)) for lines, url in self.variants]
-        storage.write(self.staged("index.html"), preview.page(variants, about, warnings).encode())
+        found = {
+            url: _with_pictures(url, one)
+            for url, one in zip(self.summaries, summaries, strict=True)
+        }
+        checks = merged_checks(found.values())
+        own = [merged_checks(found[url] for url in urls) for urls in self.checked_by]
+        page = preview.page(variants, about, warnings, verdict_block(checks, verdict(checks)), own)
+        storage.write(self.staged("index.html"), page.encode())
+
+
+def _with_pictures(url: str, summary: Summary) -> list[Check]:
+    """Give a stage's checks, with the evidence of the failed ones as data URLs."""
+    folder = "/work/stages/".join(url.removesuffix("/summary.json").rsplit("/work/receipts/", 1))
+    return [
+        check.showing(preview.data_url(storage.read(f"{folder}/{check.picture}")), check.caption)
+        if check.failed and check.picture
+        else check.model_copy(update={"picture": None})
+        for check in summary.checks
+    ]
