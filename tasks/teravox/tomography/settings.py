@@ -22,7 +22,7 @@ class FlatsSettings(Settings):
     components: int | None = Field(default=None, ge=1, le=32)
     """Eigenflats for `pca`. Absent: those that stand above the noise."""
     zingers: bool = True
-    """Replace lone bright pixels that the neighbouring frames do not show."""
+    """Replace bright spots and tracks that the neighbouring frames do not show."""
 
 
 class RingsSettings(Settings):

@@ -152,13 +152,14 @@ def test_a_changing_beam_is_followed(tmp_path, mode, faults, share):
 
 
 @pytest.mark.parametrize("flipped", [False, True])
-def test_the_kernel_is_the_flat_field_formula_and_finds_lone_peaks(flipped):
+def test_the_kernel_is_the_flat_field_formula_and_finds_rows_that_outshine_their_neighbours(
+    flipped,
+):
     rng = np.random.default_rng(0)
-    raw = rng.integers(20_000, 21_000, (20, 77), np.uint16)
-    raw[[0, 7, 19], [76, 30, 1]] = 40_000
-    raw[12, 10:20] = 40_000
+    frames = rng.integers(20_000, 21_000, (3, 20, 77), np.uint16)
+    frames[0, [0, 7, 12], [76, 30, 1]] = frames[2, 12, 1] = 40_000
     dark, flat = rng.uniform([[[90]], [[29_000]]], [[[110]], [[30_000]]], (2, 20, 77)).astype("f4")
-    out, stored = np.empty_like(dark), raw[::-1].copy() if flipped else raw
-    filled, peaks = correct(stored, flipped, (dark, 1 / flat), 0.05, out)
-    assert out == pytest.approx((raw - dark) / flat, rel=1e-6)
-    assert (filled, peaks.tolist()) == (0, [[0, 76], [7, 30], [19, 1]])
+    out, (own, *others) = np.empty_like(dark), frames[:, ::-1].copy() if flipped else frames
+    filled, rows = correct(own, tuple(others), flipped, (dark, 1 / flat), 0.05, out)
+    assert out == pytest.approx((frames[0] - dark) / flat, rel=1e-6)
+    assert (filled, rows.tolist()) == (0, [0, 7])

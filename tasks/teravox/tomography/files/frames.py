@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from teravox.tomography.alignment.angles import Taps, Turn
 from teravox.tomography.files.planes import FlatsRecord, read_planes
 from teravox.tomography.preprocessing.eigenflats import EigenflatFitter
 from teravox.tomography.preprocessing.flats import finite, weights_in_time
-from teravox.tomography.preprocessing.normalise import correct, replace_zingers, varied_gain
+from teravox.tomography.preprocessing.normalise import correct, varied_gain
+from teravox.tomography.preprocessing.zingers import neighbouring_frames, replace_zingers, travel_px
 from teravox.urls import is_local
 
 _BATCH_PIXELS = 2**18
@@ -85,7 +87,7 @@ class Transmissions:
 
     def raw(self, place: int) -> Counts:
         """Read the counts of the frame at a place in `Turn.frames`."""
-        batch, index = divmod(place, self._batch)
+        batch, index = divmod(int(place), self._batch)
         if batch not in self._batches:
             if len(self._batches) == _BATCHES_KEPT:
                 del self._batches[max(self._batches, key=lambda kept: (abs(kept - batch), -kept))]
@@ -106,16 +108,21 @@ class Transmissions:
 
     def frame(self, place: int, eigen_weights: Float64 | None = None) -> Float32:
         field, gain = self._field, self._gain(int(self._turn.frames[place]), eigen_weights)
-        excess = field.record.zinger_excess if self._zingers else 1e30
-        raw, reference = self.raw(place), (field.dark, gain)
+        raw, reference, excess = self.raw(place), (field.dark, gain), field.record.zinger_excess
         flipped = raw.strides[0] < 0
-        stored = np.require(raw[::-1] if flipped else raw, requirements=("C", "W", "A"))
-        filled, peaks = correct(stored, flipped, reference, excess, self._image)
-        zingers = 0
-        if len(peaks):
-            last = len(self._turn.frames) - 1
-            neighbours = self.raw(abs(place - 1)), self.raw(last - abs(last - place - 1))
-            zingers = replace_zingers(self._image, peaks, neighbours, reference, excess)
+
+        def as_stored(counts: Counts) -> Counts:
+            return np.require(counts[::-1] if flipped else counts, raw.dtype, ("C", "W", "A"))
+
+        own, zingers = as_stored(raw), 0
+        others = own, own
+        if self._zingers:
+            before, after = self._neighbours[0][place]
+            others = as_stored(self.raw(before)), as_stored(self.raw(after))
+        filled, suspects = correct(own, others, flipped, reference, excess, self._image)
+        if self._zingers and len(suspects):
+            limits = excess, travel_px(self.shape[1], self._neighbours[1])
+            zingers = replace_zingers(self._image, suspects, others, flipped, reference, limits)
         self.repairs = filled, zingers
         return self._image
 
@@ -148,6 +155,10 @@ class Transmissions:
         for index, (views, weights) in enumerate(zip(taps.views, taps.weights, strict=True)):
             images[index] = self.view(views, weights)
         return images
+
+    @cached_property
+    def _neighbours(self) -> tuple[Indices, float]:
+        return neighbouring_frames(self._reader.angles_rad, self._turn.frames)
 
     def _read(self, batch: int) -> Counts:
         frames = self._turn.frames[batch * self._batch :][: self._batch]

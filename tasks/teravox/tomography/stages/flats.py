@@ -25,6 +25,8 @@ _ZINGER_DEVIATIONS = 7
 
 class Flats(Stage):
     kind = "tomography.flats"
+    revision = 2
+    resumes_earlier = True
 
     tiles: tuple[Tile, ...]
     mode: Literal["mean", "median", "interpolated", "pca"]

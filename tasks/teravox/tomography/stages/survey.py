@@ -40,6 +40,8 @@ def sector_count(row_range: RowRange) -> int:
 
 class TileSurvey(RowRangeStage):
     kind = "tomography.survey"
+    revision = 2
+    resumes_earlier = True
 
     load: Workload
 

@@ -35,6 +35,8 @@ class Blocks(Frozen):
 
 class Stitch(RowRangeStage):
     kind = "tomography.stitch"
+    revision = 2
+    resumes_earlier = True
 
     means: str
     rings: str | None
