@@ -1,6 +1,8 @@
 """How a simulated scan is meant to be taken, and what goes wrong."""
 
+import cmath
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -30,10 +32,24 @@ class Setup:
     distance_mm: float = 0.0
     """Above 0, the wave is propagated that far and shows fringes."""
     delta_beta: float = 100.0
+    open_counts: float = 40_000
+    """What the camera reads in the open beam, above its dark."""
+    outer_views: float = 1
+    """Every annulus but the inner one has this many times the frames."""
+    outer_start_deg: float = 0.0
+    """Each annulus starts this much later than the one inside it."""
+    rise_px: float = 0.0
+    """Of a helical scan: how far the frames move down the specimen in one turn."""
 
-    def angles(self) -> Float64:
+    def angles(self, annulus: int = 0) -> Float64:
         """Return the angles in degrees."""
-        return np.arange(self.frames) * self.rotation_deg / self.frames
+        frames = round(self.frames * self.outer_views) if annulus else self.frames
+        return np.arange(frames) * self.rotation_deg / frames + annulus * self.outer_start_deg
+
+    def helix_px(self, annulus: int = 0) -> Float64:
+        """Return how far each frame lies below the topmost."""
+        down_px = self.angles(annulus) / 360 * self.rise_px
+        return np.asarray(down_px - down_px.min())
 
     def axis_of_annulus_px(self, annulus: int) -> float:
         middle_px = (self.columns - 1) / 2
@@ -50,7 +66,8 @@ class Setup:
 
     @property
     def height_px(self) -> float:
-        return self.rows + (self.heights - 1) * (self.rows - self.height_overlap_px)
+        stacked_px = self.rows + (self.heights - 1) * (self.rows - self.height_overlap_px)
+        return stacked_px + float(self.helix_px().max())
 
 
 @dataclass(frozen=True)
@@ -77,6 +94,30 @@ class Faults:
     wobble_px: float = 0.0
     """How far the beam's stripes wander up and down from frame to frame."""
     seed: int = 0
+    displacement_px: float = 0.0
+    """In each tile but the first, the specimen lies this far off in some direction across z."""
+    lag_deg: float = 0.0
+    """In each tile but the first, the true angles are off by 50 to 100% of this, either way."""
+    creep_px: tuple[float, float] = (0.0, 0.0)
+    """How far the picture drifts right and down in the course of each tile."""
+    creep_bend: float = 0.0
+    """From -1 to 1. The drift is even at 0, and at -1 it has died away by the end."""
+    jitter_px: tuple[float, float] = (0.0, 0.0)
+    """The sigma of each frame's own shift, across and along the axis."""
+    distortion: float = 0.0
+    """A pixel at r from the frame's middle sees r·(1 + distortion·(r / half the width)²)."""
+    missing: tuple[str, ...] = ()
+    """The names of tiles that were not saved."""
+    stated_deg: float | None = None
+    """The rotation that the files state, if it is not the true one."""
+    flat_exposure: float = 1.0
+    """Of the flats, over that of the projections."""
+    saturation: int = 65535
+    """The camera's largest count."""
+    zinger_px: int = 1
+    """The side of a zinger."""
+    darks: Literal["frames", "summed", "numeric"] = "frames"
+    """Or saved as one sum, in the EDF layout; or as a number beside zeros, in DXchange."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +131,11 @@ class TilePlacement:
     """The z of the tile's top row, on the axis."""
     motor_axis_px: float
     motor_top_px: float
+    annulus: int = 0
+    displaced_px: tuple[float, float] = (0.0, 0.0)
+    """Of the specimen, along its own x and y."""
+    lag_deg: float = 0.0
+    """The true angles less the recorded ones."""
 
 
 def place_tiles(setup: Setup, faults: Faults) -> list[TilePlacement]:
@@ -99,11 +145,30 @@ def place_tiles(setup: Setup, faults: Faults) -> list[TilePlacement]:
     slips_px[0, 0, 1] = 0
     if faults.rigid_rows:
         slips_px[:, :, 1] = slips_px[:, :1, 1]
-    tiles = []
+    rng = np.random.default_rng([faults.seed, 3])
+    tiles: list[TilePlacement] = []
     for height, annulus in np.ndindex(setup.heights, setup.annuli):
         axis_px = setup.axis_of_annulus_px(annulus)
         top_px = height * (setup.rows - setup.height_overlap_px)
         across_px, along_px = slips_px[height, annulus].tolist()
         name = f"z{height}_x{annulus}"
-        tiles.append(TilePlacement(name, axis_px + across_px, top_px + along_px, axis_px, top_px))
+        displaced = cmath.rect(faults.displacement_px * bool(tiles), rng.uniform(0, 2 * np.pi))
+        lag_deg = faults.lag_deg * bool(tiles) * rng.uniform(0.5, 1) * float(rng.choice([-1, 1]))
+        place = axis_px + across_px, top_px + along_px, axis_px, top_px
+        tiles.append(
+            TilePlacement(name, *place, annulus, (displaced.real, displaced.imag), lag_deg)
+        )
     return tiles
+
+
+def true_views(setup: Setup, faults: Faults, tile: TilePlacement) -> tuple[Float64, Float64]:
+    """Return each frame's true angle in degrees, and how far right and down its picture lies."""
+    angles_deg = setup.angles(tile.annulus) + tile.lag_deg
+    time = np.linspace(-0.5, 0.5, len(angles_deg))
+    shifts_px = np.outer(time + faults.creep_bend * (time**2 - 1 / 12), faults.creep_px)
+    rng = np.random.default_rng([faults.seed, 4, *tile.name.encode()])
+    shifts_px += rng.normal(0, faults.jitter_px, shifts_px.shape)
+    x_px, y_px = tile.displaced_px
+    shifts_px[:, 0] += x_px * np.cos(np.radians(angles_deg)) + y_px * np.sin(np.radians(angles_deg))
+    shifts_px[:, 1] -= setup.helix_px(tile.annulus)
+    return angles_deg, shifts_px

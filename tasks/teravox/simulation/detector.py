@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from teravox.arrays import Float32, Float64
 from teravox.simulation.acquisition import Faults, Setup
 
-OPEN_COUNTS = 40_000
 DARK_COUNTS = 100
 
 
@@ -18,7 +17,9 @@ class Detector:
         fixed = np.random.default_rng([faults.seed, 1])
         shape = (setup.rows, setup.columns)
         vignette = 1 - 0.15 * np.linspace(-0.8, 1, setup.columns) ** 2
-        self._open = (OPEN_COUNTS * vignette * fixed.normal(1, 0.02, shape)).astype(np.float32)
+        self._open = (setup.open_counts * vignette * fixed.normal(1, 0.02, shape)).astype(
+            np.float32
+        )
         self._dark = np.rint(fixed.normal(DARK_COUNTS, 3, shape)).astype(np.float32)
         self._missed = fixed.normal(1, faults.gain_error, shape).astype(np.float32)
         self._stripe_phases = fixed.uniform(0, 2 * np.pi, 3)
@@ -31,7 +32,8 @@ class Detector:
 
     def flats(self, time: float) -> NDArray[np.uint16]:
         """Record a set of flats. `time` runs from 0 before the tile to 1 after it."""
-        return self._counted(self._beam(np.full(self._setup.flats, time)))
+        light = self._beam(np.full(self._setup.flats, time))
+        return self._counted(light * np.float32(self._faults.flat_exposure))
 
     def projections(self, transmission: Float32, times: Float64) -> NDArray[np.uint16]:
         light = self._beam(times)
@@ -52,10 +54,12 @@ class Detector:
         if faults.photons is not None:
             # Poisson's law in its normal limit, which is several times quicker to draw from.
             noise = self._rng.standard_normal(light.shape, np.float32)
-            noise *= np.sqrt(light * np.float32(OPEN_COUNTS / faults.photons))
+            noise *= np.sqrt(light * np.float32(self._setup.open_counts / faults.photons))
             light += noise
         light += self._dark + np.float32(0.5)
-        counts = light.clip(0, 65535, out=light).astype(np.uint16)
+        counts = light.clip(0, faults.saturation, out=light).astype(np.uint16)
         hits = self._rng.integers(counts.size, size=self._rng.poisson(faults.zingers * counts.size))
-        counts.flat[hits] = 65535
+        for frame, row, column in zip(*np.unravel_index(hits, counts.shape), strict=True):
+            side = faults.zinger_px
+            counts[frame, row : row + side, column : column + side] = faults.saturation
         return counts

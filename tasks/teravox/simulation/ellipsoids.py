@@ -1,4 +1,4 @@
-"""Specimens made of ellipsoids, whose projections have a closed form.
+"""Specimens made of ellipsoids and cylinders, whose projections have a closed form.
 
 Lengths are in pixels: x and y from the axis, z down from the top row of the scan.
 """
@@ -9,11 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from teravox.arrays import Float32, Float64
 from teravox.jit import kernel
 from teravox.simulation import fresnel
 from teravox.simulation.acquisition import Setup, TilePlacement
+
+_EDGE_SIGMA_PX = 0.65
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,25 @@ class Ellipsoid:
     """About z, from x towards y."""
 
 
+@dataclass(frozen=True)
+class Cylinder:
+    """An endless one along z. Its edge is blurred by the detector, as it would else alias."""
+
+    centre_px: tuple[float, float]
+    radius_px: float
+    per_mm: float
+
+    def line_integrals(self, across_px: Float64) -> Float64:
+        """Integrate along rays that pass its middle at these distances."""
+        places = np.arange(-self.radius_px - 4, self.radius_px + 4, 0.02)
+        chords = 2 * np.sqrt(np.maximum(self.radius_px**2 - places**2, 0))
+        blurred = ndimage.gaussian_filter1d(chords, _EDGE_SIGMA_PX / 0.02)
+        return np.asarray(np.interp(across_px, places, self.per_mm * blurred))
+
+
 class Ellipsoids:
-    def __init__(self, parts: Sequence[Ellipsoid]) -> None:
-        self.parts = tuple(parts)
+    def __init__(self, parts: Sequence[Ellipsoid], cylinders: Sequence[Cylinder] = ()) -> None:
+        self.parts, self.cylinders = tuple(parts), tuple(cylinders)
         self._table = np.array(
             [
                 (*part.centre_px, *part.radii_px, part.per_mm, part.softness, part.turn_deg)
@@ -39,13 +58,23 @@ class Ellipsoids:
             np.float64,
         ).reshape(-1, 9)
 
-    def volume(self, width: int, z_px: ArrayLike) -> Float32:
-        """Sample the true (z, y, x) attenuation in 1/mm, with the axis in the middle."""
+    def volume(
+        self, width: int, z_px: ArrayLike, middle_px: tuple[float, float] = (0, 0)
+    ) -> Float32:
+        """Sample the true (z, y, x) attenuation in 1/mm, by default with the axis in the middle."""
         z = np.atleast_1d(np.asarray(z_px, np.float64))
         across = np.arange(width) - (width - 1) / 2
         volume = np.zeros((z.size, width, width), np.float32)
+        for cylinder in self.cylinders:
+            cx, cy = np.subtract(cylinder.centre_px, middle_px)
+            is_inside = np.hypot(across - cx, across[:, None] - cy) < cylinder.radius_px
+            volume += np.float32(cylinder.per_mm) * is_inside
+        low, high = z.min(), z.max()
         for part in self.parts:
             (cx, cy, cz), (a, b, c) = part.centre_px, part.radii_px
+            if not low - c < cz < high + c:
+                continue
+            cx, cy = cx - middle_px[0], cy - middle_px[1]
             box = np.ix_(
                 abs(z - cz) < c, abs(across - cy) < max(a, b), abs(across - cx) < max(a, b)
             )
@@ -56,15 +85,34 @@ class Ellipsoids:
         return volume
 
     def transmission(
-        self, setup: Setup, tile: TilePlacement, angles_deg: Float64, tilt_deg: float = 0
+        self,
+        setup: Setup,
+        tile: TilePlacement,
+        angles_deg: Float64,
+        tilt_deg: float = 0,
+        shifts_px: Float64 | None = None,
+        distortion: float = 0,
     ) -> Float32:
-        """Compute what an ideal detector sees, as (angle, row, column)."""
+        """Compute what a noiseless detector sees, as (angle, row, column)."""
         halo = fresnel.halo_px(setup)
         sums = np.zeros(
             (len(angles_deg), setup.rows + 2 * halo, setup.columns + 2 * halo), np.float32
         )
-        origin_px = (tile.axis_px + halo, halo - tile.top_px)
-        _project(self._table, np.radians(angles_deg), origin_px, math.radians(tilt_deg), sums)
+        angles_rad, tilt_rad = np.radians(angles_deg), math.radians(tilt_deg)
+        origins_px = np.tile([tile.axis_px + halo, halo - tile.top_px], (len(angles_deg), 1))
+        origins_px = origins_px + (0.0 if shifts_px is None else shifts_px)
+        pixels = np.indices(sums.shape[1:], np.float64)[::-1]
+        radial = pixels - pixels.mean(axis=(1, 2), keepdims=True)
+        bent_px = radial * distortion * (radial**2).sum(axis=0) / ((setup.columns - 1) / 2) ** 2
+        sights = np.ascontiguousarray(pixels + bent_px)
+        _project(self._table, angles_rad, origins_px, tilt_rad, sights, abs(bent_px).max(), sums)
+        normal = np.array([math.cos(tilt_rad), -math.sin(tilt_rad)])
+        for cylinder in self.cylinders:
+            x, y = cylinder.centre_px
+            middles = origins_px @ normal + x * np.cos(angles_rad) + y * np.sin(angles_rad)
+            sums += cylinder.line_integrals(
+                np.tensordot(normal, sights, 1) - middles[:, None, None]
+            )
         seen = fresnel.intensity(sums * np.float32(setup.pixel_size_um / 1e3), setup)
         return seen[:, halo : halo + setup.rows, halo : halo + setup.columns]
 
@@ -73,30 +121,40 @@ class Ellipsoids:
 def _project(
     table: Float64,
     angles_rad: Float64,
-    origin_px: tuple[float, float],
+    origins_px: Float64,
     tilt_rad: float,
+    sights: Float64,
+    bend_px: float,
     sums: Float32,
 ) -> None:
-    """Add line integrals. The point x = y = z = 0 falls on the (column, row) `origin_px`."""
+    """Add line integrals. The point x = y = z = 0 falls on each view's (column, row) origin.
+
+    A pixel sees the column and row in `sights`, which lie within `bend_px` of its own.
+    """
     cos, sin = math.cos(tilt_rad), math.sin(tilt_rad)
+    # ∫(1 − t²)^m dt from −1 to 1 is √π·Γ(m + 1)/Γ(m + 3/2).
+    chords = [math.sqrt(math.pi) * math.gamma(m + 1) / math.gamma(m + 1.5) for m in table[:, 7]]
     for view in range(len(angles_rad)):
         angle = angles_rad[view]
+        towards_x, towards_y = math.cos(angle), math.sin(angle)
         for part in range(len(table)):
             x, y, z, a, b, c, value, softness, turn_deg = table[part]
-            across = x * math.cos(angle) + y * math.sin(angle)
-            column = origin_px[0] + across * cos + z * sin
-            row = origin_px[1] - across * sin + z * cos
+            across = x * towards_x + y * towards_y
+            column = origins_px[view, 0] + across * cos + z * sin
+            row = origins_px[view, 1] - across * sin + z * cos
+            outside = max(-row, row - sums.shape[1], -column, column - sums.shape[2])
+            if outside > max(a, b) + c + bend_px:
+                continue
             turn = angle - math.radians(turn_deg)
             half_width = math.hypot(a * math.cos(turn), b * math.sin(turn))
-            # ∫(1 − t²)^m dt from −1 to 1 is √π·Γ(m + 1)/Γ(m + 3/2).
-            chord = math.sqrt(math.pi) * math.gamma(softness + 1) / math.gamma(softness + 1.5)
-            peak = value * chord * a * b / half_width
-            wide, high = half_width + c * abs(sin), c + half_width * abs(sin)
+            peak = value * chords[part] * a * b / half_width
+            wide, high = half_width + c * abs(sin) + bend_px, c + half_width * abs(sin) + bend_px
             left, right = max(0, int(column - wide)), min(sums.shape[2], int(column + wide) + 1)
             for i in range(max(0, int(row - high)), min(sums.shape[1], int(row + high) + 1)):
                 for j in range(left, right):
-                    u = ((j - column) * cos - (i - row) * sin) / half_width
-                    v = ((j - column) * sin + (i - row) * cos) / c
+                    aside, down = sights[0, i, j] - column, sights[1, i, j] - row
+                    u = (aside * cos - down * sin) / half_width
+                    v = (aside * sin + down * cos) / c
                     rest = 1 - u * u - v * v
                     if rest > 0:
                         sums[view, i, j] += peak * rest ** int(softness) * math.sqrt(rest)

@@ -41,11 +41,17 @@ class Radiographs:
         list(in_threads(propagate, range(len(angles_rad)), threads))
 
     def transmission(
-        self, setup: Setup, tile: TilePlacement, angles_deg: Float64, tilt_deg: float = 0
+        self,
+        setup: Setup,
+        tile: TilePlacement,
+        angles_deg: Float64,
+        tilt_deg: float = 0,
+        shifts_px: Float64 | None = None,
+        distortion: float = 0,
     ) -> Float32:
         """Compute what an ideal detector sees, as (angle, row, column)."""
-        if tilt_deg:
-            raise ValueError("only ellipsoids can be scanned with a tilted axis")
+        if tilt_deg or distortion or tile.lag_deg or (shifts_px is not None and shifts_px.any()):
+            raise ValueError("only ellipsoids can be scanned with tilt, distortion or motion")
         count, rows, width = self._views.shape
         down, row_weights = _resampling(tile.top_px, setup.rows, rows)
         across, column_weights = _resampling((width - 1) / 2 - tile.axis_px, setup.columns, width)
