@@ -11,6 +11,7 @@ import hdf5plugin  # noqa: F401 (registers the beamlines' compression filters)
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import matlab
 
 _MAX_LINKS = 32
 _MAX_NODES = 50_000
@@ -77,7 +78,9 @@ class Hdf5Files(ExitStack):
                 raise InputError(f"{url}: no such file. Put it back, or correct the job's paths.")
             with input_errors(url):
                 # Without a chunk cache, HDF5 reads just the wanted rows of an uncompressed chunk.
-                if urls.is_local(url):
+                if matlab.is_before_hdf5(url):
+                    file = h5py.File(matlab.as_hdf5(url), "r")
+                elif urls.is_local(url):
                     storage.opening(url)
                     file = h5py.File(url, "r", locking=False, rdcc_nbytes=0)
                 else:

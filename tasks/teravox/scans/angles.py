@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from teravox.arrays import Float64, Indices
-from teravox.scans.description import Angles, Ranges
+from teravox.scans.description import Angles, ListedAngles, Ranges
 
 Unit = Literal["degrees", "radians"]
 
@@ -77,6 +77,8 @@ def in_radians(angles: Angles, recorded: Float64 | None) -> Float64:
     if isinstance(angles.source, tuple):
         first_deg, step_deg = angles.source
         values = np.radians(first_deg + step_deg * picked)
+    elif isinstance(angles.source, ListedAngles):
+        values = np.radians(angles.source.degrees)[picked]
     else:
         assert recorded is not None
         values = recorded[picked]

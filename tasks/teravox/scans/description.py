@@ -11,11 +11,11 @@ from teravox.frozen import Frozen
 class FrameRun(Frozen):
     """Evenly spaced frames of one file, or evenly numbered files of one frame each."""
 
-    format: Literal["hdf5", "tiff", "edf", "outline"]
+    format: Literal["hdf5", "tiff", "edf", "outline", "constant"]
     file: str
     """A URL. Of a numbered series, the part before the number."""
     dataset: str = ""
-    """Inside an HDF5 file, with every link resolved."""
+    """Inside an HDF5 file, with every link resolved. If numbered, the part before the number."""
     numbering: tuple[int, str] | None = None
     """Of a numbered series: the least number of digits, and what follows them."""
     sinograms: bool = False
@@ -23,6 +23,10 @@ class FrameRun(Frozen):
     start: int = 0
     stop: int
     step: int = 1
+    summed: float = 1.0
+    """How many exposures of a projection's length each frame sums. Readers divide by it."""
+    value: float = 0.0
+    """Of every pixel of a constant frame."""
 
     @property
     def numbers(self) -> range:
@@ -32,8 +36,13 @@ class FrameRun(Frozen):
         """Return the file of one of `numbers`, and the frame's index in it."""
         if self.numbering is None:
             return self.file, number
-        digits, suffix = self.numbering
-        return f"{self.file}{number:0{digits}d}{suffix}", 0
+        return self.file + ("" if self.format == "hdf5" else self._ending(number)), 0
+
+    def dataset_of(self, number: int) -> str:
+        return self.dataset + self._ending(number)
+
+    def _ending(self, number: int) -> str:
+        return f"{number:0{self.numbering[0]}d}{self.numbering[1]}" if self.numbering else ""
 
 
 class Frames(Frozen):
@@ -47,7 +56,7 @@ class Frames(Frozen):
 
     def files(self) -> list[str]:
         found: dict[str, None] = {}
-        for run in self.runs:
+        for run in (run for run in self.runs if run.format != "constant"):
             numbers = run.numbers if run.numbering else run.numbers[:1]
             found |= {run.locate(number)[0]: None for number in numbers}
         return list(found)
@@ -100,6 +109,12 @@ class AngleSource(Frozen):
     unit: Literal["degrees", "radians"]
 
 
+class ListedAngles(Frozen):
+    """Angles that no file lists, such as those in the names of the frames."""
+
+    degrees: tuple[float, ...]
+
+
 Ranges = tuple[tuple[int, int], ...]
 """The [start, stop) ranges of a list's entries that belong to the projections."""
 
@@ -121,7 +136,7 @@ class ShiftTable(Frozen):
 class Angles(Frozen):
     """One angle per projection, in brief. `TileReader.angles_rad` has them all."""
 
-    source: AngleSource | tuple[float, float]
+    source: AngleSource | ListedAngles | tuple[float, float]
     """Or the first angle and the step, in degrees."""
     picked: Ranges
     reversed: bool = False
@@ -139,6 +154,7 @@ class Tile(Frozen):
     rows: int
     columns: int
     dtype: str
+    """These three are of the frames as they are read."""
     projections: Frames
     """Without the frames that the job excludes, as are `angles` and `FlatSet.at_frame`."""
     angles: Angles
@@ -147,6 +163,12 @@ class Tile(Frozen):
     darks: Frames | None
     bottom_row_first: bool = False
     """As stored. Readers always return the top row first."""
+    transposed: bool = False
+    """The axis is horizontal in the stored frames, so readers swap rows and columns."""
+    unsigned: bool = False
+    """The counts are stored in a signed type, which they may overflow."""
+    line_integral_scale: float | None = None
+    """The frames hold line integrals p, and readers return exp(−scale · p)."""
     axis_offset_mm: float | None = None
     """By the motor, the axis lies near column (columns − 1)/2 + axis_offset_mm/pixel size."""
     height_mm: float | None = None

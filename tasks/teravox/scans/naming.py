@@ -1,6 +1,8 @@
 """Infer from the name of a file, folder or dataset whether it holds flats, darks or angles."""
 
 import re
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Literal
 
 Role = Literal["flats", "darks", "angles"]
@@ -71,3 +73,15 @@ def distinct_names(paths: list[str]) -> list[str]:
         if len(set(names)) == len(names):
             return names
     return [f"{each[-1]}_{number}" for number, each in enumerate(parts)]
+
+
+def summary(names: list[str], notes: Mapping[str, str] = {}, most: int = 12) -> str:
+    """List names, giving the first and a count of those that differ only in numbers."""
+    alike: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        alike[re.sub(r"\d+", "0", name)].append(name)
+    parts = [
+        first + notes.get(first, "") + (f" and {len(others)} like it" if others else "")
+        for first, *others in alike.values()
+    ]
+    return "; ".join(parts[:most] + [f"and {len(parts) - most} more"] * (len(parts) > most))

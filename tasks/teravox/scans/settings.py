@@ -67,6 +67,8 @@ class OutlineSettings(Settings):
 class ScanSettings(Settings):
     files: Urls = ()
     """Globs or URLs of files or tile folders."""
+    layout: Url | None = None
+    """A file that describes a beamline which is not known."""
     outline: OutlineSettings | None = None
 
     pixel_size_um: PositiveFloat | None = None
@@ -85,6 +87,16 @@ class ScanSettings(Settings):
     flats: FilesOrNone | None = None
     """Absent: found in or beside the frames' files. Empty, typed "none": there are none."""
     darks: FilesOrNone | None = None
+    flat_frames: tuple[FrameRange, ...] = ()
+    """Where one series holds all kinds of frame: numbers from 0, or [first, last] pairs."""
+    dark_frames: tuple[FrameRange, ...] = ()
+    dark_value: NonNegativeFloat | None = None
+    """The count of every pixel with no beam, in place of darks."""
+    values: Literal["intensities", "line-integrals"] | None = None
+    signed: bool | None = None
+    """Whether signed integers can really be negative. Absent: seen from a few frames."""
+    axis: Literal["vertical", "horizontal"] | None = None
+    """Of rotation, in the stored frames."""
     angles: Urls = ()
     """A list of angles as text or in an HDF5 file: one for all tiles, or one for each."""
     angle_range_deg: tuple[float, float] | None = None
@@ -114,6 +126,11 @@ class ScanSettings(Settings):
             raise ValueError("give angles or angle_range_deg, not both")
         if len(self.source_distance_mm) not in (0, 1, len(self.distance_mm)):
             raise ValueError("give one source_distance_mm, or one for each distance_mm")
-        if any(first > last for first, last in self.exclude_frames):
-            raise ValueError("a pair in exclude_frames is [first, last], in that order")
+        for key in ("exclude_frames", "flat_frames", "dark_frames"):
+            if any(first > last for first, last in getattr(self, key)):
+                raise ValueError(f"a pair in {key} is [first, last], in that order")
+        if self.darks and self.dark_value is not None:
+            raise ValueError("give darks or dark_value, not both")
+        if self.values == "line-integrals" and (self.flats or self.darks or self.dark_value):
+            raise ValueError("line integrals take no flats or darks")
         return self

@@ -24,6 +24,9 @@ def command(
         ),
     ],
     job: Annotated[str, typer.Option("--job", help="The file to write; - prints it.")] = "job.toml",
+    layout: Annotated[
+        str | None, typer.Option("--layout", help="A file that describes an unknown beamline.")
+    ] = None,
 ) -> None:
     """Write a commented job file from what the files hold."""
     target = urls.absolute("job.toml" if job == "-" else job)
@@ -31,7 +34,8 @@ def command(
         raise InputError(f"{target} already exists. Remove it, or name a new file with --job.")
     if job != "-":
         require_safe(target)
-    draft = _draft([urls.absolute(file) for file in files], urls.parent(target))
+    named = [urls.absolute(file) for file in files]
+    draft = _draft(named, urls.parent(target), layout and urls.absolute(layout))
     if job == "-":
         print(draft.text(), end="")
     else:
@@ -41,7 +45,7 @@ def command(
         print(f"To settle first: {draft.open_question}", file=sys.stderr)
 
 
-def _draft(named: list[str], job_folder: str) -> "JobDraft":
+def _draft(named: list[str], job_folder: str, layout: str | None) -> "JobDraft":
     from teravox.scans.files.drafting import draft_scan_job
     from teravox.scans.job_text import JobDraft
 
@@ -57,7 +61,7 @@ def _draft(named: list[str], job_folder: str) -> "JobDraft":
     if all(url.lower().endswith(_SLIDES) for url in named):
         return JobDraft({"slides": {"files": [spell(url) for url in named]}})
     if len(named) != 1 or not _is_volume(named[0]):
-        return draft_scan_job(named, spell)
+        return draft_scan_job(named, spell, layout)
     from teravox.volumes.files import inspect_volume
 
     file = inspect_volume(named[0])

@@ -1,7 +1,6 @@
 """Frames, angles and numbers in HDF5 datasets, checked before anything is read."""
 
 import math
-from collections.abc import Callable
 
 import h5py
 import numpy as np
@@ -145,18 +144,3 @@ def list_of(node: Node) -> Float64:
 def angles_of(node: Node) -> AngleList:
     unit = units.angle_unit(node.attribute("units", "unit"))
     return AngleList(node.file, node.path, list_of(node), unit)
-
-
-def quantity(
-    node: Node | None, size_of: Callable[[str], float | None], usual_unit: str = ""
-) -> float | None:
-    """Read a value in the unit of `size_of`; None for the placeholders that beamlines leave."""
-    if node is None or node.is_group or node.object.dtype.kind not in "uif":
-        return None
-    size = size_of(node.attribute("units", "unit") or usual_unit)
-    if size is None or not 0 < (node.object.size or 0) <= MAX_FRAMES:
-        return None
-    values = np.asarray(node.object[()], np.float64)
-    # Of a motor logged frame by frame, the median leaves out its trips for the flats.
-    finite = values[np.isfinite(values)]
-    return float(f"{np.median(finite) * size:.7g}") if finite.size else None

@@ -1,4 +1,4 @@
-"""From the `[scan]` table to the description of a whole scan, reading only headers."""
+"""From the `[scan]` table to the description of a whole scan, from headers and a few rows."""
 
 import statistics
 from collections import Counter
@@ -11,17 +11,22 @@ from teravox.formats.hdf5 import Hdf5Files
 from teravox.scans import naming
 from teravox.scans.description import AngleSource, MotorLog, Scan, ShiftTable, Tile
 from teravox.scans.files import anatomix
+from teravox.scans.files.decoding import as_transmissions
 from teravox.scans.files.discovery import TileFinder
 from teravox.scans.files.folders import Folders
-from teravox.scans.files.found import AmbiguousScan, FoundTile
+from teravox.scans.files.found import AmbiguousScan, FoundTile, UnknownLayout
 from teravox.scans.files.lists import read_text
 from teravox.scans.files.sidecars import Sidecars
-from teravox.scans.files.tiles import resolve_tile
+from teravox.scans.files.tiles import resolve_tile, split_series
 from teravox.scans.outline import outlined_tiles
 from teravox.scans.positions import positions_of
 from teravox.scans.settings import ScanSettings
 
 _TABLE = "Give scan.positions a table with the columns name, x_mm and z_mm."
+_LAYOUT_KEYS = (
+    "To say which frames are which, set scan.files, scan.flats and scan.darks, or in HDF5 "
+    "scan.datasets.frames, .flats, .darks and .angles, or describe the beamline in scan.layout."
+)
 
 
 def describe_scan(settings: ScanSettings) -> Scan:
@@ -29,13 +34,20 @@ def describe_scan(settings: ScanSettings) -> Scan:
     if settings.outline is not None:
         scan = Scan(format="outline", tiles=outlined_tiles(settings.outline), is_outline=True)
         return _with_beam(scan, settings)
-    folders = Folders()
     with Hdf5Files() as hdf5:
-        search = TileFinder(settings, folders, hdf5)
-        found = search.tiles()
-        sidecars = Sidecars(search, found)
-        for each in found:
-            sidecars.add_to(each)
+        search = TileFinder(settings, Folders(), hdf5)
+        try:
+            return _with_beam(_described(search, settings), settings)
+        except UnknownLayout as error:
+            raise UnknownLayout(f"{error}\n{search.inventory()}\n{_LAYOUT_KEYS}") from None
+
+
+def _described(search: TileFinder, settings: ScanSettings) -> Scan:
+    found = search.tiles()
+    sidecars = Sidecars(search, found)
+    for each in found:
+        split_series(each, settings)
+        sidecars.add_to(each)
     _check_alike(found, settings)
     pixel_size_um = settings.pixel_size_um or _common_value(found, "pixel_size_um", tolerance=0.002)
     _apply_table(found, settings, pixel_size_um)
@@ -43,27 +55,31 @@ def describe_scan(settings: ScanSettings) -> Scan:
     for group in groups:
         _check_positions(group, pixel_size_um, from_table=settings.positions is not None)
     names = naming.distinct_names([each.label for each in found])
+    resolved = [resolve_tile(each, name, settings) for each, name in zip(found, names, strict=True)]
+    if settings.values == "line-integrals":
+        resolved = as_transmissions(resolved, found[0].warnings)
     tiles = {
-        each.label: _fingerprinted(resolve_tile(each, name, settings), folders)
-        for each, name in zip(found, names, strict=True)
+        each.label: _fingerprinted(tile, search.folders)
+        for each, tile in zip(found, resolved, strict=True)
     }
     first, *further = (tuple(tiles[each.label] for each in group) for group in groups)
     distances_mm = [group[0].distance_mm for group in groups]
-    scan = Scan(
+    sources_mm = [group[0].source_distance_mm for group in groups if group[0].distance_mm]
+    return Scan(
         format=" and ".join(dict.fromkeys(each.format for each in found)),
         tiles=first,
         further_tiles=tuple(further),
         pixel_size_um=pixel_size_um,
         energy_kev=settings.energy_kev or _common_value(found, "energy_kev", tolerance=0.02),
         distances_mm=tuple(distance for distance in distances_mm if distance is not None),
+        source_distances_mm=tuple(distance for distance in sources_mm if distance is not None),
         warnings=tuple(dict.fromkeys(warning for each in found for warning in each.warnings)),
     )
-    return _with_beam(scan, settings)
 
 
 def _with_beam(scan: Scan, settings: ScanSettings) -> Scan:
     distances_mm = settings.distance_mm or scan.distances_mm
-    sources_mm = settings.source_distance_mm
+    sources_mm = settings.source_distance_mm or scan.source_distances_mm
     if sources_mm and not distances_mm:
         raise InputError("A cone beam needs scan.distance_mm beside scan.source_distance_mm.")
     beam: dict[str, object] = {
@@ -166,7 +182,8 @@ def _check_positions(tiles: list[FoundTile], pixel_um: float | None, from_table:
     if count > 1:
         first, second, *_ = (t.url for t, at in zip(tiles, places, strict=True) if at == place)
         advice = "Correct scan.positions." if from_table else _TABLE
-        raise AmbiguousScan(
+        is_unknown = not from_table and tiles[0].height_mm is None
+        raise (UnknownLayout if is_unknown else AmbiguousScan)(
             f"{first} and {second} have the same motor positions, or none. {advice} If they are "
             "separate scans, name one in scan.files; if two distances, list both in "
             "scan.distance_mm."

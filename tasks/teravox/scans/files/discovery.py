@@ -1,17 +1,22 @@
 """Which of the files that a job names are tiles, and in what format."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
 from teravox import urls
 from teravox.errors import InputError
+from teravox.formats import matlab
 from teravox.formats.hdf5 import Hdf5Files
 from teravox.formats.series import first_missing_frame, split_number
 from teravox.scans import naming
 from teravox.scans.files import anatomix, nexus
+from teravox.scans.files.by_layout import ImageFiles, tiles_by_layout
 from teravox.scans.files.folders import Folders
-from teravox.scans.files.found import FoundTile
+from teravox.scans.files.found import FoundTile, UnknownLayout
+from teravox.scans.files.lists import read_text
 from teravox.scans.files.series import FileSeries, image_stack, series_among
+from teravox.scans.layouts import Layout, known_layouts, parse_layouts
 from teravox.scans.settings import ScanSettings
 from teravox.storage import Entry
 
@@ -33,19 +38,48 @@ class TileFinder:
         self._references = {entry.url for entry in others}
         self._errors: dict[str, InputError] = {}
         self._related: set[str] = set()
+        self._layouts = self._own_layouts() if typed.layout else known_layouts()
+        self._seen: list[str] = []
+        self._hdf5_files: list[str] = []
         found = self._among(self.folders.matching(typed.files, "scan.files"), depth=0)
+        # Beside other frames, a MATLAB file is more likely to hold someone's results.
+        for url in filter(matlab.is_matlab, [] if found or self._errors else self._seen):
+            found += self._in_hdf5(url, named_as_reference=False)
         errors = [error for url, error in self._errors.items() if url not in self._related]
         if fatal := [error for error in errors if not isinstance(error, nexus.NoFrames)]:
             raise fatal[0] if len(fatal) == 1 else InputError("\n".join(map(str, fatal[:10])))
         if errors and not found:
             raise errors[0]
         unique = {tile.label: tile for tile in found if tile.url not in self._related}
+        if typed.layout and not any(tile.format in self._layouts for tile in unique.values()):
+            raise UnknownLayout(
+                f"{typed.layout}: its projections match nothing in scan.files. Correct them."
+            )
         if not unique:
-            raise InputError(
+            raise UnknownLayout(
                 f"{', '.join(typed.files)}: no projections were found. scan.files takes HDF5 and "
                 "NeXus files, TIFF and EDF series, or folders of these."
             )
-        return list(unique.values())
+        tiles = list(unique.values())
+        return [tile for tile in tiles if not typed.layout or tile.format in self._layouts]
+
+    def _own_layouts(self) -> dict[str, Layout]:
+        assert self.settings.layout is not None
+        layouts = parse_layouts(read_text(self.settings.layout, max_mb=1), self.settings.layout)
+        update = {"recognised_by": "projections"}
+        return {name: layout.model_copy(update=update) for name, layout in layouts.items()}
+
+    def inventory(self) -> str:
+        """List the files that were looked at, and the datasets in the first HDF5 file."""
+        names = ["/".join(url.split("/")[-2:]) for url in self._seen]
+        listed = f"Found: {naming.summary(names) or 'no files'}."
+        for url in self._hdf5_files[:1]:
+            root = self.hdf5.root(url)
+            nodes = (self.hdf5.find_any(root, path) for path in self.hdf5.walk(root)[0])
+            arrays = sorted(filter(None, nodes), key=lambda node: -math.prod(node.shape))
+            shapes = {node.path: f" of shape {node.shape}" for node in arrays}
+            listed += f" {urls.name(url)} holds: {naming.summary(list(shapes), shapes)}."
+        return listed
 
     def _among(self, entries: list[Entry], depth: int) -> list[FoundTile]:
         """Find the tiles among some entries, folder by folder."""
@@ -73,9 +107,15 @@ class TileFinder:
         return url in self._references or naming.sole_role(urls.name(url)) is not None
 
     def _in_files(self, entries: list[Entry]) -> list[FoundTile]:
-        tiles = []
-        found = series_among(entry for entry in entries if entry.url not in self._references)
-        largest = max((series.size for series in found), default=0)
+        paths = [entry.url for entry in entries if not entry.is_folder]
+        self._seen += paths
+        paths = [url for url in paths if url not in self._references]
+        images = ImageFiles(self.folders, self.hdf5)
+        tiles = tiles_by_layout(images, paths, self._layouts, self.settings)
+        self._related |= {url for tile in tiles for url in tile.related}
+        rest = set(paths) - self._related - {tile.url for tile in tiles}
+        found = series_among(entry for entry in entries if entry.url in rest)
+        largest = math.inf if tiles else max((series.size for series in found), default=0)
         for series in found:
             is_reference = naming.role(series.name) is not None or (
                 series.size < largest and naming.possible_role(series.name) is not None
@@ -89,7 +129,9 @@ class TileFinder:
     def _in_hdf5(self, url: str, named_as_reference: bool) -> list[FoundTile]:
         """Read a file's tiles. Errors are deferred, as the file may prove to be part of another."""
         try:
-            tiles = nexus.tiles_in(self.hdf5, url, self.settings)
+            self.hdf5.root(url)
+            self._hdf5_files += [] if named_as_reference else [url]
+            tiles = nexus.tiles_in(self.hdf5, url, self.settings, self._layouts)
         except InputError as error:
             if not named_as_reference:
                 self._errors[url] = error

@@ -20,12 +20,13 @@ Speller = Callable[[str], str]
 """How the job file writes a URL."""
 
 
-def draft_scan_job(named: list[str], spell: Speller) -> JobDraft:
+def draft_scan_job(named: list[str], spell: Speller, layout: str | None = None) -> JobDraft:
     if paper := _paper_settings(named):
         return _converted(paper, named, spell)
     files = _as_patterns(named)
     draft = JobDraft({"scan": {"files": [spell(url) for url in files]}})
-    _describe_into(draft, ScanSettings(files=tuple(files)), tolerated=AmbiguousScan)
+    draft.tables["scan"] |= {"layout": spell(layout)} if layout else {}
+    _describe_into(draft, ScanSettings(files=tuple(files), layout=layout), tolerated=AmbiguousScan)
     return draft
 
 

@@ -1,5 +1,6 @@
 """The ESRF data format: each frame is a text header in braces and then raw pixels."""
 
+import math
 import re
 from typing import Any
 
@@ -27,6 +28,12 @@ _TYPES = {
     }.items()
     for name in names.split()
 }
+_COUNT = re.compile(r"0*[1-9][0-9]{0,5}")
+_SUMMED = (
+    r"(no|nb|nr|n|num|number)?_?(of_)?(frames?_?|images?_?)?summed(_?frames|_?images)?",
+    r"acc_nb_frames",
+)
+"""Frames that were added up afterwards, and exposures that the camera accumulated in each."""
 
 
 class EdfFile:
@@ -47,6 +54,10 @@ class EdfFile:
         check_size(url, (1, self.rows, self.columns), self.dtype)
         self._stride = self._header_bytes + self.rows * self.columns * self.dtype.itemsize
         self.count = self._size // self._stride
+        counts = {key: int(value) for key, value in header.items() if _COUNT.fullmatch(value)}
+        self.summed = math.prod(
+            next((n for key, n in counts.items() if re.fullmatch(name, key)), 1) for name in _SUMMED
+        )
 
     def _header(self, offset: int) -> tuple[dict[str, str], int]:
         for length in (2048, _MAX_HEADER_BYTES):

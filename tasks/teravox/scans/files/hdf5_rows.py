@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from teravox import storage, urls
 from teravox.errors import InputError
+from teravox.formats import matlab
 from teravox.formats.hdf5 import Hdf5Files, input_errors
 from teravox.parallel import in_threads
 from teravox.scans.description import FrameRun
@@ -23,10 +24,18 @@ def row_blocks(
 ) -> Iterator[NDArray[Any]]:
     """Yield (frame, row, column) blocks that hold the frames `numbers` in order."""
     with input_errors(run.file):
+        if run.numbering:
+            for number in numbers:
+                dataset = files.dataset(run.file, run.dataset_of(number))
+                yield dataset[rows][None] if dataset.ndim == 2 else dataset[:, rows]
+            return
         dataset = files.dataset(run.file, run.dataset)
-        if dataset.ndim == 2:
+        is_remote = not urls.is_local(run.file) and not matlab.is_matlab(run.file)
+        if run.sinograms and dataset.ndim == 2:
+            yield dataset[numbers.start : numbers[-1] + 1 : numbers.step][:, None]
+        elif dataset.ndim == 2:
             yield dataset[rows][None]
-        elif not urls.is_local(run.file) and not run.sinograms and _is_plain(dataset):
+        elif is_remote and not run.sinograms and _is_plain(dataset):
             yield from _by_ranges(run.file, dataset, numbers, rows)
         else:
             yield from _by_library(dataset, numbers, rows, run.sinograms)

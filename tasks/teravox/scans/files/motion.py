@@ -22,7 +22,7 @@ def rise_of(found: FoundTile, kept: Indices, settings: ScanSettings) -> MotorLog
     """Find the vertical motor that travels during the projections, unless the job says how far."""
     if settings.rise_mm_per_turn is not None:
         return settings.rise_mm_per_turn or None
-    least_mm = (settings.pixel_size_um or found.pixel_size_um or 1) / 2e3
+    pixel_mm = (settings.pixel_size_um or found.pixel_size_um or 1) / 1e3
     moving = []
     for motor in found.vertical_motors:
         if (entries := found.entries_in(len(motor.values))) is None:
@@ -34,7 +34,7 @@ def rise_of(found: FoundTile, kept: Indices, settings: ScanSettings) -> MotorLog
             raise AmbiguousScan(
                 f"{place} but has no unit. Set scan.rise_mm_per_turn, to 0 if it is not helical."
             )
-        if motor.unit_mm is None or travel * motor.unit_mm < least_mm:
+        if motor.unit_mm is None or travel * motor.unit_mm < pixel_mm / 2:
             continue
         if not np.isfinite(values).all():
             raise InputError(
@@ -44,7 +44,9 @@ def rise_of(found: FoundTile, kept: Indices, settings: ScanSettings) -> MotorLog
         picked = as_ranges(entries[kept])
         log = MotorLog(file=motor.file, dataset=motor.dataset, unit_mm=motor.unit_mm, picked=picked)
         moving.append((travel * motor.unit_mm, log))
-    return max(moving, key=lambda each: each[0])[1] if moving else None
+    if moving:
+        return max(moving, key=lambda each: each[0])[1]
+    return found.rise_px_per_turn * pixel_mm if found.rise_px_per_turn else None
 
 
 def _travel(positions: Float64) -> float:

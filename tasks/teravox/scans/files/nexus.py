@@ -3,51 +3,29 @@
 import math
 import posixpath
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from teravox import urls
 from teravox.errors import InputError
-from teravox.formats import units
 from teravox.formats.hdf5 import Hdf5Files, Node, input_errors
 from teravox.scans import naming
-from teravox.scans.files.datasets import angles_of, is_list, list_of, quantity, stack_of
-from teravox.scans.files.found import FoundTile, MotorList, Stack
+from teravox.scans.files.by_layout import Datasets, tiles_by_layout
+from teravox.scans.files.datasets import angles_of, is_list, list_of, stack_of
+from teravox.scans.files.found import DARK, FLAT, PROJECTION, FoundTile, Stack, UnknownLayout
+from teravox.scans.files.metadata import Records, read_metadata
+from teravox.scans.layouts import Layout, known_layouts
 from teravox.scans.settings import ScanSettings
 
-_PROJECTION, _FLAT, _DARK = 0, 1, 2
 _ANGLE_NAME = re.compile(r"rotation|theta|angle|omega|\b(s?rot|tomo\d*rz)", re.IGNORECASE)
 _NOT_THE_READBACK = re.compile(r"(set|demand|min|max|white|dark|flat)$", re.IGNORECASE)
 
-_DXCHANGE = "/measurement/instrument"
-_PIXEL_SIZE = (
-    f"{_DXCHANGE}/detection_system/objective/resolution",
-    f"{_DXCHANGE}/objective/resolution",
-    f"{_DXCHANGE}/detector/actual_pixel_size_x",
-    "sample/x_pixel_size",
-    "instrument/detector/x_pixel_size",
-)
-_ENERGY = (
-    f"{_DXCHANGE}/monochromator/energy",
-    "instrument/beam/incident_energy",
-    "beam/incident_energy",
-    "instrument/monochromator/energy",
-)
-_DISTANCE = (
-    f"{_DXCHANGE}/detector_motor_stack/setup/z",
-    f"{_DXCHANGE}/camera_motor_stack/setup/camera_distance",
-    "instrument/detector/distance",
-)
-_MOTOR = (
-    f"{_DXCHANGE}/sample_motor_stack/setup/{{}}",
-    f"{_DXCHANGE}/sample_motor_stack/setup/sample_{{}}",
-    "/process/acquisition/sample_position_{}",
-    "sample/{}_translation",
-)
+_ACQUISITION = "/process/acquisition"
 
 
-class NoFrames(InputError):
+class NoFrames(UnknownLayout):
     """The file holds no stack of frames."""
 
 
@@ -66,13 +44,24 @@ class Hdf5Layout:
     related: set[str] = field(default_factory=set)
 
 
-def tiles_in(files: Hdf5Files, url: str, settings: ScanSettings) -> list[FoundTile]:
+def tiles_in(
+    files: Hdf5Files, url: str, settings: ScanSettings, beamlines: Mapping[str, Layout]
+) -> list[FoundTile]:
+    """Try the job's datasets or layout, the two standards, the known beamlines, and any names."""
     with input_errors(url):
-        layouts = _layouts(files, files.root(url), settings)
-        tiles = [_tile(files, url, layout, settings) for layout in layouts]
+        root, tiles = files.root(url), []
+        is_open = not any(settings.datasets.model_dump().values())
+        if is_open and (settings.layout or not _standard_layouts(files, root)):
+            paths = files.walk(root)[0]
+            tiles = tiles_by_layout(Datasets(files, root, paths), paths, beamlines, settings)
+        groups = [f"/{number}" for number in range(len(tiles))]
+        if not tiles:
+            layouts = _layouts(files, root, settings)
+            tiles = [_tile(files, url, layout, settings) for layout in layouts]
+            groups = [layout.group.path for layout in layouts]
     if len(tiles) > 1:
-        for tile, layout in zip(tiles, layouts, strict=True):
-            tile.label += layout.group.path.replace("/", "_")
+        for tile, group in zip(tiles, groups, strict=True):
+            tile.label += group.replace("/", "_")
     return tiles
 
 
@@ -88,7 +77,7 @@ def references_in(files: Hdf5Files, url: str, role: naming.Role, path: str | Non
         stack = stack_of(files, files.require(layout.group, layout.frames, f"scan.datasets.{role}"))
         key = files.find_any(layout.group, layout.image_key) if layout.image_key else None
         keys = list_of(key)[: stack.frames.count] if key else np.empty(0)
-    keyed = np.flatnonzero(keys == (_FLAT if role == "flats" else _DARK))
+    keyed = np.flatnonzero(keys == (FLAT if role == "flats" else DARK))
     return [stack.pick(keyed) if len(keyed) else stack]
 
 
@@ -155,6 +144,8 @@ def _any_layout(
     keyed.sort(key=lambda path: -math.prod(nodes[path].shape) if path in nodes else 0)
     others = [path for path in pictures if path not in flats + darks]
     stacks = [path for path in others if role or len(nodes[path].shape) == 3]
+    if not stacks and len(others) == 1 and any(map(_ANGLE_NAME.search, paths)):
+        stacks = others  # a sinogram
     if role and (named := flats if role == "flats" else darks):
         frames = named[0]
     frames = frames or next(iter(keyed), None) or _the_frames(files, root, stacks, paths)
@@ -168,7 +159,7 @@ def _any_layout(
 
 def _the_frames(files: Hdf5Files, root: Node, stacks: list[str], paths: list[str]) -> str:
     if len(stacks) > 1:
-        raise InputError(
+        raise UnknownLayout(
             f"{root.file}: several datasets could be the frames: {', '.join(stacks[:6])}. "
             "Name one in scan.datasets."
         )
@@ -211,6 +202,8 @@ def _angles(
     if not reached:
         for path in layout.angles:
             files.find(layout.group, path)  # Names the missing file, if that is the cause.
+    if layout.format == "DXchange":  # whose writers may leave the list empty
+        return next((node for node in reached if node.object.size), None)
     if layout.format != "NeXus":
         return next(iter(reached), None)
     long_enough = (node for node in reached if max(node.shape) >= count)
@@ -224,24 +217,18 @@ def _sort_by_key(tile: FoundTile, key: Node) -> None:
             f"{key} has {len(keys)} entries, but {stack.place} has {stack.frames.count} frames. "
             "The scan was cut off, or scan.datasets has to name the two that belong together."
         )
-    tile.keys = keys == _PROJECTION
-    if not tile.keys.any():
+    if not (keys == PROJECTION).any():
         raise NoFrames(f"{key} marks no frame as a projection. Name this file in scan.flats.")
-    tile.projections = stack.pick(np.flatnonzero(tile.keys))
-    before = np.cumsum(tile.keys)
-    for at_frame in np.unique(before[keys == _FLAT]):
-        in_set = np.flatnonzero((keys == _FLAT) & (before == at_frame))
-        tile.flats.append((stack.pick(in_set), int(at_frame)))
-    if (keys == _DARK).any():
-        tile.darks.append(stack.pick(np.flatnonzero(keys == _DARK)))
-    if left_out := np.count_nonzero(~np.isin(keys, (_PROJECTION, _FLAT, _DARK))):
+    tile.sort_by_keys(keys)
+    if left_out := np.count_nonzero(~np.isin(keys, (PROJECTION, FLAT, DARK))):
         tile.warnings.append(f"{left_out} frames keyed as invalid or for alignment are left out.")
 
 
 def _add_flats(files: Hdf5Files, tile: FoundTile, node: Node) -> None:
     stack, last = stack_of(files, node), tile.projections.frames.count
-    mode = files.find_any(files.root(tile.url), "/process/acquisition/flat_fields/flat_field_mode")
-    when = str(mode.object[()]).lower() if mode and not mode.is_group else ""
+    records = Records(files, files.root(tile.url))
+    modes = (f"{_ACQUISITION}/flat_fields/{name}" for name in ("flat_field_mode", "mode"))
+    when = "".join(map(records.text, modes)).lower()
     if "both" in when and (half := stack.frames.count // 2):
         tile.flats.append((stack.pick(range(half)), 0))
         tile.flats.append((stack.pick(range(half, stack.frames.count)), last))
@@ -250,22 +237,10 @@ def _add_flats(files: Hdf5Files, tile: FoundTile, node: Node) -> None:
 
 
 def _read_instrument(files: Hdf5Files, group: Node, tile: FoundTile) -> None:
-    def positive(value: float | None, factor: float = 1) -> float | None:
-        return float(f"{value * factor:.7g}") if value is not None and value > 0 else None
-
-    def length_mm(*paths: str, usual_unit: str = "") -> float | None:
-        return quantity(files.find_any(group, *paths), units.millimetres, usual_unit)
-
-    # DXchange's files are those of a few beamlines, whose habits are known. NeXus's are anyone's.
-    small, large = ("um", "mm") if tile.format == "DXchange" else ("", "")
-    tile.pixel_size_um = positive(length_mm(*_PIXEL_SIZE, usual_unit=small), 1e3)
-    tile.distance_mm = positive(length_mm(*_DISTANCE, usual_unit=large))
-    energy = files.find_any(group, *_ENERGY)
-    tile.energy_kev = positive(quantity(energy, units.kiloelectronvolts, "keV"))
-    tile.axis_offset_mm, tile.height_mm, tile.third_motor_mm = (
-        length_mm(*(path.format(axis) for path in _MOTOR), usual_unit=large) for axis in "xyz"
-    )
-    for node in (files.find_any(group, path.format(axis)) for axis in "yz" for path in _MOTOR):
-        if node and is_list(node) and max(node.shape) > 1:
-            unit_mm = units.millimetres(node.attribute("units", "unit") or large)
-            tile.vertical_motors.append(MotorList(node.file, node.path, list_of(node), unit_mm))
+    records, known = Records(files, group), known_layouts()
+    read_metadata(tile, records, known["DXchange"], known["NXtomo"])
+    if tile.format == "DXchange":
+        tile.layout = known["DXchange"]
+    if records.text(f"{_ACQUISITION}/scan_type").strip().lower() == "helical":
+        rise = records.measure(f"{_ACQUISITION}/pixels_y_per_360_deg")
+        tile.rise_px_per_turn = rise[0] if rise else None

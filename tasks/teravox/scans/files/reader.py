@@ -75,13 +75,14 @@ class TileReader(AbstractContextManager["TileReader"]):
     def read(
         self, frames: Frames, indices: ArrayLike | None = None, rows: slice = _ALL
     ) -> NDArray[Any]:
-        """Read (frame, row, column) in the stored type, top row first, perhaps as a view."""
+        """Read (frame, row, column), top row first, perhaps as a view.
+
+        The type is the tile's, or a wider one if these frames need it.
+        """
         start, stop, step = rows.indices(self.tile.rows)
         if step != 1:
             raise ValueError("rows must be consecutive")
         stop = max(start, stop)
-        if self.tile.bottom_row_first:
-            start, stop = self.tile.rows - stop, self.tile.rows - start
         every = np.arange(frames.count)
         wanted = every if indices is None else every[np.asarray(indices, np.intp).ravel()]
         shape = (len(wanted), stop - start, self.tile.columns)
@@ -89,10 +90,36 @@ class TileReader(AbstractContextManager["TileReader"]):
             return np.empty(shape, self.tile.dtype)
         order = np.argsort(wanted, kind="stable")
         with self._lock:
-            spans = frames.spans(wanted[order].tolist())
-            blocks = (block for span in spans for block in self._blocks(*span, start, stop))
-            row_step = -1 if self.tile.bottom_row_first else 1
-            return _gathered((block[:, ::row_step] for block in blocks), order, self.tile.dtype)
+            blocks = (
+                self._intensities(block, run)
+                for run, numbers in frames.spans(wanted[order].tolist())
+                for block in self._upright(run, numbers, start, stop)
+            )
+            return _gathered(blocks, order, self.tile.dtype)
+
+    def _intensities(self, block: NDArray[Any], run: FrameRun) -> NDArray[Any]:
+        tile = self.tile
+        if tile.unsigned and block.dtype.kind == "i":
+            block = block.astype(f"u{block.dtype.itemsize}")
+        if tile.line_integral_scale is not None:
+            exponents = np.clip(block * -tile.line_integral_scale, -80, 80)
+            return np.asarray(np.exp(exponents), np.float32)
+        return block if run.summed == 1 else np.divide(block, run.summed, dtype=np.float32)
+
+    def _upright(
+        self, run: FrameRun, numbers: range, start: int, stop: int
+    ) -> Iterator[NDArray[Any]]:
+        """Yield blocks of rows of the frames as they are read: axis vertical, top row first."""
+        tile, row_step = self.tile, -1 if self.tile.bottom_row_first else 1
+        if run.format == "constant":
+            yield np.full((len(numbers), stop - start, tile.columns), run.value, np.float32)
+        elif tile.transposed:
+            for block in self._blocks(run, numbers, 0, tile.columns):
+                yield np.ascontiguousarray(block[:, ::row_step, start:stop].swapaxes(1, 2))
+        else:
+            if tile.bottom_row_first:
+                start, stop = tile.rows - stop, tile.rows - start
+            yield from (block[:, ::row_step] for block in self._blocks(run, numbers, start, stop))
 
     def _blocks(
         self, run: FrameRun, numbers: range, start: int, stop: int

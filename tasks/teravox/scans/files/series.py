@@ -80,18 +80,17 @@ def _inspect_file(kind: Kind, url: str) -> Stack:
     with closing(image):
         image.check_complete()
         run = FrameRun(format="tiff" if kind == "tiff" else "edf", file=url, stop=image.count)
-        return Stack(url, Frames(runs=(run,)), image.rows, image.columns, image.dtype.name)
+        stack = Stack(url, Frames(runs=(run,)), image.rows, image.columns, image.dtype.name)
+        return stack.as_sum(image.summed) if isinstance(image, EdfFile) else stack
 
 
 def _run_of(whole: FrameRun, url: str) -> FrameRun:
     before, digits, after = split_number(urls.name(url))
     if whole.stop > 1 or not digits:
-        return FrameRun(format=whole.format, file=url, stop=whole.stop)
+        return whole.model_copy(update={"file": url})
     file, number = url.removesuffix(urls.name(url)) + before, int(digits)
-    numbering = len(digits), after
-    return FrameRun(
-        format=whole.format, file=file, numbering=numbering, start=number, stop=number + 1
-    )
+    first = {"file": file, "start": number, "stop": number + 1}
+    return whole.model_copy(update=first | {"numbering": (len(digits), after)})
 
 
 def _extend(runs: list[FrameRun], url: str) -> bool:
@@ -106,7 +105,7 @@ def _extend(runs: list[FrameRun], url: str) -> bool:
 
 def as_sinograms(stack: Stack) -> Stack:
     """Reinterpret a file whose pages are sinograms, so that its rows are the frames."""
-    run = FrameRun(
-        format=stack.frames.runs[0].format, file=stack.place, sinograms=True, stop=stack.rows
-    )
+    first, (file,) = stack.frames.runs[0], stack.frames.files()
+    dataset = first.dataset_of(first.start) if first.format == "hdf5" else ""
+    run = FrameRun(format=first.format, file=file, dataset=dataset, sinograms=True, stop=stack.rows)
     return replace(stack, frames=Frames(runs=(run,)), rows=stack.frames.count)

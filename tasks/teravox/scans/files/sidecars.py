@@ -36,7 +36,9 @@ class Sidecars:
         if typed.darks is not None or not tile.darks:
             found = self._series(tile, "darks", typed.darks)
             tile.darks = [stack for series in found for stack in self._stacks(series, "darks")]
-        if typed.angles or not (tile.angles or typed.angle_range_deg):
+        if typed.angles or not (
+            tile.angles or typed.angle_range_deg or tile.named_angles is not None
+        ):
             tile.angles = self._angles(tile)
         if typed.shifts:
             tables = self.search.folders.matching(typed.shifts, "scan.shifts")
@@ -68,7 +70,7 @@ class Sidecars:
         folder = urls.parent(tile.url)
         taken = {url for each in self.tiles for url in (each.url, urls.parent(each.url))}
         own = set(tile.projections.frames.files()) | taken
-        for place in [folder, urls.parent(folder)][: 2 if tile.format in ("TIFF", "EDF") else 1]:
+        for place in [folder, urls.parent(folder)][: 2 if tile.is_images else 1]:
             entries = [each for each in self.search.folders.inside(place) if each.url not in own]
             for role_of in (naming.role, naming.possible_role)[: 2 if place == folder else 1]:
                 named = [

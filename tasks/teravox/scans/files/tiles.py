@@ -2,22 +2,44 @@
 
 import numpy as np
 
-from teravox import urls
-from teravox.arrays import Float64, Indices
+from teravox.arrays import Indices
 from teravox.errors import InputError
-from teravox.scans import angles
-from teravox.scans.description import Angles, AngleSource, FlatSet, Tile
-from teravox.scans.files.found import AmbiguousScan, FoundTile, joined
+from teravox.scans.description import Angles, FlatSet, Tile
+from teravox.scans.files.angle_sources import angles_of
+from teravox.scans.files.decoding import decoded
+from teravox.scans.files.found import DARK, FLAT, PROJECTION, FoundTile, joined
 from teravox.scans.files.motion import rise_of, shifts_of
-from teravox.scans.files.reader import TileReader
 from teravox.scans.files.series import as_sinograms
 from teravox.scans.settings import ScanSettings
 
-_ANGLE_KEYS = "Name the right list in scan.angles or scan.datasets, or set scan.angle_range_deg."
+_NO_ANGLES = Angles(source=(0, 0), picked=(), covered_deg=0, step_deg=0)
+"""Frames are looked at before their angles are known."""
+
+
+def split_series(found: FoundTile, settings: ScanSettings) -> None:
+    """Take the darks and flats that the job numbers out of the projections."""
+    if not (settings.dark_frames or settings.flat_frames):
+        return
+    if found.keys is not None:
+        raise InputError(
+            f"{found.url} marks its own darks and flats. Remove scan.dark_frames and "
+            "scan.flat_frames."
+        )
+    keys = np.full(found.projections.frames.count, PROJECTION)
+    for key, ranges in ((DARK, settings.dark_frames), (FLAT, settings.flat_frames)):
+        for first, last in ranges:
+            if last >= len(keys) or (keys[first : last + 1] != PROJECTION).any():
+                raise InputError(
+                    f"{found.url} has the frames 0 to {len(keys) - 1}, so [{first}, {last}] lies "
+                    "outside or is named twice. Correct scan.dark_frames and scan.flat_frames."
+                )
+            keys[first : last + 1] = key
+    found.sort_by_keys(keys)
 
 
 def resolve_tile(found: FoundTile, name: str, settings: ScanSettings) -> Tile:
     _detect_sinograms(found)
+    _drop_return_views(found, settings)
     stack = found.projections
     for reference in [stack for stack, _ in found.flats] + found.darks:
         reference.check_matches(stack)
@@ -30,38 +52,48 @@ def resolve_tile(found: FoundTile, name: str, settings: ScanSettings) -> Tile:
         for at_frame in sorted({at for _, at in found.flats})
     ]
     order = settings.row_order
+    transposed = settings.axis == "horizontal" if settings.axis else found.transposed
     tile = Tile(
         name=name,
-        rows=stack.rows,
-        columns=stack.columns,
+        rows=stack.columns if transposed else stack.rows,
+        columns=stack.rows if transposed else stack.columns,
         dtype=stack.dtype,
         projections=stack.frames.pick(kept) if settings.exclude_frames else stack.frames,
-        angles=_angles(found, kept, settings),
+        angles=_NO_ANGLES,
         flats=tuple(flats),
         darks=joined(found.darks).frames if found.darks else None,
         bottom_row_first=order == "bottom-first" if order else found.bottom_row_first,
+        transposed=transposed,
         axis_offset_mm=found.axis_offset_mm,
         height_mm=found.height_mm,
-        rise=rise_of(found, kept, settings),
-        shifts=shifts_of(found, kept),
         saturation=settings.saturation,
     )
-    if not flats and settings.flats is None:
-        _check_normalised(found, tile)
-    elif flats and not found.darks and settings.darks is None:
-        found.warnings.append("No darks were found, so the dark level is taken as 0.")
-    return tile
+    tile = decoded(tile, found, settings)
+    motion = {
+        "angles": angles_of(found, tile, kept, settings),
+        "rise": rise_of(found, kept, settings),
+        "shifts": shifts_of(found, kept),
+    }
+    return tile.model_copy(update=motion)
 
 
 def _detect_sinograms(found: FoundTile) -> None:
     """Take for sinograms a single image, or a file whose rows and not pages match the angles."""
     stack = found.projections
-    if found.format not in ("TIFF", "EDF") or len(stack.frames.files()) > 1 or found.flats:
+    if found.flats or len(stack.frames.files()) > 1 or stack.frames.runs[0].sinograms:
         return
     listed = len(found.angles.values) if found.angles else None
-    if stack.frames.count == 1 or stack.frames.count != listed == stack.rows:
+    if stack.frames.count == 1 or (found.is_images and stack.frames.count != listed == stack.rows):
         found.projections = as_sinograms(stack)
         found.warnings.append("The image is read as a sinogram, with one row per angle.")
+
+
+def _drop_return_views(found: FoundTile, settings: ScanSettings) -> None:
+    """Where the metadata gives the angles, leave out the frames after those that it counts."""
+    count, planned = found.projections.frames.count, int(found.stated.get("projection_count", 0))
+    if 0 < planned < count and not (found.angles or settings.angle_range_deg):
+        found.projections = found.projections.pick(range(planned))
+        found.warnings.append(f"{count - planned} frames after the {planned} planned are left out.")
 
 
 def _kept(found: FoundTile, settings: ScanSettings) -> Indices:
@@ -80,77 +112,3 @@ def _kept(found: FoundTile, settings: ScanSettings) -> Indices:
             "Check scan.files and scan.exclude_frames."
         )
     return np.flatnonzero(keep)
-
-
-def _angles(found: FoundTile, kept: Indices, settings: ScanSettings) -> Angles:
-    count, listed = found.projections.frames.count, found.angles
-    if found.gap and (listed is None or len(listed.values) != count):
-        raise InputError(
-            f"{found.gap}: missing from its series. Put it back, or give scan.angles a list with "
-            f"one angle for each of the {count} frames that are there."
-        )
-    source: AngleSource | tuple[float, float]
-    if settings.angle_range_deg:
-        first_deg, last_deg = settings.angle_range_deg
-        source, entries = (first_deg, (last_deg - first_deg) / (count - 1)), kept
-        angles_deg, place = first_deg + source[1] * kept, "scan.angle_range_deg"
-    elif listed is None:
-        raise AmbiguousScan(f"{found.url}: no angles were found in or beside it. {_ANGLE_KEYS}")
-    else:
-        entries, place = _entries(found, listed.values)[kept], listed.file
-        values = listed.values[entries]
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"{place}: the angle of projection {kept[np.isfinite(values).argmin()]} is not a "
-                "number. Leave it out with scan.exclude_frames, or set scan.angle_range_deg."
-            )
-        unit = settings.angle_unit or angles.likely_unit(values, listed.unit)
-        if settings.angle_unit is None and listed.unit not in (None, unit):
-            found.warnings.append(f"The angles are labelled {listed.unit} but read as {unit}.")
-        source = AngleSource(file=listed.file, dataset=listed.dataset, unit=unit)
-        angles_deg = values if unit == "degrees" else np.degrees(values)
-    covered_deg, step_deg = angles.coverage_deg(angles_deg)
-    if step_deg == 0:
-        raise InputError(f"{place}: all projections have the same angle. {_ANGLE_KEYS}")
-    return Angles(
-        source=source,
-        picked=angles.as_ranges(entries),
-        reversed=settings.rotation_sense == "reversed",
-        covered_deg=round(covered_deg, 6),
-        step_deg=round(step_deg, 9),
-    )
-
-
-def _entries(found: FoundTile, recorded: Float64) -> Indices:
-    """Find each projection's entry in the angle list, which may count flats and darks too."""
-    count = found.projections.frames.count
-    if (entries := found.entries_in(len(recorded))) is not None:
-        return entries
-    entries = angles.entries_of_frames(recorded, count)
-    if entries is None:
-        assert found.angles is not None
-        raise AmbiguousScan(
-            f"{found.angles.file} has {len(recorded)} angles, but {found.projections.place} has "
-            f"{count} projections, and it is not clear which belong together. {_ANGLE_KEYS}"
-        )
-    if len(recorded) > count:
-        found.warnings.append(
-            f"Of {len(recorded)} angles for {count} projections, entries {entries[0] + 1} to "
-            f"{entries[-1] + 1} are used."
-        )
-    return entries
-
-
-def _check_normalised(found: FoundTile, tile: Tile) -> None:
-    """Refuse a tile without flats, unless its frames are transmissions already."""
-    if np.dtype(tile.dtype).kind == "f":
-        with TileReader(tile) as reader:
-            row = reader.projections([0], slice(tile.rows // 2, tile.rows // 2 + 1))
-        if 0.5 < np.percentile(np.nan_to_num(row), 95) < 1.5 and (row < 0).mean() < 0.02:
-            found.warnings.append("There are no flats. The frames are taken as transmissions.")
-            return
-    place = urls.join(found.url, "pre_ref.nxs") if found.format == "ANATOMIX" else found.url
-    raise AmbiguousScan(
-        f"{place}: no flats were found. Name their files in scan.flats or their dataset in "
-        'scan.datasets.flats, or set scan.flats = "none" to normalise by the air beside the sample.'
-    )
