@@ -93,3 +93,11 @@ def test_unclear_shifts_are_refused(tmp_path, content, message):
     (table := tmp_path / "moved.txt").write_text(content)
     with pytest.raises(InputError, match=f"moved.txt.*{message}"):
         describe(writers.dxchange(tmp_path / "scan", Raw()), shifts=table)
+
+
+@pytest.mark.parametrize(("kind", "rise_mm"), [("Helical", 0.065), ("Single", None)])
+def test_the_planned_rise_of_a_dxchange_scan_counts_if_it_is_helical(tmp_path, kind, rise_mm):
+    with h5py.File(path := writers.dxchange(tmp_path / "scan", TURNS), "r+") as file:
+        file["process/acquisition/scan_type"] = [kind.encode()]
+        file["process/acquisition/pixels_y_per_360_deg"] = [100.0]
+    assert describe(path).tiles[0].rise == pytest.approx(rise_mm)

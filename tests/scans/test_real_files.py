@@ -67,3 +67,13 @@ def test_the_tooth_has_its_known_absorption(real_data):
         absorption = -np.log((reader.projections() - dark) / (flat - dark))
     assert absorption[:, 0].sum(axis=1).mean() == pytest.approx(289.4, abs=0.05)
     assert tile.angles.covered_deg == pytest.approx(180)
+
+
+def test_the_dendrites_are_read_from_matlab_as_line_integrals(real_data):
+    scan = describe(real_data / "tomography/dendrite_rings", values="line-integrals")
+    (tile,) = scan.tiles
+    assert (tile.frame_count, tile.rows, tile.columns) == (360, 1, 1260)
+    np.testing.assert_allclose(angles_deg(scan)[[0, -1]], [16_740.454, 16_919.961], atol=2e-3)
+    with TileReader(tile) as reader:
+        values = -np.log(reader.projections()) / tile.line_integral_scale
+    assert (values.min(), values.max()) == pytest.approx((289, 2120), rel=0.005)

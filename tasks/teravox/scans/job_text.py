@@ -15,6 +15,8 @@ _SCAN: tuple[tuple[str, Any, str], ...] = (
     ("energy_kev", 38, "phase retrieval needs it"),
     ("distance_mm", 50, "from sample to detector; phase retrieval needs it"),
     ("centre_px", 1023.5, "absent: found from the data"),
+    ("axis", "horizontal", "if the camera lay on its side"),
+    ("distortion", "dots.tif", "a picture of a dot grid, or Discorpy's coefficients"),
     ("orientation", "RIA", "where x, y and z increase to; absent: found by the registration"),
     ("rotation_sense", "reversed", "files do not record it, and the wrong one mirrors the sample"),
     ("angles", "angles.txt", "one a line, in degrees or radians"),

@@ -36,7 +36,7 @@ _PARTS = {
     "{scan}": r"(?P<scan>[^/]*?)",
     "{number}": r"(?<!\d)(?P<number>\d{1,15})(?!\d)",
     "{frame}": r"(?<!\d)(?P<frame>\d{1,15})(?!\d)",
-    "{angle}": r"(?<![\d.-])(?P<angle>-?\d{1,6}[.,]\d+)(?!\d)",
+    "{angle}": r"(?P<angle>(?:(?<![^_ -])-)?(?<![\d.])\d{1,6}[.,]\d+)(?!\d)",  # a-1.5 is positive
     "*": r"[^/]*?",
     "_": r"[_ -]*?",
 }
@@ -96,6 +96,11 @@ class Layout(Settings):
     row_order: Literal["top-first", "bottom-first"] = "top-first"
     axis: Literal["vertical", "horizontal"] = "vertical"
     metadata: Annotated[dict[Quantity, Sources], _LOWER_KEYS] = {}
+
+    @property
+    def references(self) -> list[str]:
+        """Every template of flats or darks."""
+        return [each for both in self.flats + self.darks for each in both.split("|")]
 
 
 def parse_layouts(content: str, name: str) -> dict[str, Layout]:

@@ -45,6 +45,7 @@ def angles_of(found: FoundTile, tile: Tile, kept: Indices, settings: ScanSetting
         angles_deg = values if unit == "degrees" else np.degrees(values)
     elif named is not None:
         source, angles_deg = ListedAngles(degrees=tuple(named.tolist())), named[kept]
+        found.warnings.append("The decimals in the frames' names are assumed to be degrees.")
         found.warnings += ["Frames are missing from the numbering."] * bool(found.gap)
     else:
         source = _even_angles(found, tile)
@@ -87,6 +88,11 @@ def _even_angles(found: FoundTile, tile: Tile) -> tuple[float, float]:
     """Derive the first angle and the step from the metadata or, failing that, from the frames."""
     stated, count = found.stated, found.projections.frames.count
     planned = int(stated.get("projection_count", count))
+    if planned < count:
+        raise AmbiguousScan(
+            f"{found.url} has {count} projections and no angles, but {planned} were planned. "
+            f"{_ANGLE_KEYS}"
+        )
     if planned > count:
         found.warnings.append(
             f"Of {planned} projections that were planned, {count} are there. They are taken to "

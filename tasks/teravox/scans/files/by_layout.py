@@ -3,14 +3,17 @@
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import groupby
 from typing import Protocol
 
 import numpy as np
 
 from teravox import storage, urls
+from teravox.errors import InputError
+from teravox.formats import text
 from teravox.formats.hdf5 import Hdf5Files, Node
 from teravox.formats.series import split_number
 from teravox.scans import naming
@@ -18,7 +21,7 @@ from teravox.scans.description import FrameRun, Frames, extended
 from teravox.scans.files.datasets import angles_of, stack_of
 from teravox.scans.files.folders import Folders, kind_of
 from teravox.scans.files.found import DARK, FLAT, PROJECTION, AngleList, FoundTile, Stack, joined
-from teravox.scans.files.lists import read_angles, read_text
+from teravox.scans.files.lists import read_angles
 from teravox.scans.files.metadata import Records, read_metadata
 from teravox.scans.files.series import FileSeries, image_stack
 from teravox.scans.layouts import Layout, Quantity, name_pattern
@@ -58,7 +61,14 @@ class ImageFiles:
         return read_angles(self.hdf5, path, None)
 
     def records(self, folder: str, parameters: str | None) -> Records:
-        return Records(self.hdf5, parameters=read_text(parameters) if parameters else "")
+        if parameters is None:
+            return Records(self.hdf5)
+        # It may be a long log in any code page, of which only a few ASCII names matter.
+        head = storage.read(parameters, 0, min(self.folders.entry(parameters).size, 2**20))
+        try:
+            return Records(self.hdf5, parameters=text.decode(head, parameters))
+        except InputError:
+            return Records(self.hdf5, parameters=head.decode("latin-1"))
 
     def url_and_label(self, first: str, scan: str) -> tuple[str, str]:
         return first, urls.join(urls.parent(first), scan) if scan else urls.parent(first)
@@ -111,24 +121,35 @@ def tiles_by_layout(
     container: Container, paths: list[str], layouts: Mapping[str, Layout], settings: ScanSettings
 ) -> list[FoundTile]:
     """Find the tiles among `paths` by the first layout that fits any."""
+
+    @cache
+    def matching(start: str, template: str) -> Matches:
+        above, slash, name = template.rpartition("/")
+        folder = above if template.startswith("/") else _below(start, above) if slash else start
+        pairs = ((p, name_pattern(name).fullmatch(urls.name(p))) for p in container.inside(folder))
+        found = {path: match.groupdict() for path, match in pairs if match}
+        return {path: found[path] for path in sorted(found, key=urls.natural_order)}
+
     for name, layout in layouts.items():
         for template in layout.projections:
-            scans = _scans(paths, template, layout)
-            found = (_Scan(container, layout, *scan).tile(name, settings) for scan in scans)
-            if tiles := [tile for tile in found if tile]:
+            scans = (
+                _Scan(container, matching, layout, *scan)
+                for scan in _scans(paths, template, layout)
+            )
+            if tiles := [tile for scan in scans if (tile := scan.tile(name, settings))]:
                 return tiles
     return []
 
 
 def _scans(paths: list[str], template: str, layout: Layout) -> Iterator[tuple[str, str, Matches]]:
     """Group the projections by the folder at which the template starts, and by {scan}."""
-    others = [each for both in layout.flats + layout.darks for each in both.split("|")]
+    others = [name_pattern(each) for each in layout.references]
     scans: dict[tuple[str, str], Matches] = defaultdict(dict)
     for path in paths:
         folder, *tail = path.rsplit("/", template.count("/") + 1)
         folder, name = ("", path) if template.startswith("/") else (folder, "/".join(tail))
         found = name_pattern(template).fullmatch(name)
-        if found and not any(name_pattern(other).fullmatch(name) for other in others):
+        if found and not any(other.fullmatch(name) for other in others):
             scans[folder, _scan_name(found.groupdict())][path] = found.groupdict()
     return ((folder, scan, matches) for (folder, scan), matches in scans.items())
 
@@ -144,6 +165,8 @@ def _in_order(matches: Matches) -> list[str]:
 @dataclass
 class _Scan:
     container: Container
+    matching: Callable[[str, str], Matches]
+    """What a template names from a folder."""
     layout: Layout
     folder: str
     name: str
@@ -157,7 +180,11 @@ class _Scan:
         fields = [self.projections[path] for path in paths]
         numbers = [int(each["number"]) for each in fields if "number" in each]
         degrees = [float(each["angle"].replace(",", ".")) for each in fields if "angle" in each]
-        is_series = len(set(numbers)) == len(numbers) and not 0 < len(set(degrees)) < 3
+        # Another decimal in the names, such as a distance, takes few values or a narrow range.
+        are_angles = not degrees or (
+            len(set(degrees)) > 2 + len(paths) / 8 and np.ptp(degrees) > 45
+        )
+        is_series = len(set(numbers)) == len(numbers) and are_angles
         if not (marks[layout.recognised_by] and is_series and (stack := container.stack(paths))):
             return None
         scan = self.name or split_number(urls.name(paths[0]))[0].rstrip("_-. ")
@@ -165,12 +192,14 @@ class _Scan:
         read_metadata(tile, container.records(self.folder, parameters), layout)
         if layout.recognised_by == "parameters" and "projection_count" not in tile.stated:
             return None
-        tile.related = {*paths[1:], *flats, *darks}
+        references = (self.matching(self.folder, each) for each in layout.references)
+        tile.related = set(paths[1:]).union(*references) - {paths[0]}
         tile.bottom_row_first = layout.row_order == "bottom-first"
         tile.transposed = layout.axis == "horizontal"
         tile.gap = _first_gap(tile, paths, numbers)
         tile.named_angles = np.array(degrees) if len(degrees) == stack.frames.count else None
-        _split_by_counts(tile)
+        if not (settings.flat_frames or settings.dark_frames):
+            _split_by_counts(tile)
         if not (settings.angles or settings.angle_range_deg):
             tile.angles = next(map(container.angles, self._named(layout.angles)), None)
         if settings.flats is None:
@@ -183,16 +212,12 @@ class _Scan:
     def _named(self, alternatives: tuple[str, ...]) -> Matches:
         """Match the first alternative that names something of this scan, or of every scan."""
         for alternative in alternatives:
-            matches: Matches = {}
-            for template in alternative.split("|"):
-                above, slash, name = template.rpartition("/")
-                folder = self.folder if not slash else above
-                if slash and not template.startswith("/"):
-                    folder = _below(self.folder, above)
-                for path in sorted(self.container.inside(folder), key=urls.natural_order):
-                    found = name_pattern(name).fullmatch(path.rpartition("/")[2])
-                    if found and _scan_name(found.groupdict()).lower() in ("", self.name.lower()):
-                        matches[path] = found.groupdict()
+            matches = {
+                path: fields
+                for template in alternative.split("|")
+                for path, fields in self.matching(self.folder, template).items()
+                if _scan_name(fields).lower() in ("", self.name.lower())
+            }
             if matches:
                 return matches
         return {}

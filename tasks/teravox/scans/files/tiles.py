@@ -12,6 +12,7 @@ from teravox.scans.files.motion import rise_of, shifts_of
 from teravox.scans.files.series import as_sinograms
 from teravox.scans.settings import ScanSettings
 
+_MOST_RETURN_VIEWS = 10
 _NO_ANGLES = Angles(source=(0, 0), picked=(), covered_deg=0, step_deg=0)
 """Frames are looked at before their angles are known."""
 
@@ -91,7 +92,9 @@ def _detect_sinograms(found: FoundTile) -> None:
 def _drop_return_views(found: FoundTile, settings: ScanSettings) -> None:
     """Where the metadata gives the angles, leave out the frames after those that it counts."""
     count, planned = found.projections.frames.count, int(found.stated.get("projection_count", 0))
-    if 0 < planned < count and not (found.angles or settings.angle_range_deg):
+    if 0 < count - planned <= _MOST_RETURN_VIEWS < planned and not (
+        found.angles or settings.angle_range_deg
+    ):
         found.projections = found.projections.pick(range(planned))
         found.warnings.append(f"{count - planned} frames after the {planned} planned are left out.")
 

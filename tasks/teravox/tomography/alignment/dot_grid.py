@@ -18,7 +18,7 @@ from teravox.tomography.alignment.distortion import Distortion
 _LEAST_DOTS = 30
 _MOST_DOTS_FITTED = 4000
 _LEAST_PITCH_PX = 4
-_POWERS = ((2,), (2, 4), (1, 2, 3, 4))
+_POWERS: tuple[tuple[int, ...], ...] = ((), (2,), (2, 4), (1, 2, 3, 4))
 """Of the radius, in models of rising order."""
 
 
@@ -57,7 +57,7 @@ def fit_distortion(picture: Float32) -> Distortion:
     if (np.ptp(points, axis=0) * corner_px + 4 * grid.pitch_px < 0.8 * 2 * middle).any():
         raise NoFit("the grid of dots covers only a part of the frame")
 
-    fits = {powers: _fit(points, nodes, powers, usual + 1e-9) for powers in ((), *_POWERS)}
+    fits = {powers: _fit(points, nodes, powers, usual + 1e-9) for powers in _POWERS}
 
     def information_criterion(powers: tuple[int, ...]) -> float:
         # A target's own errors are shared by whole patches of dots, so few count as independent.
@@ -94,7 +94,7 @@ def _fit(
         apart = projected[:, :2] / projected[:, 2:] - centre
         scale = polynomial.polyval(np.hypot(*apart.T), _factors(unknown, powers))
         # A weak distortion hardly shows its centre, which then stays near the middle.
-        return np.r_[(centre + apart * scale[:, None] - points).ravel(), 3 * noise * centre]
+        return np.append(centre + apart * scale[:, None] - points, 3 * noise * centre)
 
     affine = np.linalg.lstsq(homogeneous, points)[0].T
     start = np.r_[affine.ravel(), np.zeros(4 + len(powers))]
