@@ -66,6 +66,8 @@ def name_and_unit(source: str) -> tuple[str, str]:
 
 
 def _checked_source(source: str) -> str:
+    if not name_and_unit(source)[0]:
+        raise ValueError("a name is empty")
     if (unit := name_and_unit(source)[1]) and not units.quantity(unit):
         raise ValueError(f"{unit} is no unit of length, energy or angle")
     return source

@@ -49,7 +49,7 @@ class Records:
         key = r"[ \t_]+".join(map(re.escape, name.split()))
         line = rf'^[ \t#"-]*{key}[ \t]*(?:[(\[](\S*)[)\]])?[ \t"=:;,]+{_VALUE}'
         found = re.match(rf"\s*(){_VALUE}", self.text(name), re.IGNORECASE) or re.search(
-            line, self.parameters, re.IGNORECASE | re.MULTILINE
+            line, self.parameters.replace("\xa0", " "), re.IGNORECASE | re.MULTILINE
         )
         if found is None or (value := to_number(found[2])) is None:
             return None
