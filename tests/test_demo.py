@@ -5,12 +5,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import ndimage
 
+from teravox.publishing.files import open_precomputed
+from teravox.simulation import anatomy, regions
+from teravox.simulation.demo import MOUNT
 from tests.support.jobs import COMMAND, teravox, voxel_in
 from tests.support.viewer import go_to, open_view, value_at, wait_until_drawn
 
 ROOT = Path(__file__).parents[1]
+ATLAS_UM = 10
 
 
 @pytest.fixture(scope="module")
@@ -19,6 +25,66 @@ def demo(tmp_path_factory):
     done = teravox("demo", folder)
     assert done.returncode == 0, done.stderr
     return folder
+
+
+@pytest.fixture(scope="module")
+def truth(demo):
+    """Points of the simulated brain: as voxels of `volume`, and in µm of the atlas."""
+    labels = anatomy.labels(ATLAS_UM)
+    voxels = np.random.default_rng(0).random((12_000, 3)) * 2 * MOUNT.middle
+    atlas_um = MOUNT.to_atlas_um(voxels) + (np.array(labels.shape[::-1]) - 1) / 2 * ATLAS_UM
+    in_brain = values_at(labels, atlas_um / ATLAS_UM, order=0) > 0
+    width, _, _ = json.loads((demo / "out/result.json").read_text())["volume"]["size"]
+    margin = (width - MOUNT.width) / 2  # Both have the axis in the middle.
+    return voxels[in_brain] + [margin, margin, 0], atlas_um[in_brain]
+
+
+def values_at(volume, voxels, order=1):
+    return ndimage.map_coordinates(volume, voxels.T[::-1], float, order)
+
+
+def published(demo, name):
+    return open_precomputed(str(demo / "out/public" / name)).read()
+
+
+def test_the_demo_passes_its_checks(demo):
+    result = json.loads((demo / "out/result.json").read_text())
+    assert [check for check in result["checks"] if check["status"] == "failed"] == []
+    assert result["verdict"] == "passed"
+
+
+def test_points_follow_the_true_deformation_as_no_mirrored_or_unbent_answer_does(demo, truth):
+    voxels, atlas_um = truth
+    rows = "".join(f"{x},{y},{z}\n" for x, y, z in voxels * MOUNT.voxel_size_um / 1000)
+    printed = teravox("points", demo, "-", "--to", "atlas", input=f"x,y,z\n{rows}").stdout
+    found_um = 1000 * np.loadtxt(printed.splitlines()[1:], delimiter=",", usecols=(0, 1, 2))
+    mirrored_um = found_um * [1, 1, -1] + [0, 0, anatomy.EXTENT_UM[2] - ATLAS_UM]
+    terms = np.c_[voxels, np.ones(len(voxels))]
+    best_affine_um = terms @ np.linalg.lstsq(terms, atlas_um)[0]
+    ours, *wrong = (
+        np.linalg.norm(answer - atlas_um, axis=1).mean()
+        for answer in (found_um, mirrored_um, best_affine_um)
+    )
+    assert ours < ATLAS_UM < min(wrong)
+
+
+def test_both_published_volumes_have_the_specimens_handedness(demo, truth):
+    """The atlas is symmetric, so only the specimen's bends, cells and vessels tell its sides."""
+    voxels, atlas_um = truth
+    volume, registered = published(demo, "volume"), published(demo, "registered")
+    attenuation = regions.contrast(anatomy.labels(ATLAS_UM), "attenuation")
+    true = values_at(attenuation, atlas_um / ATLAS_UM)
+    ours, *mirrored = (
+        np.corrcoef(true, values_at(one, voxels))[0, 1]
+        for one in (volume, volume[:, ::-1], volume[:, :, ::-1])
+    )
+    assert ours > 0.5 > max(mirrored)
+    warped_voxels = (atlas_um + ATLAS_UM / 2) / MOUNT.voxel_size_um - 0.5
+    ours, other_side = (
+        np.corrcoef(values_at(volume, voxels), values_at(one, warped_voxels))[0, 1]
+        for one in (registered, registered[::-1])
+    )
+    assert ours > other_side + 0.1  # which is over five times the sampling error
 
 
 def test_every_task_stays_within_its_planned_memory(demo):

@@ -3,6 +3,7 @@ from dataclasses import replace
 import nrrd
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from teravox.scans.files import TileReader
 from teravox.simulation import anatomy, brain, fresnel, regions
@@ -10,7 +11,7 @@ from teravox.simulation.acquisition import Faults, Setup, TilePlacement, place_t
 from teravox.simulation.atlas import write_atlas
 from teravox.simulation.detector import Detector
 from teravox.simulation.ellipsoids import Ellipsoid, Ellipsoids, body_of_cells
-from teravox.simulation.recording import write_scan
+from teravox.simulation.recording import record, write_scan
 from teravox.simulation.voxels import Radiographs
 from tests.scans.writers import describe
 
@@ -66,6 +67,36 @@ def test_the_detector_has_the_faults_asked_for():
     assert normalised(drift=0.03).mean() == pytest.approx(1.03, abs=1e-4)
     assert (normalised(zingers=0.01) > 1.2).mean() == pytest.approx(0.01, rel=0.06)
     assert normalised(wobble_px=1).std() > 100 * normalised().std()
+
+
+def shadow_centres(setup, faults):
+    """The (column, row) of a small ball's shadow in each frame of the last tile, and that tile."""
+    ball = Ellipsoids([Ellipsoid((14, 0, 12), (5, 5, 5), 2, softness=2)])
+    recording = record(ball, setup, faults)[-1]
+    dark, flat = recording.darks.mean(axis=0), recording.flats_before.mean(axis=0)
+    shadows = np.maximum(-np.log((np.vstack([*recording.blocks]) - dark) / (flat - dark)) - 1e-4, 0)
+    return np.array([ndimage.center_of_mass(one)[::-1] for one in shadows]), recording.tile
+
+
+def test_a_tile_shows_its_displacement_lag_drift_and_helix():
+    setup = replace(HALF_TURN, heights=2, height_overlap_px=24, frames=9, rise_px=-4)
+    faults = Faults(displacement_px=3, lag_deg=8, creep_px=(4, 2))
+    found, tile = shadow_centres(setup, faults)
+    (x, y), time = tile.displaced_px, np.linspace(-0.5, 0.5, 9)
+    assert (np.hypot(x, y), 4 <= abs(tile.lag_deg) <= 8) == (pytest.approx(3), True)
+    angles = np.radians(np.arange(9) * 20 + tile.lag_deg)
+    columns = 31.5 + (14 + x) * np.cos(angles) + y * np.sin(angles) + 4 * time
+    rows = 12 + 2 * time - 4 * (160 - np.arange(9) * 20) / 360
+    np.testing.assert_allclose(found, np.c_[columns, rows], atol=0.02)
+
+
+def test_distortion_and_jitter_move_a_shadow_as_far_as_they_say():
+    setup = replace(HALF_TURN, rows=25, frames=300)
+    plain, _ = shadow_centres(setup, Faults())
+    radius = shadow_centres(setup, Faults(distortion=0.1))[0][0, 0] - 31.5
+    assert radius * (1 + 0.1 * (radius / 31.5) ** 2) == pytest.approx(14, abs=0.07)
+    shaken, _ = shadow_centres(setup, Faults(jitter_px=(1.5, 0.5)))
+    np.testing.assert_allclose((shaken - plain).std(axis=0), (1.5, 0.5), rtol=0.15)
 
 
 @pytest.mark.parametrize("layout", ["anatomix", "dxchange"])
