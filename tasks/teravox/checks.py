@@ -26,7 +26,7 @@ class Check(Frozen):
     advice: str = ""
     """Of a failed check: the likely cause, and the job key that cures it."""
     picture: str | None = None
-    """The evidence: a PNG or SVG file in the stage's folder."""
+    """The evidence: a PNG, JPEG or SVG file in the stage's folder."""
     caption: str = ""
 
     @classmethod
@@ -44,6 +44,14 @@ class Check(Frozen):
             unit=unit,
             advice="" if holds else advice,
         )
+
+    @classmethod
+    def at_least(
+        cls, name: str, value: float, limit: float, unit: str, finding: str, advice: str
+    ) -> "Check":
+        """Hold a value to a lower limit. One that is not a number fails."""
+        negated = cls.at_most(name, -value, -limit, unit, finding, advice)
+        return negated.model_copy(update={"value": _rounded(value), "limit": _rounded(limit)})
 
     @classmethod
     def note(cls, name: str, finding: str, value: float | None = None, unit: str = "") -> "Check":

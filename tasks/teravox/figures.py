@@ -22,6 +22,12 @@ def grey(image: ArrayLike, window: tuple[float, float] | None = None) -> NDArray
     return np.asarray(np.clip(np.rint(scaled), 0, 255), np.uint8)
 
 
+def enlarged(pixels: NDArray[Any], longest_px: int = 600) -> NDArray[Any]:
+    """Repeat the pixels of a small picture, so that a browser does not blur them."""
+    zoom = max(1, longest_px // max(pixels.shape[:2]))
+    return pixels.repeat(zoom, axis=0).repeat(zoom, axis=1)
+
+
 def png(pixels: NDArray[Any], longest_px: int | None = None) -> bytes:
     """Encode uint8 grey, RGB or RGBA, shrunk if a side is longer than `longest_px`."""
     image = Image.fromarray(np.ascontiguousarray(pixels))

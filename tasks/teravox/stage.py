@@ -69,6 +69,8 @@ class Stage(Frozen):
     """Raise it when the same fields come to give other bytes."""
     resumes_earlier: ClassVar[bool] = False
     """It can finish a stored plan of any earlier revision, whose fields and files it reads."""
+    has_checks: ClassVar[bool] = False
+    """It always returns checks, so a job that reuses a summary with none has not passed."""
     kept: ClassVar[bool] = False
     """The folder is small and is needed after the job, so `teravox clean` leaves it."""
     fails_alone: ClassVar[bool] = False

@@ -36,7 +36,7 @@ def test_a_bent_tumbled_shrunk_template_in_a_tube_is_put_back(tmp_path, allen):
     result = run_job(job)
     transform = transform_of(job)
     assert case.error_mm(transform) < 0.05
-    assert not result["warnings"]
+    assert (result["verdict"], result["warnings"]) == ("passed", [])
     back = transform.inverse_points(transform(case.atlas_points_mm))
     assert np.abs(back - case.atlas_points_mm).max() < 0.01
     carried = open_precomputed(str(tmp_path / "out/public/sample_annotation")).read()
@@ -48,10 +48,15 @@ def test_a_bent_tumbled_shrunk_template_in_a_tube_is_put_back(tmp_path, allen):
 @pytest.mark.parametrize("subject", [1, 2])
 def test_tumbled_mri_brains_match_their_own_labels(tmp_path, real_data, allen, subject):
     volume, labels = tumbled_mri(real_data, subject)
-    found = run_job(job_for(tmp_path, allen, volume, 0.15))["registration"]
+    result = run_job(job_for(tmp_path, allen, volume, 0.15))
+    found = result["registration"]
     carried = open_precomputed(str(tmp_path / "out/public/sample_annotation")).read()
     assert region_dice(carried, allen.ontology, labels).mean() >= 0.79
-    assert (found["folded_share"], found["pose"]["doubtful"]) == (0, False)
+    assert (found["folded_share"], found["pose"]["doubtful"], result["verdict"]) == (
+        0,
+        False,
+        "passed",
+    )
 
 
 @pytest.mark.real_data
@@ -65,6 +70,7 @@ def test_the_real_brain_correlates_better_than_brainregs_result(tmp_path, real_d
     rho = [spearmanr(v[allen.brain], allen.template[allen.brain])[0] for v in (ours, peer)]
     assert rho[0] > max(rho[1], 0.54)
     assert result["registration"]["pose"]["orientation"] == "RIA"
+    assert result["verdict"] == "passed"
 
 
 def test_landmarks_win_the_search_where_grey_values_mislead(tmp_path, phantom):

@@ -212,3 +212,19 @@ def test_the_commands_export_a_dated_folder_and_convert_a_descriptor(job, tmp_pa
     assert (folder / "b_s002-template.png").exists()
     teravox("sections", "convert", published / "series.json", tmp_path / "own.XML", "--verified")
     assert (tmp_path / "own.XML").read_text().count("anchoring=") == 2
+
+
+@pytest.mark.parametrize(
+    ("depths", "expected"),
+    [
+        ((50, None, 10), {}),
+        ((50, None, None), {"anchored sections": 1}),
+        ((50, 20, 30, 10), {"section order": 10 * 0.05}),
+    ],
+)
+def test_a_series_with_one_anchor_or_out_of_order_is_doubted(job, tmp_path, depths, expected):
+    series = series_of({n: depth and coronal(depth) for n, depth in enumerate(depths, 1)})
+    (tmp_path / "series.json").write_bytes(format_series(series))
+    failed = [one for one in run_job(job())["checks"] if one["status"] == "failed"]
+    assert {one["name"]: one["value"] for one in failed} == expected
+    assert all((tmp_path / "out" / one["picture"]).is_file() for one in failed)

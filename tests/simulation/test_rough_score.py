@@ -18,7 +18,7 @@ def test_the_truth_is_right_at_any_small_shift_and_wrong_at_another_scale():
     assert (found.contrast, found.mean) == pytest.approx((1, 1), abs=0.003)
     scaled = score_slice(0.96 * true_slice(), TISSUE, 10)
     assert (scaled.contrast, scaled.mean) == pytest.approx((0.96, 0.96), abs=0.003)
-    assert found.is_right and not scaled.is_right
+    assert (found.is_right, scaled.is_right) == (True, False)
 
 
 def test_the_worst_zone_counts():

@@ -49,6 +49,7 @@ def test_a_cut_off_slide_fails_alone_with_its_name_and_status_1(tmp_path):
     done = teravox("run", write_job(tmp_path), "--workers", "1")
     assert done.returncode == 1
     assert "s9.png is cut off" in done.stderr
+    assert "Verdict: doubtful" in done.stdout
     assert series(tmp_path) == ["s2", "s10"]
     assert names_in(tmp_path / "out/public/slides", "*") == {"s2", "s10"}
     assert mean_error(tier_pixels(tmp_path / "out/public/slides/s10"), ramps(600, 400)) < 2
@@ -200,3 +201,24 @@ def test_a_job_that_cannot_work_is_refused_before_it_starts(tmp_path, files, mor
     with pytest.raises(InputError, match=message):
         run_job(write_job(tmp_path, files, more=more))
     assert not (tmp_path / "out/work").exists()
+
+
+def test_a_blank_slide_is_doubted_and_a_strict_job_keeps_its_earlier_version(tmp_path, opened):
+    for name in ("a.png", "b.png"):
+        save_ramps(tmp_path / "slides" / name)
+    job, public = write_job(tmp_path), tmp_path / "out/public"
+    lenient = job.read_text()
+    job.write_text(f"strict = true\n{lenient}")
+    assert run_job(job)["verdict"] == "passed"
+    before = digests(public)
+    pyvips.Image.black(600, 400).write_to_file(str(tmp_path / "slides/b.png"))
+    run_job(job)
+    status = api.status(job)
+    (check,) = (one for one in status.checks if one.failed)
+    assert (status.exit_status, check.finding) == (3, "These slides look blank: b.")
+    assert pyvips.Image.new_from_file(check.picture).max() == 0
+    assert digests(public) == before
+    job.write_text(lenient)
+    assert run_job(job)["verdict"] == "doubtful"
+    assert tier_pixels(public / "slides/b").max() == 0
+    assert opened.count("a.png") == 1

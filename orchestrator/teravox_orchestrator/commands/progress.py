@@ -144,7 +144,9 @@ def print_verdict(status: Status) -> None:
         style = "bold green" if status.verdict == "passed" else "bold red"
         console.out(f"\nVerdict: {status.verdict} ({tally(status.checks)}).", style=style)
     elif status.links:
-        console.out("\nNo verdict: this result was not checked. teravox run checks it.")
+        console.out(
+            "\nNo verdict: work of an earlier Teravox was not checked. A new output would be."
+        )
     elif status.checks:
         console.out(f"\nNo verdict yet ({tally(status.checks)}).")
 

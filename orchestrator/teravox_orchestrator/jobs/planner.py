@@ -23,7 +23,7 @@ def make_plan(job: Job, draft: Draft) -> Plan:
     if job.slides:
         from teravox.slides.planning import plan_slides
 
-        plan_slides(draft, job.slides)
+        plan_slides(draft, job.slides, job.strict)
     if job.sections:
         from teravox.sections.planning import plan_sections
 
@@ -32,7 +32,10 @@ def make_plan(job: Job, draft: Draft) -> Plan:
 
 
 def with_report(draft: Draft, base_url: str | None = None, strict: bool = False) -> Draft:
-    parts = tuple(Part(folder=one.folder, summary=one.summary_url) for one in draft.stages)
+    parts = tuple(
+        Part(folder=one.folder, summary=one.summary_url, has_checks=one.has_checks)
+        for one in draft.stages
+    )
     if strict:  # All that can be checked before anything is written to `public/` goes first.
         late: set[str] = set()
         for stage in draft.stages:

@@ -56,6 +56,9 @@ def add_job(
     base_url = dataset.base_url
     slides = list(in_threads(lambda record: _slide_fields(record, public, base_url), records, 16))
     warnings = _set_slides(session, dataset, slides)
+    if outcome.verdict == "doubtful":
+        failed = ", ".join(check.name for check in outcome.summary.checks if check.failed)
+        warnings.append(f"The job's verdict is doubtful ({failed}). Its report says why.")
     before, volumes = {one.name: one for one in dataset.volumes}, _volume_fields(outcome.summary)
     dataset.volumes = [_assign(before.get(one["name"]) or Volume(), one) for one in volumes]
     session.flush()

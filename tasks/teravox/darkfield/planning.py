@@ -43,6 +43,7 @@ def plan_darkfield(draft: Draft, settings: DarkfieldSettings) -> None:
         layout=layout,
         directions=tuple(folders[1::2]),
         last=folders[-1],
+        fitted=fitted,
         regularisation=settings.regularisation,
         smoothing_voxels=settings.smoothing_voxels,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from teravox.arrays import Float64
+from teravox.checks import Check
 from teravox.darkfield.harmonics import COEFFICIENTS, ray_weights
 from teravox.darkfield.sphere import Vectors, dot, perpendiculars, unit
 from teravox.errors import InputError
@@ -89,10 +90,15 @@ def validate_poses(vectors: Vectors, source: str) -> Poses:
     return poses
 
 
-def condition_warnings(condition: float) -> tuple[str, ...]:
-    if condition < 4 * BEST_CONDITION:
-        return ()
-    return (
+def condition_check(condition: float) -> Check:
+    return Check.at_most(
+        "pose coverage", condition, 4 * BEST_CONDITION, "",
         f"The poses have the condition number {condition:.0f}, where {BEST_CONDITION:g} is the "
-        "best. Some fibre directions are seen poorly: add axes, or tilt the sample further.",
-    )
+        "best.",
+        "Some fibre directions are seen poorly: add axes, or tilt the sample further.",
+    )  # fmt: skip
+
+
+def condition_warnings(condition: float) -> tuple[str, ...]:
+    check = condition_check(condition)
+    return (f"{check.finding} {check.advice}",) if check.failed else ()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from teravox.arrays import Mask
+from teravox.checks import Check
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.strain import RegionMeasure
 from teravox.summary import Table
@@ -23,6 +24,7 @@ _MAJOR_REGIONS = 24
 class Finding:
     result: dict[str, Any]
     parts: tuple[str | Table, ...]
+    check: Check
     warnings: tuple[str, ...] = ()
 
 
@@ -40,15 +42,19 @@ def summarise_strain(ratios: Image, brain: Mask, whole_grid: bool) -> Finding:
         f"Volumetric strain is the sample's volume over the atlas's, less one. Over {subject} it "
         f"is {mean:+.1%}, and lies between {low:+.0%} and {high:+.0%} in all but 2% of it."
     )
+    advice = "Register with a higher bending weight or a wider grid."
     if not folded:
-        return Finding(result, (f"{sentence} The transform has no folds there.",))
+        check = Check.at_most("folds", 0, 0, "%", f"The transform has no folds in {subject}.", "")
+        return Finding(result, (f"{sentence} The transform has no folds there.",), check)
     worst = ratios.points_mm(ratios.data == inside.min())[0]
-    warning = (
+    finding = (
         f"The transform folds over itself in {100 * folded:.2g}% of {subject}, worst at "
         f"({', '.join(f'{value:.2f}' for value in worst)}) mm. Tissue appears twice there, and "
-        "points have no single inverse. Register with a higher bending weight or a wider grid."
+        "points have no single inverse."
     )
-    return Finding(result, (sentence,), (warning,))
+    keys = "The keys are registration.bending_weight and registration.grid_spacing_um."
+    check = Check.at_most("folds", 100 * folded, 0, "%", finding, f"{advice} {keys}")
+    return Finding(result, (sentence,), check, (f"{finding} {advice}",))
 
 
 def summarise_landmarks(landmarks: Landmarks, transform: Transform, fixed: VoxelGrid) -> Finding:
@@ -65,7 +71,10 @@ def summarise_landmarks(landmarks: Landmarks, transform: Transform, fixed: Voxel
     ]
     warning = f"These landmarks disagree with the rest, and may be misplaced: {', '.join(far_off)}."
     result = {"count": len(errors), "mean_error_mm": round(float(errors.mean()), 5)}
-    return Finding({"landmarks": result}, (table,), (warning,) if far_off else ())
+    finding = warning if far_off else "No landmark is much further off than the rest."
+    advice = "Correct or remove those in registration.landmarks."
+    check = Check.at_most("landmarks", errors.max(), limit_mm, "mm", finding, advice)
+    return Finding({"landmarks": result}, (table,), check, (warning,) if far_off else ())
 
 
 def _mean(measure: RegionMeasure, value_range: ValueRange, digits: int) -> Cell:

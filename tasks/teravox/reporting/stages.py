@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import itertools
 import os
 import re
 from collections.abc import Iterable
@@ -25,6 +24,7 @@ LOCAL_PORT = 8417
 class Part(Frozen):
     folder: str
     summary: str
+    has_checks: bool = False
 
 
 def merged_part(output: str, keys: Iterable[str]) -> Part:
@@ -100,12 +100,14 @@ class Finish(Stage):
         merged = merged_part(self.output, [urls.name(part.folder) for part in self.parts])
         parts = [merged] if storage.exists(merged.summary) else self.parts
         own = Summary(warnings=(*_of_late_inputs(), *self.warnings))
-        summary = report.merged([own, *itertools.starmap(self._summary_of, enumerate(parts))])
+        summaries = {part: self._summary_of(number, part) for number, part in enumerate(parts)}
+        summary = report.merged([own, *summaries.values()])
         if summary.views:
             for name, path in viewer.client_files().items():
                 storage.copy(str(path), self.public(f"{viewer.CLIENT}/{name}"))
             storage.write(self.public(f"{viewer.CLIENT}/index.html"), viewer.client_page().encode())
-        judged = verdict(summary.checks, self.is_checked)
+        is_complete = all(summaries[part].checks for part in parts if part.has_checks)
+        judged = verdict(summary.checks, self.is_checked and is_complete)
         storage.write(self.public("index.html"), report.page(_public(summary), judged).encode())
         outcome = Outcome(summary=summary, address=self.address, verdict=judged)
         storage.write_model(self.staged("work/outcome.json"), outcome)

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from teravox.figures import plot_svg
+from teravox.sections import checks
+from teravox.sections.checks import LOW_CONFIDENCE
 from teravox.sections.geometry import CUTTING_AXIS, normal, tilts_deg, to_atlas, vectors
 from teravox.sections.records import FOLDER, Cutting
 from teravox.sections.series import Anchoring, SectionSeries
 from teravox.sections.settings import Plane
 from teravox.sections.targets import TargetAtlas
 from teravox.summary import Figure, Link, Section, Summary, Table
-
-LOW_CONFIDENCE = 0.2
-"""The report warns of sections below this."""
 
 _AXIS_NAMES = {"sagittal": "left to right", "coronal": "back to front", "horizontal": "upwards"}
 
@@ -62,7 +61,22 @@ def anchoring_summary(
         parts.append(Figure(file="positions.svg", caption="An evenly cut series gives a line."))
     columns = ("Number", "Image", "Anchoring", "Position (mm)", "Confidence")
     parts.append(Table(columns=columns, rows=rows))
+    length_mm = float(target.extent_um[CUTTING_AXIS[plane]]) / 1000
+    found = [checks.anchors(series), checks.order(series, depths, length_mm)]
+    if figures:
+        found = [
+            one.showing("positions.svg", "Each section's position") if one.failed else one
+            for one in found
+        ]
+    if (fit := checks.confidence(confidences)).failed:
+        curve = (
+            [one.number for one in series.sections if one.stem in confidences],
+            [*confidences.values()],
+        )
+        figures["confidence.svg"] = plot_svg({"sections": curve}, "Section number", "Confidence")
+        fit = fit.showing("confidence.svg", "The confidence of each automatic anchoring")
     summary = Summary(
+        checks=(*found, fit),
         result={"sections": result | {"confidence": confidences}},
         links=(Link(name="series", url=f"{{public}}/{FOLDER}/series.json"),),
         sections=(Section(title="Serial sections", parts=tuple(parts)),),
@@ -75,8 +89,7 @@ def _warnings(series: SectionSeries, doubtful: list[str]) -> tuple[str, ...]:
     if doubtful:
         listed = ", ".join(doubtful[:8]) + (", …" if len(doubtful) > 8 else "")
         return (f"Check the automatic anchoring of {len(doubtful)} doubtful sections: {listed}.",)
-    anchored = sum(section.status != "propagated" for section in series.sections)
-    if anchored < min(2, len(series.sections)):
+    if checks.anchors(series).failed:
         return (
             "Fewer than two sections are anchored, so the others are merely spread through the "
             "atlas. Anchor two, or give sections.images and atlas.template.",

@@ -16,7 +16,7 @@ _USUAL_PIXEL_UM = 0.46
 _BLOCKS_PX = (2048, 1024, 512, 256)
 
 
-def plan_slides(draft: Draft, slides: SlidesSettings) -> None:
+def plan_slides(draft: Draft, slides: SlidesSettings, strict: bool = False) -> None:
     found = find_slides(slides.files)
     inputs = tuple(in_threads(_describe, found, storage.transfer_threads(*found)))
     _check_names(inputs)
@@ -26,6 +26,7 @@ def plan_slides(draft: Draft, slides: SlidesSettings) -> None:
         pixel_size_um=slides.pixel_size_um,
         quality=slides.quality,
         deep_zoom=slides.deep_zoom,
+        strict=strict,
     )
     draft.add(convert, "Converting the widest slide")
     if slides.cells is not None:

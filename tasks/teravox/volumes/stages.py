@@ -1,14 +1,16 @@
 """The stage that copies a user's volume into `work/`, piece by piece."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from teravox import rates
-from teravox.boxes import Grid
+from teravox import figures, rates, storage
+from teravox.boxes import Box, Grid
+from teravox.checks import Check
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
-from teravox.volumes import VoxelGrid
+from teravox.volumes import VoxelGrid, checks
 from teravox.volumes.files import (
     VolumeFile,
     create_volume,
@@ -19,12 +21,16 @@ from teravox.volumes.files import (
 from teravox.volumes.layout import WorkLayout
 from teravox.volumes.planned import Shape, Xyz
 
+_COLUMN = (4, 128)
+"""The rows and columns of every slice that are checked at full resolution."""
+
 
 class ImportVolume(Stage):
     """Copy a volume. A compressed stream cannot seek, so it is a single task."""
 
     kind = "volumes.import"
     title_format = "read volume"
+    has_checks = True
 
     file: VolumeFile
     voxel_size_um: Xyz
@@ -77,4 +83,22 @@ class ImportVolume(Stage):
         if np.dtype(file.dtype).kind != "f":
             value_range = (file.intercept, file.intercept + 65535 * file.slope)
         description = finalise_volume(self.folder, value_range)
-        return Summary(result={"volume": description.result()})
+        return Summary(result={"volume": description.result()}, checks=tuple(self._checks()))
+
+    def _checks(self) -> Iterator[Check]:
+        volume, (depth, height, width) = open_volume(self.folder), self.file.shape
+        around = Box.of((depth, *_COLUMN), (0, height // 2, max(0, (width - _COLUMN[1]) // 2)))
+        column = volume.read(around & Box.of(self.file.shape))
+        overview = volume.read(None, volume.layout.overview_factors())
+        middle, cut = overview[len(overview) // 2], column[:, 0]
+        for check, image, caption in (
+            (checks.contrast(overview, column), middle, "The middle slice"),
+            (checks.blank_slices(column), cut.T, "A cut through the middle, with z to the right"),
+        ):
+            if check.failed:
+                name = f"{check.name.replace(' ', '_')}.png"
+                storage.write(
+                    f"{self.folder}/{name}", figures.png(figures.enlarged(figures.grey(image)))
+                )
+                check = check.showing(name, caption)
+            yield check

@@ -64,6 +64,7 @@ def test_it_is_intact_and_a_new_address_redoes_only_the_report(job):
     assert {*ran(job)} <= {"finish"}
     job.write_text(f'{JOB}base_url = "https://lab.example/brain"')
     assert ran(job) == {"finish": 1}
+    assert api.status(job).verdict is None
     assert api.status(job).links.keys() == result.links.keys()
     after = digests(public)
     assert {name.split("/")[0] for name, _ in before.items() ^ after.items()} <= {

@@ -5,7 +5,7 @@ import numpy as np
 from teravox import figures, rates, storage
 from teravox.arrays import Float32
 from teravox.boxes import Box
-from teravox.darkfield import lsqr
+from teravox.darkfield import checks, lsqr
 from teravox.darkfield.files import vectors
 from teravox.darkfield.partition import (
     CHANNELS,
@@ -14,18 +14,18 @@ from teravox.darkfield.partition import (
     halo_voxels,
     with_channels,
 )
-from teravox.stage import Estimate, Stage
+from teravox.darkfield.stages.fit import read_noise_shares
+from teravox.stage import Estimate, Stage, Unkeyed
 from teravox.storage.arrays import open_array
 from teravox.summary import Figure, Section, Summary
 
 VOLUMES = {"coefficients": 15, "odf": 15, "peaks": 9, "absorption": 1}
 """The arrays in the stage's folder, with their channels."""
 
-_POOR_RESIDUAL = 0.6
-
 
 class FindFibres(Stage):
     kind = "darkfield.find_fibres"
+    has_checks = True
 
     layout: TaskPartition
     directions: tuple[str, ...]
@@ -33,6 +33,8 @@ class FindFibres(Stage):
     last: str
     regularisation: float
     smoothing_voxels: float
+    fitted: Unkeyed[str | None] = None
+    """The folder of `FitSteps`, on which `last` depends already."""
 
     def estimate(self) -> Estimate:
         layout, tasks = self.layout, len(self.layout.slabs)
@@ -97,13 +99,19 @@ class FindFibres(Stage):
             "typical_strength_per_mm": typical,
         }
         warnings = (
-            f"{values[-1]:.0%} of the {problem} data is left unexplained. Either it is mostly "
-            "noise, or the poses, their order or the distances are wrong."
+            f"{values[-1]:.0%} of the {problem} data is left unexplained. {checks.CAUSES}"
             for problem, values in residuals.items()
-            if values[-1] > _POOR_RESIDUAL
+            if values[-1] > checks.POOR_RESIDUAL
+        )
+        noise = read_noise_shares(self.fitted) if self.fitted else {}
+        found = (
+            checks.residual(problem, values[-1], noise.get(problem)).showing(
+                figure.file, figure.caption
+            )
+            for problem, values in residuals.items()
         )
         section = Section(title="Conjugate gradients", parts=(figure,))
-        return section.summary({"darkfield": facts}, warnings)
+        return section.summary({"darkfield": facts}, warnings, found)
 
     def _combine(self, problem: str, slab: Box) -> Float32:
         """Sum the search directions into the solution, in units of 1/mm."""

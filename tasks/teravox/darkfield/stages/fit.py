@@ -1,9 +1,14 @@
 """From phase steps to the line integrals that the iterations start from."""
 
+import math
+
 import numpy as np
 
 from teravox import figures, rates, storage
+from teravox.arrays import Float64
 from teravox.boxes import Grid
+from teravox.checks import Check
+from teravox.darkfield.checks import noise_squares
 from teravox.darkfield.description import SteppingScan
 from teravox.darkfield.files import vectors
 from teravox.darkfield.partition import CHANNELS, LIBRARY_BYTES
@@ -14,10 +19,25 @@ from teravox.summary import Figure, Section, Summary, Table
 
 _MOSTLY_MASKED = 0.5
 _ALL_MASKED = 0.98
+_MOST_LOST = 0.1
+"""The share of the views that may be mostly masked."""
+
+
+def read_noise_shares(folder: str) -> dict[str, float]:
+    """Read the noise's share of each problem's norm. The first release's tasks measured none."""
+    noted = storage.list_folder(f"{folder}/noise")
+    if len(noted) < len(storage.list_folder(f"{folder}/masked")):
+        return {}
+    squares = [storage.read_json(entry.url) for entry in noted]
+    return {
+        problem: math.sqrt(math.fsum(one[problem] for one in squares)) / (norms[0] or 1)
+        for problem, norms in vectors.read_norms(folder).items()
+    }
 
 
 class FitSteps(Stage):
     kind = "darkfield.fit_steps"
+    has_checks = True
 
     source: SteppingScan
     binning: int
@@ -70,6 +90,8 @@ class FitSteps(Stage):
         vectors.write_block(self.folder, "absorption", index, box, absorption)
         masked = np.isnan(scattering).mean(axis=(1, 2))
         storage.write_json(f"{self.folder}/masked/{index}.json", masked.tolist())
+        noise = {"scattering": noise_squares(scattering), "absorption": noise_squares(absorption)}
+        storage.write_json(f"{self.folder}/noise/{index}.json", noise)
 
     def finish(self) -> Summary:
         tasks = len(self.view_groups)
@@ -94,8 +116,35 @@ class FitSteps(Stage):
         )
         caption = "The first view: transmission, differential phase and dark field."
         figure = Figure(file="contrasts.png", caption=caption)
+        checks = self._coverage(), self._fringes(masked)
         section = Section(title="Phase steps", parts=(table, figure))
-        return section.summary({"darkfield": facts}, _warnings(masked.tolist(), condition))
+        return section.summary({"darkfield": facts}, _warnings(masked.tolist(), condition), checks)
+
+    def _coverage(self) -> Check:
+        from teravox.darkfield.poses import Poses, condition_check
+
+        poses = Poses(storage.read_npz(f"{self.folder}/poses.npz")["vectors"])
+        if not (check := condition_check(poses.condition())).failed:
+            return check
+        values = poses.singular_values()
+        curve = {"poses": (np.arange(len(values)) + 1, values[0] / values)}
+        plot = figures.plot_svg(curve, "Combination of coefficients", "Noise gain over the best")
+        storage.write(f"{self.folder}/poses.svg", plot)
+        return check.showing("poses.svg", "How well the poses determine the 15 coefficients.")
+
+    def _fringes(self, masked: Float64) -> Check:
+        lost = float(np.mean(masked > _MOSTLY_MASKED))
+        check = Check.at_most(
+            "fringes", 100 * lost, 100 * _MOST_LOST, "% of views",
+            f"In {lost:.0%} of the views, most pixels show no fringes.",
+            "Check that the steps cover one period and that the gratings moved, or lower "
+            "darkfield.min_visibility or darkfield.binning.",
+        )  # fmt: skip
+        if not check.failed:
+            return check
+        curve = {"masked": (np.arange(len(masked)), 100 * masked)}
+        storage.write(f"{self.folder}/masked.svg", figures.plot_svg(curve, "View", "Masked (%)"))
+        return check.showing("masked.svg", "The pixels of each view that show no fringes.")
 
 
 def _warnings(masked: list[float], condition: float) -> tuple[str, ...]:
@@ -116,5 +165,4 @@ def _side_by_side(contrasts: Contrasts) -> bytes:
         figures.grey(contrasts.differential_phase_rad),
         figures.grey(contrasts.dark_field, (0, 1.05)),
     ]
-    zoom = max(1, 300 // max(panels[0].shape))
-    return figures.png(np.hstack(panels).repeat(zoom, axis=0).repeat(zoom, axis=1), 1800)
+    return figures.png(np.hstack([figures.enlarged(panel, 300) for panel in panels]), 1800)

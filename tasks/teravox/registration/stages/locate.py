@@ -5,7 +5,9 @@ import numpy as np
 from teravox import rates, storage
 from teravox.arrays import Float64
 from teravox.atlas.planned import PlannedAtlas
+from teravox.checks import Check
 from teravox.frozen import Frozen, Versioned
+from teravox.registration.checks import HINTS
 from teravox.registration.files.images import mask_image, sample_image, template_and_brain
 from teravox.registration.pair import ImagePair, PoseHints, locate, tissue_mask, unit_mm_of
 from teravox.registration.pose import nearest_rotation, scale_of
@@ -48,6 +50,14 @@ class PoseRecord(Versioned):
     doubts: tuple[str, ...]
     tissue_voxel_mm: Xyz
     tissue_origin_mm: Xyz
+
+    def check(self) -> Check:
+        if not self.doubts:
+            finding = "The outlines agree before any fit, and no other pose rivals this one."
+            return Check.at_most("pose", 0, 0, "doubts", finding, "")
+        finding = f"The brain's pose is doubtful: {', and '.join(self.doubts)}."
+        advice = f"Look at the outlines in the report. If they are wrong, {HINTS}."
+        return Check.at_most("pose", len(self.doubts), 0, "doubts", finding, advice)
 
 
 class LocatedBrain(Frozen):
@@ -142,11 +152,6 @@ class Locate(Stage):
             "lead": record.lead and round(record.lead, 2),
             "doubtful": bool(record.doubts),
         }
-        warning = (
-            f"The brain's pose is doubtful: {', and '.join(record.doubts)}. Look at the outlines "
-            "in the report. If they are wrong, check the orientation, or give registration.start, "
-            "registration.mask or landmarks."
-        )
         lies = f"lies nearest the orientation {orientation}, and " if orientation else ""
         parts = (
             f"The brain {lies}is {pose['scale']:.2f} times as long as the atlas's. Before any "
@@ -156,6 +161,7 @@ class Locate(Stage):
             "registers equally well, so left and right rest on the stated orientation and, for a "
             "scan, on its sense of rotation.",
         )
-        warnings = (warning,) if record.doubts else ()
+        check = record.check()  # `Measure` returns it, with the outlines as evidence.
+        warnings = (f"{check.finding} {check.advice}",) if check.failed else ()
         section = Section(title=SECTION, parts=parts)
         return section.summary({"registration": {"pose": pose}}, warnings)

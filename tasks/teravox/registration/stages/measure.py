@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from teravox import figures, rates, storage
-from teravox.arrays import Float64, Mask
+from teravox.arrays import Float64
 from teravox.atlas.files import read_ontology
 from teravox.atlas.files.images import annotation_image, corner_aligned, corners_mm, template_image
 from teravox.atlas.planned import PlannedAtlas
+from teravox.checks import Check
 from teravox.formats import text
 from teravox.publishing.files import write_precomputed
-from teravox.registration import pictures, summaries
+from teravox.registration import checks, pictures, summaries
+from teravox.registration.checks import RegisteredSample
 from teravox.registration.files.images import sample_image, template_and_brain
 from teravox.registration.landmarks import Landmarks
 from teravox.registration.stages.locate import SECTION, LocatedBrain
@@ -36,24 +37,10 @@ void main() {{
 }}"""
 
 
-@dataclass(frozen=True, eq=False)
-class _RegisteredSample:
-    transform: Transform
-    ratios: Image
-    brain: Image
-    """On the grid of `ratios`; all of it where there is no atlas."""
-    sample: Image
-    tissue: Image | None
-
-    def sample_at(self, points_mm: Float64) -> tuple[Float64, Mask]:
-        """Return the sample's values at points in its own space, and where it has tissue."""
-        present = self.tissue.nearest(points_mm) if self.tissue else self.sample.contains(points_mm)
-        return self.sample.at(points_mm).astype(float), present
-
-
 class Measure(Stage):
     kind = "registration.measure"
     title_format = "strain and regions"
+    has_checks = True
 
     fixed: VoxelGrid
     volume: PlannedVolume
@@ -105,11 +92,14 @@ class Measure(Stage):
         if annotation:
             labels, table = self._regions(view, annotation)
             parts += (table,)
+        shown = tuple(self._figures(view, labels))
+        found = self._checks(view, strain.check, outlines=shown[0], strain=shown[-1])
         if self.landmarks:
             errors = summaries.summarise_landmarks(self.landmarks, view.transform, self.fixed)
             result |= errors.result
             parts += errors.parts
             warnings += errors.warnings
+            found.append(self._with_errors(errors.check, self.landmarks.errors_mm(view.transform)))
         layer = Layer(
             view="registered", name="strain", type="image", path="strain",
             options={"shader": _SHADER, "opacity": 0.6, "visible": False},
@@ -117,7 +107,8 @@ class Measure(Stage):
         summary = Summary(
             result={"registration": result},
             layers=(layer,),
-            sections=(Section(title=SECTION, parts=(*self._figures(view, labels), *parts)),),
+            sections=(Section(title=SECTION, parts=(*shown, *parts)),),
+            checks=tuple(found),
             warnings=warnings,
         )
         storage.write_model(f"{self.folder}/findings.json", summary)
@@ -125,7 +116,32 @@ class Measure(Stage):
     def finish(self) -> Summary:
         return storage.read_model(f"{self.folder}/findings.json", Summary)
 
-    def _load(self, annotation: Image | None) -> _RegisteredSample:
+    def _checks(
+        self, view: RegisteredSample, folds: Check, outlines: Figure, strain: Figure
+    ) -> list[Check]:
+        found = [checks.overlap(view), checks.outline_fit(view), folds]
+        if self.located:
+            found.insert(0, self.located.record().check())
+        if self.atlas and view.brain.data.any():
+            found += checks.shape_checks(view)
+        else:
+            reason = "With no atlas, the fixed grid need not hold a brain of known size."
+            found += [Check.not_applicable(name, reason) for name in checks.OF_SHAPE]
+        evidence = (strain if one.name in ("folds", "strain") else outlines for one in found)
+        return [
+            check.showing(figure.file, figure.caption) if check.failed else check
+            for check, figure in zip(found, evidence, strict=True)
+        ]
+
+    def _with_errors(self, check: Check, errors_mm: Float64) -> Check:
+        if not check.failed:
+            return check
+        curve = {"error": (np.arange(len(errors_mm)) + 1, errors_mm)}
+        plot = figures.plot_svg(curve, "Landmark, in the order given", "Error (mm)")
+        storage.write(f"{self.folder}/landmarks.svg", plot)
+        return check.showing("landmarks.svg", "Each landmark's error after the fit")
+
+    def _load(self, annotation: Image | None) -> RegisteredSample:
         transform = load_transform(self.transform_url)
         grid = corner_aligned(self.fixed, np.ones(self._grid.shape, bool), self._grid.voxel_size_um)
         brain, voxel_mm = grid, float(grid.voxel_mm.min())
@@ -136,15 +152,15 @@ class Measure(Stage):
         shown_mm = np.ptp(grid.corners_mm, axis=0).max() / (400 if self.atlas else 128)
         sample = sample_image(self.volume.url, shown_mm, _SAMPLE_VOXELS if self.atlas else 2**21)
         tissue = self.located.tissue() if self.located else None
-        return _RegisteredSample(transform, volume_ratios(transform, grid), brain, sample, tissue)
+        return RegisteredSample(transform, volume_ratios(transform, grid), brain, sample, tissue)
 
-    def _save_keep_mask(self, view: _RegisteredSample) -> None:
+    def _save_keep_mask(self, view: RegisteredSample) -> None:
         keep, tissue = view.brain.data, view.tissue
         if tissue:
             keep = keep | view.brain.filled(lambda at: tissue.nearest(view.transform(at))).data
         save_keep_mask(self.keep_url, keep)
 
-    def _regions(self, view: _RegisteredSample, annotation: Image) -> tuple[pictures.Labels, Table]:
+    def _regions(self, view: RegisteredSample, annotation: Image) -> tuple[pictures.Labels, Table]:
         assert self.atlas is not None
         ontology = read_ontology(self.atlas, annotation.data)
         measures = measure_regions(
@@ -157,7 +173,7 @@ class Measure(Stage):
         labels = pictures.outline_labels(annotation, measures, ontology)
         return labels, summaries.major_regions(measures, value_range)
 
-    def _figures(self, view: _RegisteredSample, labels: pictures.Labels) -> Iterator[Figure]:
+    def _figures(self, view: RegisteredSample, labels: pictures.Labels) -> Iterator[Figure]:
         orientation = self.atlas.grid.stated_orientation if self.atlas else None
         planes = pictures.planes_mm(corners_mm(self.fixed), orientation)
         outlines = " under the atlas's outlines" if self.atlas else ""

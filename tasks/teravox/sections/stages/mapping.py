@@ -17,6 +17,7 @@ _NATIVE_PIXELS = 200_000
 class MapSections(Stage):
     kind = "sections.map_sections"
     publishes: ClassVar = (FOLDER,)
+    has_checks = True
 
     anchored: str
     atlas: StoredAtlas

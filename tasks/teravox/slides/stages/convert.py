@@ -4,8 +4,10 @@ import math
 from typing import ClassVar, Literal
 
 from teravox import rates, storage
+from teravox.checks import Check
 from teravox.frozen import Frozen
 from teravox.parallel import in_threads
+from teravox.slides import checks
 from teravox.slides.records import (
     SERIES,
     SLIDE_RECORD,
@@ -60,11 +62,14 @@ class ConvertSlides(Stage):
     fails_alone: ClassVar[bool] = True
     incremental: ClassVar[bool] = True
     kept: ClassVar[bool] = True
+    has_checks: ClassVar[bool] = True
 
     slides: tuple[SlideInput, ...]
     pixel_size_um: float | None
     quality: int
     deep_zoom: bool
+    strict: bool = False
+    """Slides are published one by one, so each task holds back its own if that is blank."""
 
     @property
     def title(self) -> str:
@@ -104,10 +109,19 @@ class ConvertSlides(Stage):
         folder, recipe = self._folder(given.name), self._recipe(given)
         record = folder.current(recipe)
         with folder.scratch() as scratch:
+            is_new = record is None
             with journal.kept(scratch):
                 record = record or folder.new_record(recipe, self._convert(given, scratch.url))
                 storage.write_model(f"{scratch.url}/{SLIDE_RECORD}", self._published(record))
-            folder.replace(scratch, record)
+            is_held = self.strict and is_new
+            thumbnail = storage.read(f"{scratch.url}/{THUMBNAIL}") if is_held else b""
+            if is_held and checks.grey_span(thumbnail) < checks.LEAST_GREYS:
+                storage.write(self._withheld_url(given), thumbnail)
+            else:
+                folder.replace(scratch, record)
+
+    def _withheld_url(self, given: SlideInput) -> str:
+        return f"{self.folder}/withheld/{given.name}.jpg"
 
     def _convert(self, given: SlideInput, url: str) -> FolderDetails:
         from teravox.slides.files.sources import open_slide
@@ -165,7 +179,29 @@ class ConvertSlides(Stage):
             result={"slides": {"published": published, "failed": failed}},
             sections=(self._section(slides),) if slides else (),
             warnings=tuple(warnings),
+            checks=self._checks(failed),
         )
+
+    def _checks(self, unpublished: list[str]) -> tuple[Check, Check]:
+        thumbnails = {
+            one.name: self._withheld_url(one)
+            if one.name in unpublished
+            else f"{self._folder(one.name).url}/{THUMBNAIL}"
+            for one in self.slides
+        }
+        failed = [name for name in unpublished if not storage.exists(thumbnails[name])]
+        names = [name for name in thumbnails if name not in failed]
+
+        def span(name: str) -> int:
+            return checks.grey_span(storage.read(thumbnails[name]))
+
+        found = in_threads(span, names, storage.transfer_threads(self.output))
+        spans = dict(zip(names, found, strict=True))
+        if (contrast := checks.contrast(spans)).failed:
+            faintest = min(names, key=spans.__getitem__)
+            storage.copy(thumbnails[faintest], f"{self.folder}/blank.jpg")
+            contrast = contrast.showing("blank.jpg", f"All of slide {faintest}")
+        return checks.conversion(failed), contrast
 
     def _section(self, slides: tuple[SlideRecord, ...]) -> Section:
         rows = tuple(
