@@ -142,8 +142,8 @@ def test_a_fold_is_detected_and_placed(tmp_path, phantom):
     # The cubic B-spline is 2/3 at its knot, and falls most steeply, by 2/3, at 2/3 of a knot.
     least = 1 - 1.5 / 0.2 * (2 / 3) ** 3
     assert result["registration"]["least_volume_ratio"] == pytest.approx(least, rel=0.1)
-    (check,) = (one for one in result["checks"] if one["status"] == "failed")
-    assert (check["name"], (tmp_path / "out" / check["picture"]).is_file()) == ("folds", True)
+    (check,) = (one for one in result["checks"] if one["name"] == "folds")
+    assert (check["status"], (tmp_path / "out" / check["picture"]).is_file()) == ("failed", True)
     place = re.search(r"folds over itself.* at \((.*)\) mm", result["warnings"][0])[1]
     assert json.loads(f"[{place}]") == pytest.approx([0.55 + 0.2 * 2 / 3, 0.35, 0.55], abs=0.04)
 
