@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import pytest
 from teravox.errors import InputError
 from teravox.scans.angles import likely_unit
 from tests.scans import writers
+from tests.scans.specimen import scanned
 from tests.scans.writers import Raw, angles_deg, describe, frames
 
 EVEN = np.arange(12) * 15.0
@@ -116,3 +119,20 @@ def test_steps_of_1_2_degrees_are_not_taken_for_a_golden_angle(count):
     golden_rad = np.pi * (3 - 5**0.5) / 2
     assert likely_unit(np.arange(count) * 1.2) == "degrees"
     assert likely_unit(np.arange(count) * golden_rad) == "radians"
+
+
+GOLDEN = np.arange(55) * 111.2461 % 180
+INTERLACED = np.arange(60).reshape(-1, 4).T.ravel() * 6.0
+
+
+@pytest.mark.parametrize("listed", [GOLDEN, INTERLACED])
+@pytest.mark.parametrize("frames_are", ["as listed", "sorted", "of a sample that swells"])
+def test_angles_are_sorted_only_if_their_frames_were(tmp_path, listed, frames_are):
+    truth = np.sort(listed) if frames_are == "sorted" else listed
+    raw = replace(scanned(truth), angles=listed)
+    if "swells" in frames_are:
+        growth = np.linspace(0, 1, len(listed))[:, None, None] * np.hanning(72) ** 2
+        raw.projections = (raw.projections * np.exp(-4 * growth)).astype("u2") + 100
+    scan = describe(writers.dxchange(tmp_path / "scan", raw))
+    np.testing.assert_allclose(angles_deg(scan) % 360, truth)
+    assert bool(scan.warnings) == (frames_are == "sorted")

@@ -190,7 +190,7 @@ def test_unrecorded_angles_are_told_from_the_first_and_last_frames(tmp_path, spa
     assert "scan.angle_range_deg" in scan.warnings[0]
 
 
-@pytest.mark.parametrize("span", [120, 220, 300])
+@pytest.mark.parametrize("span", [120, 165, 220, 300])
 def test_no_range_is_assumed_that_the_frames_do_not_show(tmp_path, span):
     with pytest.raises(InputError, match=r"no angles.*angle_range_deg"):
         describe(without_theta(tmp_path, scanned(np.linspace(0, span, 60))))

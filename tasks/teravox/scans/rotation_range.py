@@ -33,7 +33,9 @@ def closure(first: Float64, last: Float64, between: Float64) -> Closure | None:
         180: _Fit(mirrored[..., overlap], last[..., overlap], between[..., overlap]),
     }
     (span_deg, best), (_, other) = sorted(fits.items(), key=lambda each: each[1].ends)
-    if best.ends > max(1.5 * best.one_step, 0.3 * best.unrelated) or other.ends < 1.5 * best.ends:
+    if best.ends > max(best.two_steps, 1.5 * best.one_step, 0.03 * best.unrelated):
+        return None
+    if other.ends <= 1.5 * best.ends:
         return None
     return Closure(span_deg, best.includes_last_angle())
 

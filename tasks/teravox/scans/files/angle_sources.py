@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from teravox.arrays import Float64, Indices
+from teravox.arrays import Float64, Indices, spread
 from teravox.errors import InputError
 from teravox.scans import angles
-from teravox.scans.description import Angles, AngleSource, ListedAngles, Tile
+from teravox.scans.description import Angles, AngleSource, Frames, ListedAngles, Tile
 from teravox.scans.files.decoding import sample
 from teravox.scans.files.found import AmbiguousScan, FoundTile
 from teravox.scans.files.reader import TileReader
@@ -14,6 +14,7 @@ from teravox.scans.settings import ScanSettings
 
 _ANGLE_KEYS = "Name the right list in scan.angles or scan.datasets, or set scan.angle_range_deg."
 _ROWS = 64
+_LEAST_FRAMES = 12
 
 
 def angles_of(found: FoundTile, tile: Tile, kept: Indices, settings: ScanSettings) -> Angles:
@@ -55,6 +56,14 @@ def angles_of(found: FoundTile, tile: Tile, kept: Indices, settings: ScanSetting
     covered_deg, step_deg = angles.coverage_deg(angles_deg)
     if step_deg == 0:
         raise InputError(f"{place}: all projections have the same angle. {_ANGLE_KEYS}")
+    if _are_stored_by_angle(tile, angles_deg, step_deg):
+        source = ListedAngles(degrees=tuple(np.sort(angles_deg).tolist()))
+        entries = np.arange(len(kept))
+        found.warnings.append(
+            "The recorded angles jump about, but the frames show one steady rotation. The angles "
+            "are assumed to belong to the frames in rising order. If they fall, the volume is "
+            "mirrored: change scan.rotation_sense."
+        )
     return Angles(
         source=source,
         picked=angles.as_ranges(entries),
@@ -102,7 +111,7 @@ def _even_angles(found: FoundTile, tile: Tile) -> tuple[float, float]:
     if step_deg := stated.get("angle_step_deg"):
         return first_deg, step_deg
     span_deg = stated.get("angle_span_deg") or stated.get("last_angle_deg", first_deg) - first_deg
-    seen = _closure(found, tile) if found.layout and planned == count else None
+    seen = _closure(tile, found.projections.frames) if found.layout and planned == count else None
     if found.layout is None or planned < 2 or not (span_deg or seen):
         raise AmbiguousScan(f"{found.url}: no angles were found in or beside it. {_ANGLE_KEYS}")
     basis = "Only the range of the angles is recorded."
@@ -124,18 +133,45 @@ def _even_angles(found: FoundTile, tile: Tile) -> tuple[float, float]:
     return first_deg, step_deg
 
 
-def _closure(found: FoundTile, tile: Tile) -> Closure | None:
-    every = found.projections.frames
-    if every.count < 12 or tile.columns < 8:
+def _are_stored_by_angle(tile: Tile, degrees: Float64, step_deg: float) -> bool:
+    """Tell whether the frames of an interlaced or golden-angle scan were sorted, but not its list.
+
+    Neighbours in the series then look more alike than neighbours in angle. They also do if the
+    sample or the beam changes with time, but then the last frame does not close the turn.
+    """
+    if len(degrees) < _LEAST_FRAMES or np.ptp(degrees) > 361:
+        return False
+    order = np.argsort(degrees)
+    if np.median(abs(np.diff(order))) < 4 or step_deg > 10:
+        return False
+    firsts = spread(len(degrees) - 1, 8)
+    pairs = np.array([firsts, firsts + 1, order[firsts], order[firsts + 1]])
+    views = _line_integrals(tile, tile.projections, pairs.ravel().tolist())
+    in_series, in_angle = np.median(
+        np.var(np.diff(views.reshape(2, 2, len(firsts), -1), axis=1), axis=-1), axis=(1, 2)
+    )
+    seen = _closure(tile, tile.projections) if in_series < in_angle / 2 else None
+    return seen is not None and bool(abs(np.ptp(degrees) - seen.span_deg) < 3 * step_deg)
+
+
+def _closure(tile: Tile, frames: Frames) -> Closure | None:
+    if frames.count < _LEAST_FRAMES or tile.columns < 8:
         return None
-    last, top = every.count - 1, max(0, (tile.rows - _ROWS) // 2)
+    last = frames.count - 1
     chosen = [0, 1, 2, last, last - 1, last - 2, last // 4, last // 3, 2 * last // 3]
+    views = _line_integrals(tile, frames, chosen)
+    return closure(views[:3], views[3:6], views[6:])
+
+
+def _line_integrals(tile: Tile, frames: Frames, chosen: list[int]) -> Float64:
+    """Roughly correct the middle rows of a few projections."""
+    top = max(0, (tile.rows - _ROWS) // 2)
     with TileReader(tile) as reader:
-        views = reader.read(every, chosen, slice(top, top + _ROWS)).astype(np.float64)
+        counts = reader.read(frames, chosen, slice(top, top + _ROWS)).astype(np.float64)
     dark = sample(tile, tile.darks, 5, _ROWS).mean(axis=0) if tile.darks else 0.0
     flats = [sample(tile, each.frames, 20, _ROWS).mean(axis=0) - dark for each in tile.flats[:2]]
-    views = np.nan_to_num(views - dark)
+    counts = np.nan_to_num(counts - dark)
     with np.errstate(all="ignore"):
-        views = -np.log(views / (np.mean(flats, axis=0) if flats else views.max()))
+        views: Float64 = -np.log(counts / (np.mean(flats, axis=0) if flats else counts.max()))
     views[:, ~np.isfinite(views).all(axis=0)] = 0
-    return closure(views[:3], views[3:6], views[6:])
+    return views
