@@ -33,7 +33,8 @@ def closure(first: Float64, last: Float64, between: Float64) -> Closure | None:
         180: _Fit(mirrored[..., overlap], last[..., overlap], between[..., overlap]),
     }
     (span_deg, best), (_, other) = sorted(fits.items(), key=lambda each: each[1].ends)
-    if best.ends > max(best.two_steps, 1.5 * best.one_step, 0.03 * best.unrelated):
+    # The flat's noise cancels between neighbouring views, but not with a mirror image.
+    if best.ends > max(best.two_steps + best.one_step, 0.03 * best.unrelated):
         return None
     if other.ends <= 1.5 * best.ends:
         return None
