@@ -65,10 +65,11 @@ class PaperScan:
     def _tasks(self) -> Iterator[tuple[Stage, int]]:
         row_range: RowRange = self.stages["stitch"].row_range
         yield self.stages["flats"], 0
-        self._share(self.stages["flats"], ("planes", "json"))
+        self._share(self.stages["flats"], ("planes", "json", "npz"))
         yield self.stages["matching"], 0
         geometry = self._geometry()
         storage.write_model(f"{row_range.geometry}/geometry.json", geometry)
+        self.stages["exposure"].run(0)
         yield self.stages["survey"], 0
         self._write_means(geometry)
         yield self.stages["rings"], 0
@@ -133,6 +134,7 @@ class PaperScan:
                 angles_rad=np.radians(ANGLES_DEG[order]),
                 blocked=np.zeros(FRAMES, bool),
                 eigen_weights=np.zeros((FRAMES, 0)),
+                air=np.full((FRAMES, 2), np.nan),
                 window_means=self._rng.normal(0.7, 0.003, (FRAMES, len(ends_in(seams, tile)))),
             )
 

@@ -7,6 +7,7 @@ benchmarks` measures the rates that dominate a whole brain: stitching, gridding 
 # Flats, the survey of each tile, and alignment
 FLAT_PIXEL = {"mean": 8e-9, "interpolated": 8e-9, "median": 25e-9, "pca": 45e-9}
 DEFECT_MAP_PIXEL = 200e-9
+SAMPLE_CHECKS_TILE, SAMPLE_CHECKS_PIXEL, AIR_BYTE = 0.05, 40e-9, 100e-9
 SURVEY_PIXEL, SURVEY_FRAME, SURVEY_PCA_FRAME = 2.9e-9, 2e-4, 0.01
 EIGENFLAT_PIXEL = 0.6e-9
 SECTOR, SECTOR_PIXEL = 0.002, 2e-8

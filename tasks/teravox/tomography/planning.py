@@ -18,6 +18,7 @@ from teravox.tomography.settings import (
     Span,
 )
 from teravox.tomography.stages.alignment import plan_alignment
+from teravox.tomography.stages.exposure import Exposure
 from teravox.tomography.stages.flats import Flats
 from teravox.tomography.stages.reconstruct.slicing import cone_rows
 from teravox.tomography.stages.reconstruct.stage import plan_reconstruction
@@ -75,10 +76,18 @@ def plan_projections(
         v_px=crop and (crop[0] * binning - margin, crop[1] * binning + margin),
     )
     load = Workload.of(row_range, expected, fields.variations())
+    exposure = Exposure(
+        output=output,
+        names=tuple(tile.name for tile in tiles),
+        flats=fields.folder,
+        geometry=alignment.folder,
+        stated=flats.exposure,
+        profile_bytes=fields.profile_bytes,
+    )
     # The gains of the tiles need their means, even if ring artefacts are left.
-    survey = TileSurvey(output=output, row_range=row_range, load=load)
+    survey = TileSurvey(output=output, row_range=row_range, load=load, exposure=exposure.folder)
     means = RingStatistics(output=output, row_range=row_range, load=load, survey=survey.folder)
-    _add(draft, fields, *alignment.stages, survey, means)
+    _add(draft, fields, *alignment.stages, exposure, survey, means)
     corrections = None
     if rings.method != "none":
         corrections = RingCorrection(
@@ -97,6 +106,7 @@ def plan_projections(
         row_range=row_range,
         means=means.folder,
         rings=corrections.folder if corrections else None,
+        exposure=exposure.folder,
         optics=optics,
         phase=phase,
         binning=binning,

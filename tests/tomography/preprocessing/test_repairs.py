@@ -144,9 +144,8 @@ def test_a_changing_beam_is_followed(tmp_path, mode, faults, share):
     true = -np.log(body.transmission(setup, tile, setup.angles())).swapaxes(0, 1)
     given = {"rings": NO_RINGS, "scan": {"centre_px": tile.axis_px, "tilt_deg": 0}}
     errors = [
-        stitched(tmp_path / "out", tmp_path / "scan/*", flats={"mode": each}, **given).sinograms
-        - true
-        for each in ("mean", mode)
+        stitched(tmp_path / "out", tmp_path / "scan/*", flats=each, **given).sinograms - true
+        for each in ({"mode": name, "exposure": 1} for name in ("mean", mode))
     ]
     assert np.linalg.norm(errors[1]) < share * np.linalg.norm(errors[0])
 

@@ -121,7 +121,7 @@ class Transmissions:
             others = as_stored(self.raw(before)), as_stored(self.raw(after))
         filled, suspects = correct(own, others, flipped, reference, excess, self._image)
         if self._zingers and len(suspects):
-            limits = excess, travel_px(self.shape[1], self._neighbours[1])
+            limits = excess, travel_px(own.shape[1], self._neighbours[1])
             zingers = replace_zingers(self._image, suspects, others, flipped, reference, limits)
         self.repairs = filled, zingers
         return self._image

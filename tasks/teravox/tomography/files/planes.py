@@ -11,6 +11,7 @@ import numpy as np
 
 from teravox import storage
 from teravox.arrays import Float32
+from teravox.checks import Check
 from teravox.errors import DamagedError
 from teravox.frozen import Frozen
 from teravox.storage.arrays.descriptions import require_known
@@ -43,6 +44,8 @@ class FlatsRecord(Frozen):
     dead_pixels: int
     false_darks: int
     false_flats: int
+    checks: tuple[Check, ...] = ()
+    """Of a sample of the tile's frames."""
 
 
 def write_planes(url: str, planes: Sequence[Float32], first_row: int = 0) -> None:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from teravox import rates, storage
+from teravox import figures, rates, storage
 from teravox.arrays import Float32
+from teravox.checks import Check
 from teravox.errors import InputError
 from teravox.parallel import in_threads
 from teravox.scans.files import TileReader
@@ -13,13 +14,15 @@ from teravox.tomography.alignment.angles import Turn
 from teravox.tomography.files.frames import FlatField, Transmissions, prefetch_pool
 from teravox.tomography.files.planes import FlatsRecord, read_planes, write_planes
 from teravox.tomography.files.surveys import Tables
+from teravox.tomography.preprocessing.air import AirMeter
 from teravox.tomography.preprocessing.flats import blocked_frames
 from teravox.tomography.preprocessing.rings import mean_and_standard_error
+from teravox.tomography.stages.exposure import read_air
 from teravox.tomography.stages.row_range import RowRange, RowRangeStage, Workload
 from teravox.tomography.stitching.gains import OverlapMeans
 
 _SECTORS = 8
-_MOST_FILLED = 0.05
+_MOST_FILLED, _MOST_BLOCKED = 0.05, 0.1
 _TASK_PIXELS = 3 * 10**8
 _SUMMED_IN_ONE_GO = 64
 _REPAIRS = (
@@ -44,6 +47,8 @@ class TileSurvey(RowRangeStage):
     resumes_earlier = True
 
     load: Workload
+    exposure: str | None = None
+    """Where the windows of air lie, if each frame's is to be measured."""
 
     @property
     def _parts(self) -> int:
@@ -74,13 +79,16 @@ class TileSurvey(RowRangeStage):
         geometry, sectors = self.mosaic(), sector_count(self.row_range)
         tile, rows = list(self.row_range.rows(geometry).items())[index // self._parts]
         windows = self.row_range.overlap_means(geometry, tile, rows)
+        air = AirMeter(read_air(self.exposure).windows[tile] if self.exposure else (), rows)
         field = FlatField.read(self.row_range.flats, tile, rows)
         with TileReader(self.row_range.tiles[tile]) as reader, prefetch_pool(reader.tile) as pool:
             turn = Turn.of(reader.angles_rad)
             frames = Transmissions(reader, field, turn, self.row_range.zingers, pool=pool)
             places = np.array_split(np.arange(len(turn.frames)), sectors)
             for sector in np.array_split(np.arange(sectors), self._parts)[index % self._parts]:
-                total, tables = _survey(frames, places[sector].tolist(), windows)
+                total, tables = _survey(frames, places[sector].tolist(), windows, air)
+                if not self.exposure:
+                    del tables["air"]
                 tables["angles_rad"] = reader.angles_rad[turn.frames[places[sector]]]
                 tables["frames"] = turn.frames[places[sector]].astype(np.float64)
                 write_planes(f"{self.folder}/{tile}-{sector}.planes", [total], rows.start)
@@ -88,7 +96,7 @@ class TileSurvey(RowRangeStage):
 
 
 def _survey(
-    frames: Transmissions, places: list[int], windows: OverlapMeans
+    frames: Transmissions, places: list[int], windows: OverlapMeans, air: AirMeter
 ) -> tuple[Float32, Tables]:
     """Sum the frames' transmissions, and tabulate each frame's statistics."""
     total, recent = np.zeros(frames.shape), np.zeros(frames.shape, np.float32)
@@ -101,8 +109,8 @@ def _survey(
             total += recent
             recent.fill(0)
         level = image[:: max(1, len(image) // 64)].mean()
-        entries.append((level, frames.repairs, weights, windows.of(image, place)))
-    names = ("levels", "repairs", "eigen_weights", "window_means")
+        entries.append((level, frames.repairs, weights, windows.of(image, place), air.of(image)))
+    names = ("levels", "repairs", "eigen_weights", "window_means", "air")
     columns = (np.array(column, np.float64) for column in zip(*entries, strict=True))
     return (total + recent).astype(np.float32), dict(zip(names, columns, strict=True))
 
@@ -171,9 +179,47 @@ class RingStatistics(RowRangeStage):
         left_out = {"blocked_frames": "blocked frames", "false_darks": "darks that are not dark"}
         left_out["false_flats"] = "flats that are not lit"
         warnings = [f"Left out {totals[k]} {what}." for k, what in left_out.items() if totals[k]]
-        if (share := totals["filled_pixels"] / self.load.pixels) > _MOST_FILLED:
-            warnings.append(
-                f"{share:.0%} of all values were no brighter than the dark, and were filled from "
-                "their neighbours. The frames must hold intensities, not line integrals."
-            )
-        return Section(title="Repairs", parts=(table,)).summary({"repairs": totals}, warnings)
+        share = totals["filled_pixels"] / self.load.pixels
+        filled = Check.at_most(
+            "filled pixels",
+            100 * share,
+            100 * _MOST_FILLED,
+            "%",
+            f"{share:.{0 if share > _MOST_FILLED else 2}%} of all values were no brighter than the "
+            "dark, and were filled from their neighbours.",
+            "The frames must hold intensities, not line integrals. If they are line integrals, set "
+            'scan.values = "line-integrals". Otherwise the darks are too bright, or no light '
+            "passes the specimen: check scan.darks.",
+        )
+        if filled.failed:
+            warnings.append(f"{filled.finding} {filled.advice}")
+        blocked = {
+            t: own[_REPAIRS.index("blocked_frames")] for t, own in zip(tiles, counts, strict=True)
+        }
+        checks = [filled, self._blocked_check(blocked)]
+        if totals["zingers"]:
+            finding = f"{totals['zingers']:,} pixels were hit by zingers, and were replaced."
+            checks.append(Check.note("zingers", finding, totals["zingers"], "pixels"))
+        section = Section(title="Repairs", parts=(table,))
+        return section.summary({"repairs": totals}, warnings, checks)
+
+    def _blocked_check(self, counts: dict[int, int]) -> Check:
+        tiles = self.row_range.tiles
+        worst = max(counts, key=lambda tile: counts[tile] / tiles[tile].frame_count)
+        frames = tiles[worst].frame_count
+        check = Check.at_most(
+            "blocked frames",
+            100 * counts[worst] / frames,
+            100 * _MOST_BLOCKED,
+            "%",
+            f"{counts[worst]:,} of the {frames:,} frames of {tiles[worst].name} were far darker or "
+            "brighter than the others, and were left out.",
+            "The beam was lost, something hid the specimen, or darks and flats lie among the "
+            "projections. Check scan.files, scan.dark_frames and scan.flat_frames.",
+        )
+        if not check.failed:
+            return check
+        tables = storage.read_npz(f"{self.folder}/{worst}.npz")
+        curve = {"level": (np.sort(tables["frames"]), tables["levels"][tables["frames"].argsort()])}
+        storage.write(f"{self.folder}/levels.svg", figures.plot_svg(curve, "frame", "transmission"))
+        return check.showing("levels.svg", f"The mean of each frame of {tiles[worst].name}.")

@@ -17,10 +17,13 @@ from teravox.tomography.files.projections import Cone, Projections
 from teravox.tomography.files.surveys import read_survey
 from teravox.tomography.phase import retrieval as phase
 from teravox.tomography.phase.optics import Optics
+from teravox.tomography.quality.consistency import row_moments
 from teravox.tomography.settings import PhaseSettings, Span
+from teravox.tomography.stages.exposure import read_air
 from teravox.tomography.stages.row_range import RowRangeStage
-from teravox.tomography.stages.stitch import report
+from teravox.tomography.stages.stitch import report, view_checks
 from teravox.tomography.stages.stitch.band import Mosaic
+from teravox.tomography.stages.stitch.levelling import exposure_checks, levelled
 from teravox.tomography.stages.views import choose_views
 
 
@@ -40,6 +43,8 @@ class Stitch(RowRangeStage):
 
     means: str
     rings: str | None
+    exposure: str | None = None
+    """Where the air was found. Without it, views are neither levelled nor checked."""
     optics: Optics
     phase: PhaseSettings
     binning: int
@@ -54,14 +59,17 @@ class Stitch(RowRangeStage):
         geometry = self.mosaic()
         rows = self._stored_rows(geometry)
         tiles = list(self.row_range.rows(geometry))
-        surveys = in_threads(lambda tile: read_survey(self.means, tile), tiles, 8)
+        found = in_threads(lambda tile: read_survey(self.means, tile), tiles, 8)
+        surveys = dict(zip(tiles, found, strict=True))
         views = choose_views(
-            geometry,
-            self.row_range.patch(geometry).v,
-            dict(zip(tiles, surveys, strict=True)),
-            self.optics.is_cone,
+            geometry, self.row_range.patch(geometry).v, surveys, self.optics.is_cone
         )
-        storage.write_npz(f"{self.folder}/views.npz", trust=views.side_weights, gains=views.gains)
+        gains = views.gains
+        if self.exposure:
+            gains = levelled(gains, views.angles_rad, geometry, surveys, read_air(self.exposure))
+            has_air = any(np.isfinite(tables["air"]).any() for _, tables in surveys.values())
+            storage.write_json(f"{self.folder}/has_air.json", has_air)
+        storage.write_npz(f"{self.folder}/views.npz", trust=views.side_weights, gains=gains)
         canvas, count = geometry.canvas(), len(views.angles_rad)
         bands, angle_blocks = min(self.blocks.bands, len(rows)), -(-count // self.blocks.views)
         description = Projections(
@@ -86,23 +94,39 @@ class Stitch(RowRangeStage):
         padded = widened(rows, phase.halo_px(self.phase, beams), len(canvas.v) // self.binning)
         v = range(padded.start * self.binning, padded.stop * self.binning)
         chosen = storage.read_npz(f"{self.folder}/views.npz")
-        patch = replace(canvas, v=v)
+        patch, moments = replace(canvas, v=v), []
+        sampled = view_checks.sampled_rows(stored, band) + rows.start - padded.start
+        edge_px = view_checks.edge_px(read_air(self.exposure), self.binning) if self.exposure else 1
         with (
             Mosaic(self.row_range, geometry, patch, self.means, self.rings) as mosaic,
             store.writing_block(self.folder, stored, band, angle_block) as write,
         ):
             for view in views:
                 angle_rad, gains = stored.angles_rad[view], chosen["gains"][view]
-                joined = mosaic.view(angle_rad, gains, chosen["trust"][view])
-                lines = phase.line_integrals(binned(joined, self.binning), self.phase, beams)
+                joined = binned(mosaic.view(angle_rad, gains, chosen["trust"][view]), self.binning)
+                # Before the filter, which spreads the specimen into the air.
+                moments.append(row_moments(joined[0, sampled], edge_px))
+                lines = phase.line_integrals(joined, self.phase, beams)
                 lines = lines[as_slice(rows, padded.start)]
                 write(lines)
                 report.write_thumbnail(self.folder, stored, view, band, lines)
-                del lines
+                del joined, lines
+        view_checks.write_moments(self.folder, band, angle_block, moments)
 
     def finish(self) -> Summary:
         geometry, stored = self.mosaic(), store.read_description(self.folder)
-        return report.summary(self.folder, stored, geometry, self.binning)
+        summary = report.summary(self.folder, stored, geometry, self.binning)
+        if not self.exposure:
+            return summary
+        record, has_air = read_air(self.exposure), storage.read_json(f"{self.folder}/has_air.json")
+        gains = storage.read_npz(f"{self.folder}/views.npz")["gains"][:, list(self.tile_rows())]
+        checks = (
+            *exposure_checks(self.folder, gains, np.array(stored.angles_rad), record),
+            *view_checks.view_checks(
+                self.folder, stored, record, has_air, self.phase.method == "ctf"
+            ),
+        )
+        return summary.model_copy(update={"checks": checks})
 
     def _stored_rows(self, geometry: MosaicGeometry) -> range:
         every = range(len(geometry.canvas().v) // self.binning)
