@@ -20,6 +20,7 @@ from teravox.volumes.files import (
 )
 from teravox.volumes.layout import WorkLayout
 from teravox.volumes.planned import Shape, Xyz
+from teravox.volumes.pyramid import split_box
 
 _COLUMN = (4, 128)
 """The rows and columns of every slice that are checked at full resolution."""
@@ -88,7 +89,8 @@ class ImportVolume(Stage):
     def _checks(self) -> Iterator[Check]:
         volume, (depth, height, width) = open_volume(self.folder), self.file.shape
         around = Box.of((depth, *_COLUMN), (0, height // 2, max(0, (width - _COLUMN[1]) // 2)))
-        column = volume.read(around & Box.of(self.file.shape))
+        slabs = split_box(around & Box.of(self.file.shape), (256, height, width))
+        column = np.concatenate([volume.read(slab) for slab in slabs])
         overview = volume.read(None, volume.layout.overview_factors())
         middle, cut = overview[len(overview) // 2], column[:, 0]
         for check, image, caption in (
