@@ -46,17 +46,24 @@ def planned(output, projections, memory_bytes=2 * 10**9, stripes=(), **settings)
 
 
 def reconstructed(output, projections, change=None, **settings):
-    """The volume in 1/mm, and the stage's summary."""
+    """The volume in 1/mm, and the last stage's summary with the checks of all."""
     draft, volume = planned(output, projections, **settings)
     draft.stages[-1] = last = draft.stages[-1].model_copy(update=change)
+    checks = ()
     for stage in draft.stages:
         for index in range(stage.begin()):
             stage.run(index)
         summary = stage.finish()
+        checks += summary.checks
+    summary = summary.model_copy(update={"checks": checks})
     low, high = summary.result["volume"]["range"]
     levels = open_volume(last.volume_url).read()
     assert (levels.shape, levels.dtype) == (volume.shape, volume.dtype)
     return low + levels / 65535 * (high - low), summary
+
+
+def failures(summary):
+    return {check.name: check.value for check in summary.checks if check.failed}
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +81,7 @@ def test_the_volume_is_attenuation_per_millimetre_in_a_range_that_clips_nothing(
     low, high = summary.result["volume"]["range"]
     assert np.ptp(volume) > 0.6 * (high - low)
     assert (summary.result["volume"]["clipped_share"], summary.warnings) == (0, ())
+    assert not failures(summary)
     for figure in summary.sections[0].parts[1:]:
         assert list(Path(tmp_path).rglob(figure.file))
 
@@ -92,6 +100,8 @@ def test_a_narrow_range_clips_without_wrapping_and_says_how_much(tmp_path, rod):
     outside = np.mean((whole < 0.5) | (whole > 3))
     assert summary.result["volume"]["clipped_share"] == pytest.approx(outside, abs=1e-4)
     assert "reconstruction.range" in summary.warnings[0]
+    assert failures(summary) == {"clipping": pytest.approx(100 * outside, abs=0.02)}
+    assert not failures(reconstructed(tmp_path, rod, range=(0, 7))[1])
 
 
 def test_slabs_threads_and_crops_change_no_voxel(tmp_path, rod, monkeypatch):
@@ -110,12 +120,36 @@ def test_stripes_are_treated_and_a_missing_wedge_is_reported(tmp_path):
     )
     sound, summary = reconstructed(tmp_path, stored(tmp_path / "a", lines, angles, 37))
     assert "156° of the 180°" in summary.warnings[0]
+    assert failures(summary) == {"angular coverage": pytest.approx(24)}
     lines[:, :, 48] = 0
     faulty = stored(tmp_path / "b", lines, angles, 37)
     errors = [
         np.std(reconstructed(tmp_path, faulty, stripes=s)[0] - sound) for s in ((), ("dead",))
     ]
     assert errors[1] < errors[0] / 20
+
+
+def test_a_hole_among_the_views_is_a_missing_wedge(tmp_path):
+    angles = np.delete(half_turn(120), range(50, 62))
+    lines = np.stack([disc_sinogram(75, angles, 25, (4, 3))] * 3)
+    _, summary = reconstructed(tmp_path, stored(tmp_path / "a", lines, angles, 37))
+    assert failures(summary) == {"angular coverage": pytest.approx(18)}
+
+
+@pytest.mark.parametrize("blur_px", [1.5, 3])
+def test_the_resolution_is_where_a_rods_spectrum_sinks_into_the_noise(tmp_path, blur_px):
+    """By the slice theorem, half of N views with white noise σ leave 2π·σ²·f / N of noise power."""
+    views, columns, sigma, side = 400, 180, 0.02, 126
+    angles, across = half_turn(views), np.arange(columns) - 89.5
+    lines = np.exp(-(across**2) / 2 / blur_px**2) / blur_px / np.sqrt(2 * np.pi)
+    lines = 20 * lines + np.random.default_rng(0).normal(0, sigma, (6, views, columns))
+    _, summary = reconstructed(tmp_path, stored(tmp_path / "a", lines, angles, 89.5))
+    f = np.linspace(0.01, 0.5, 2000)
+    signal = 20**2 * np.exp(-((2 * np.pi * f * blur_px) ** 2))
+    noise = 2 * np.pi * sigma**2 * f / views * (3 / 8 * side) ** 2  # Under a Hann taper.
+    period_um = 1000 * PIXEL_MM / f[np.argmax(signal / (signal + noise) < 1 / 7)]
+    [note] = (check for check in summary.checks if check.name == "resolution")
+    assert (note.status, note.value) == ("note", pytest.approx(period_um, rel=0.08))
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -127,6 +161,7 @@ def test_a_cone_beam_ends_in_the_same_volume_whatever_the_blocks(tmp_path, monke
     whole, summary = reconstructed(tmp_path, projections)
     np.testing.assert_allclose(whole[19:24, distances(64, (9, -7)) < 11], 2, rtol=0.02)
     assert ["rotation_sense" in warning for warning in summary.warnings] == [True] * (side < 0)
+    assert list(failures(summary)) == ["rotation sense"] * (side < 0)
     monkeypatch.setattr(slicing, "_CONE_VIEW_BYTES", 10**6)
     blocks, _ = reconstructed(tmp_path, projections, {"thickness": 32, "height": 16})
     np.testing.assert_array_equal(blocks, whole)

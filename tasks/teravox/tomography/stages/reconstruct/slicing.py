@@ -132,8 +132,10 @@ def size_bound(planned_px: int) -> int:
 class Slicer:
     """A `Slicing` once the projections are there."""
 
-    def __init__(self, slicing: Slicing) -> None:
+    def __init__(self, slicing: Slicing, parity: int | None = None) -> None:
+        """With a `parity`, only the even views or the odd ones count, and values are halved."""
         self._slicing, self._folder = slicing, slicing.projections.folder
+        self._parity: int | None = None
         self.projections = stored = store.read_description(self._folder)
         self._angles_rad = np.array(stored.angles_rad)
         self.orbit, width = None, stored.columns
@@ -145,6 +147,7 @@ class Slicer:
         self.extent = slicing.cropped(
             range(stored.first_row, stored.first_row + stored.rows), width
         )
+        self._parity = parity  # The source's side, above, is found from all views.
 
     @property
     def voxel_mm(self) -> float:
@@ -211,6 +214,9 @@ class Slicer:
         if kinds := self._slicing.stripes:
             threads = min(thread_count(), len(rows))
             list(in_threads(partial(remove_stripes, kinds=kinds), sinograms, threads))
+        if self._parity is not None:
+            first = self.projections.angle_edges[angle_blocks.start if angle_blocks else 0]
+            sinograms[:, (first + self._parity + 1) % 2 :: 2] = 0
         return sinograms
 
 

@@ -8,24 +8,26 @@ import numpy as np
 from teravox import rates
 from teravox.arrays import Float32
 from teravox.boxes import Grid
+from teravox.checks import Check
 from teravox.errors import InputError
 from teravox.stage import Draft, Estimate, Stage
 from teravox.summary import Section, Summary, Table
 from teravox.tomography.files.projections import PlannedProjections
 from teravox.tomography.reconstruction.cone import LAYER
-from teravox.tomography.reconstruction.filtering import covered_rad
 from teravox.tomography.reconstruction.rescale import to_uint16
 from teravox.tomography.settings import ReconstructionSettings, RingsSettings
 from teravox.tomography.stages.reconstruct import report
+from teravox.tomography.stages.reconstruct.coverage import coverage_checks
 from teravox.tomography.stages.reconstruct.grey_range import GreyRange, read_range
+from teravox.tomography.stages.reconstruct.resolution import Resolution
 from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing, size_bound
 from teravox.volumes import PlannedVolume, VoxelGrid
 from teravox.volumes.files import create_volume, finalise_volume, open_volume
 
 _ENOUGH_TASKS = 8
 _WITH_COARSER_LEVELS = 8 / 7
-_TOO_MUCH_CLIPPED = 1e-3
-_TOO_WIDE_A_GAP_RAD = math.radians(5)
+_NOTABLY_CLIPPED, _MOST_CLIPPED = 1e-3, 1e-2
+_WIDEN = "Give a wider reconstruction.range."
 
 
 class Reconstruct(Stage):
@@ -101,30 +103,26 @@ class Reconstruct(Stage):
         volume = finalise_volume(self.volume_url, value_range=(low, high)).result()
         volume["clipped_share"] = below + above
         section = Section(title="Reconstruction", parts=(table, *pictures))
-        return section.summary({"volume": volume}, self._warnings(slicer, below, above))
+        warnings = [check.finding for check in coverage_checks(slicer) if check.failed]
+        clipping = self._clipping(below, above)
+        if below + above > _NOTABLY_CLIPPED:
+            warnings.insert(0, f"{clipping.finding} {_WIDEN}")
+        return section.summary({"volume": volume}, warnings, [clipping])
 
-    def _warnings(self, slicer: Slicer, below: float, above: float) -> list[str]:
-        warnings, angles_rad = [], np.array(slicer.projections.angles_rad)
-        if below + above > _TOO_MUCH_CLIPPED:
-            warnings.append(
-                f"{below:.2%} of the voxels lie below the grey range {list(self._range())} and "
-                f"{above:.2%} above it, and were clipped. Give a wider reconstruction.range."
-            )
-        needed_rad = math.pi
-        if orbit := slicer.orbit:
-            needed_rad += 2 * math.atan(orbit.columns / 2 / abs(orbit.source_px))
-            if orbit.source_px < 0:
-                warnings.append(
-                    "Opposite rays of the cone agree better if the stage turned the other way. "
-                    "The volume is sharp, but a mirror image: change scan.rotation_sense."
-                )
-        arc_rad = covered_rad(angles_rad) * len(angles_rad) / max(len(angles_rad) - 1, 1)
-        if arc_rad < needed_rad - _TOO_WIDE_A_GAP_RAD:
-            warnings.append(
-                f"The views cover {math.degrees(arc_rad):.0f}° of the "
-                f"{math.degrees(needed_rad):.0f}° that a reconstruction needs, so expect streaks."
-            )
-        return warnings
+    def _clipping(self, below: float, above: float) -> Check:
+        """Check the clipped voxels. Below a range that begins at 0 or less lies only noise."""
+        low, high = self._range()
+        check = Check.at_most(
+            "clipping",
+            100 * (above + below * (low > 0)),
+            100 * _MOST_CLIPPED,
+            "%",
+            f"{below:.2%} of the voxels lie below the grey range {[low, high]} and "
+            f"{above:.2%} above it, and were clipped.",
+            _WIDEN,
+        )
+        caption = "The histogram. Clipped voxels are in the bins at its ends."
+        return check.showing("histogram.svg", caption) if check.failed else check
 
     def _slabs(self, shape: tuple[int, ...]) -> Grid:
         _, height, width = shape
@@ -166,6 +164,7 @@ def plan_reconstruction(
     draft.require(needs[-1], f"Reconstructing slices {projections.columns} pixels wide")
     if reconstruction.range is None:
         draft.add(chooser)
+    draft.add(Resolution(output=draft.output, slicing=slicing), "Measuring the resolution")
     stage = draft.add(next(c for c, n in zip(choices, needs, strict=True) if n <= draft.task_bytes))
     return PlannedVolume(
         url=stage.volume_url,
