@@ -6,11 +6,12 @@ levels here, and a column is moved smoothly onto its neighbours' levels, which k
 """
 
 from collections.abc import Collection
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
 
-from teravox.arrays import Float32, Mask, robust_sigma
+from teravox.arrays import Float32, Mask, robust_sigma, spread
 from teravox.jit import kernel
 
 _LEVELS = 16
@@ -19,6 +20,7 @@ _NARROW_PX, _FAINT_PX, _WIDE_PX = 21, 51, 81
 _OUTLIER_SIGMAS = 6
 """In standard deviations of the good columns."""
 _COLUMNS_AT_ONCE = 128
+_STEP_VIEWS, _SECTORS = 128, 8
 
 
 def remove_stripes(sinogram: Float32, kinds: Collection[str]) -> None:
@@ -27,6 +29,8 @@ def remove_stripes(sinogram: Float32, kinds: Collection[str]) -> None:
         return
     if "dead" in kinds:
         _interpolate_columns(sinogram, dead_columns(sinogram))
+    if "wide" in kinds:
+        sinogram -= _sharp_stripes(sinogram)
     if "wide" in kinds or "partial" in kinds:
         levels = _levels(sinogram)
         wanted = levels.copy()
@@ -35,7 +39,38 @@ def remove_stripes(sinogram: Float32, kinds: Collection[str]) -> None:
             wanted -= np.median(_median_high_pass(wanted, _FAINT_PX), axis=0)
         if "partial" in kinds:
             wanted -= _median_high_pass(wanted, _NARROW_PX)
-        _shift_levels(sinogram, levels, wanted - levels)
+        _shift_levels(sinogram, levels, _lasting_part(wanted - levels, sinogram))
+
+
+def _sharp_stripes(sinogram: Float32) -> Float32:
+    """Find offsets between two opposite steps that most views show, however steep the sample is."""
+    slopes = np.median(np.diff(sinogram[spread(len(sinogram), _STEP_VIEWS)]), axis=0)
+    steps = slopes - ndimage.median_filter(slopes, _window(9, len(slopes)), mode="nearest")
+    least = max(_OUTLIER_SIGMAS * robust_sigma(steps), 1e-3 * float(np.ptp(sinogram[0])))
+    steps[np.abs(steps) < least] = 0
+    bounds = np.flatnonzero(np.diff(np.sign(steps), prepend=0, append=0))
+    edges = [(a, b, float(steps[a:b].sum())) for a, b in pairwise(bounds) if steps[a]]
+    offsets, done = np.zeros(sinogram.shape[1], np.float32), 0
+    for (start, _, up), (_, stop, down) in pairwise(edges):
+        if start >= done and stop - start <= _WIDE_PX // 2 and abs(up + down) < abs(up - down) / 8:
+            rise = np.cumsum(steps[start:stop])
+            offsets[start + 1 : stop + 1] = rise - np.linspace(0, rise[-1], len(rise))
+            done = stop
+    return offsets
+
+
+def _lasting_part(shifts: Float32, sinogram: Float32) -> Float32:
+    """Shrink the broad part of shifts (level, column) where the sample may account for it.
+
+    A stripe is there at all angles, so what differs between angular sectors is the sample's.
+    """
+    parts = np.array_split(sinogram, min(_SECTORS, len(sinogram)))
+    sectors = np.array([part.mean(axis=0) for part in parts])
+    detail = sectors - ndimage.gaussian_filter1d(sectors, _NARROW_PX / 2, mode="nearest")
+    unsure = ndimage.gaussian_filter1d(detail.var(axis=0), 4) / 2
+    power = ndimage.gaussian_filter1d((shifts**2).mean(axis=0), 4)
+    broad = ndimage.gaussian_filter1d(shifts, 1, mode="nearest")
+    return np.asarray(shifts - broad * (unsure / (unsure + power + 1e-30)), np.float32)
 
 
 def dead_columns(sinogram: Float32) -> Mask:

@@ -20,6 +20,8 @@ _SECONDS_A_TASK = 1.0
 
 class GreyRange(Stage):
     kind = "tomography.grey_range"
+    revision = 2
+    resumes_earlier = True
 
     slicing: Slicing
 

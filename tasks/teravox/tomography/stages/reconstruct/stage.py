@@ -32,6 +32,8 @@ _WIDEN = "Give a wider reconstruction.range."
 
 class Reconstruct(Stage):
     kind = "tomography.reconstruct"
+    revision = 2
+    resumes_earlier = True
 
     slicing: Slicing
     range: tuple[float, float] | str
