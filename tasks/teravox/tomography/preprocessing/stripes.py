@@ -48,7 +48,7 @@ def _sharp_stripes(sinogram: Float32) -> Float32:
     steps = slopes - ndimage.median_filter(slopes, _window(9, len(slopes)), mode="nearest")
     least = max(_OUTLIER_SIGMAS * robust_sigma(steps), 1e-3 * float(np.ptp(sinogram[0])))
     steps[np.abs(steps) < least] = 0
-    bounds = np.flatnonzero(np.diff(np.sign(steps), prepend=0, append=0))
+    bounds = np.flatnonzero(np.diff(np.sign(steps), prepend=0, append=0)).tolist()
     edges = [(a, b, float(steps[a:b].sum())) for a, b in pairwise(bounds) if steps[a]]
     offsets, done = np.zeros(sinogram.shape[1], np.float32), 0
     for (start, _, up), (_, stop, down) in pairwise(edges):
