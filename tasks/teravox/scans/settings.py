@@ -1,6 +1,6 @@
 """The `[scan]` table of a job file."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     BeforeValidator,
@@ -28,6 +28,7 @@ def _as_range(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value, value]
 
 
+Calibrated = Literal["angle offset", "displacement", "drift", "distortion", "jitter"]
 FilesOrNone = Annotated[tuple[Url, ...], BeforeValidator(_none_is_no_files)]
 FrameRange = Annotated[tuple[NonNegativeInt, NonNegativeInt], BeforeValidator(_as_range)]
 
@@ -80,6 +81,8 @@ class ScanSettings(Settings):
     centre_px: float | None = None
     tilt_deg: float | None = Field(None, ge=-5, le=5)
     """Of the axis in the plane of the detector. Absent: measured."""
+    calibrate: Annotated[tuple[Calibrated, ...], BeforeValidator(_listed)] = get_args(Calibrated)
+    """What is fitted to the data, besides the tiles' offsets and the tilt."""
     distortion: Url | None = None
     """Of the detector's optics: Discorpy's coefficients, or a picture of a dot grid."""
     orientation: Orientation | None = None

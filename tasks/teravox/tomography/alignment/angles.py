@@ -8,6 +8,8 @@ import numpy as np
 from teravox.arrays import Float64, Indices, Mask, spread
 
 TURN = 2 * np.pi
+MORE_VIEWS = 1.15
+"""A tile with this many times the views of the innermost gives the projections their angles."""
 _SAME_STEPS = 0.02
 """Angles closer than this share of a step are one view."""
 _NEAR_STEPS = 0.05
@@ -25,6 +27,24 @@ class Taps:
     weights: Float64
     miss_steps: Float64
     """How far the nearest view is."""
+
+    def __len__(self) -> int:
+        return len(self.views)
+
+    def __getitem__(self, chosen: Indices | Mask) -> "Taps":
+        return Taps(self.views[chosen], self.weights[chosen], self.miss_steps[chosen])
+
+    @property
+    def nearest(self) -> Indices:
+        """The view of the largest weight, for each angle."""
+        return np.asarray(self.views[np.arange(len(self)), self.weights.argmax(axis=1)])
+
+    def where(self, kept: Mask, other: "Taps") -> "Taps":
+        return Taps(
+            np.where(kept[:, None], self.views, other.views),
+            np.where(kept[:, None], self.weights, other.weights),
+            np.where(kept, self.miss_steps, other.miss_steps),
+        )
 
 
 @dataclass(frozen=True)
@@ -150,3 +170,9 @@ def half_turn_views(turn: Turn, both_halves: bool) -> Float64:
         # An opposite frame also stands in where the first half has a hole.
         views = np.append(views, opposite[miss_steps > (_NEAR_STEPS if both_halves else 0.9)])
     return np.sort(views)
+
+
+def helix_views(angles_rad: Float64) -> Float64:
+    """List the angles of the stitched projections of a helix: those of its first half turn."""
+    rising = np.unique(np.unwrap(angles_rad))
+    return np.asarray(rising[rising - rising[0] < np.pi - np.median(np.diff(rising)) / 2])

@@ -1,6 +1,7 @@
-"""All tiles' positions from all measurements together, with the motors as a prior."""
+"""One model of the whole scan, fitted to all its links, with the motors as a prior."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
@@ -9,14 +10,28 @@ import numpy as np
 
 from teravox.arrays import Float64
 from teravox.frozen import Frozen
+from teravox.tomography.alignment.distortion import Distortion
 from teravox.tomography.alignment.layout import MosaicGeometry, Motors
-from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Measured, Overlap
+from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Overlap
+from teravox.tomography.alignment.terms import (
+    AXIS,
+    DISTORTION,
+    LAG,
+    PER_TILE,
+    TILT,
+    TILT_ALONE,
+    TOP,
+    Fit,
+    Kind,
+    Model,
+    Rows,
+)
 
 MOTOR_SIGMA_PX = 3.0
 _CLEARLY_BETTER = 1.3
 _WEAK_SCORE = 0.04
-_LEAST_TILT_PX = 0.05
-"""A tilt that moves nothing in its overlap by this much is taken for none."""
+_MOST_MISFIT_PX = 0.5
+UNKNOWN_ORDER = "The overlaps do not show whether {} lies above or below {}: check the slices."
 
 Doubt = tuple[str, tuple[int, ...]]
 """A warning, and the tiles whose names fill its braces."""
@@ -47,22 +62,33 @@ def sign_candidates(shift_px: tuple[float, float]) -> list[Signs]:
 class AlignmentFit:
     geometry: MosaicGeometry
     motor_geometry: MosaicGeometry
-    sigmas_px: Float64
-    """Per tile: along the axis and across it."""
+    model: Model
+    fit: Fit
+    radius_px: float
     signs: Signs
     axis_found: bool
-    tilt_rad: Measured | None
-    """As measured, whether or not it is corrected."""
     doubts: list[Doubt] = field(default_factory=list)
 
+    def parameters(self, tile: int) -> Float64:
+        return self.model.of_tile(tile) @ self.fit.values
 
-class _Equation(NamedTuple):
-    """x[plus] − x[minus] = value, where x[None] is 0."""
+    def sigma_px(self, tile: int, which: int) -> float:
+        """Give the standard deviation of a tile's parameter, counting rows from the reference's."""
+        own, reference = (self.model.of_tile(t)[which] for t in (tile, self.model.reference))
+        is_relative = which == TOP or (which == AXIS and not self.axis_found)
+        return self.fit.sigma(own - reference * is_relative)
 
-    plus: int
-    minus: int | None
-    value: float
-    sigma: float
+
+class _Link(NamedTuple):
+    tiles: tuple[int, int]
+    rows: Rows
+
+    def misfit_px(self, parameters: Float64) -> tuple[float, float]:
+        """Measure how far apart these parameters put its sides, and how far noise could."""
+        rows, values = self.rows
+        per_px = np.linalg.norm(rows[:, [AXIS, TOP]], axis=0).max()
+        noise = (25 + 2 * len(values)) ** 0.5
+        return float(np.linalg.norm(rows @ parameters - values) / per_px), noise / per_px
 
 
 def solve(
@@ -71,18 +97,15 @@ def solve(
     axes: dict[int, AxisMatch],
     folded: bool,
     tilt_rad: float | None = None,
+    kinds: Collection[Kind] = TILT_ALONE,
 ) -> AlignmentFit:
-    """Fit all tiles' positions. `axes` are by tile, and a given tilt replaces the measured one."""
+    """Fit the model. `axes` are by tile, and a given tilt replaces the measured one."""
     signs, doubts = _motor_signs(pairs)
-    middle_px = (motors.shape[1] - 1) / 2
-    motor_axes = middle_px + signs[1] * (np.array(motors.axes_px) - middle_px)
+    half_width = (motors.shape[1] - 1) / 2
+    motor_axes = half_width + signs[1] * (np.array(motors.axes_px) - half_width)
     motor_tops = signs[0] * np.array(motors.heights_px)
     trusted = _consistent_axes(axes, motor_axes, motors.shape[1])
-    measured_tilt = _mean_tilt(list(trusted.values()))
-    if tilt_rad is None:
-        tilt_rad = _tilt_to_correct(measured_tilt, list(trusted.values()))
-    down: list[_Equation] = []
-    across = [_Equation(t, None, a.column_px.value, a.column_px.sigma) for t, a in trusted.items()]
+    links = [_Link((tile, tile), axis.rows(motors.shape[1])) for tile, axis in trusted.items()]
     for pair in pairs:
         tiles, found = (pair.first, pair.second), pair.under(signs)
         if found is None:
@@ -91,22 +114,7 @@ def solve(
             continue
         if not found.is_near:
             doubts.append(("{} and {} match far from where their motors say.", tiles))
-        if found.down_px:
-            down.append(_Equation(*tiles[::-1], found.down_px.value, found.down_px.sigma))
-        if found.across_px:
-            across.append(_Equation(*tiles, found.across_px.value, found.across_px.sigma))
-    # The fit is of the frames' corners on the detector, in which a tilted axis moves sideways.
-    tops, top_sigmas, bad_down = _fit(down, motor_tops)
-    across = [
-        e._replace(value=e.value - tilt_rad * tops[e.plus]) if e.minus is None else e
-        for e in across
-    ]
-    columns, axis_sigmas, bad_across = _fit(across, motor_axes - tilt_rad * tops)
-    for bad in bad_down + bad_across:
-        tiles_named = (bad.plus,) if bad.minus is None else (bad.plus, bad.minus)
-        what = "The axis found in {}" if bad.minus is None else "The match of {} and {}"
-        doubts.append((f"{what} contradicts the others, and was left out.", tiles_named))
-    doubts += _axis_doubts(trusted, motor_axes if motors.is_absolute else None, motors.shape[1])
+        links.append(_Link(tiles, found.rows()))
 
     def geometry(axes_px: Float64, tops_px: Float64, tilt: float) -> MosaicGeometry:
         return MosaicGeometry(
@@ -118,15 +126,101 @@ def solve(
             folded=folded,
         ).from_reference()
 
+    # The fit is of the frames' corners on the detector, in which a tilted axis moves sideways.
+    # A second pass knows by how much, and which tile is the reference.
+    fitted = geometry(motor_axes, motor_tops, tilt_rad or 0.0)
+    tops = motor_tops
+    for is_final in (False, True):
+        model = Model(len(motor_axes), fitted.reference, kinds)
+        problem = _Problem(
+            model, motor_axes - fitted.tilt_rad * tops, motor_tops, tops, half_width, tilt_rad
+        )
+        fit, rejected = problem.solve(links) if is_final else (problem.fit(links), [])
+        tilt = fit.values[TILT] / half_width if tilt_rad is None else tilt_rad
+        columns, rows = (fit.values[model.offsets(which)] for which in (AXIS, TOP))
+        fitted, tops = geometry(columns + tilt * tops, rows - tilt * columns, tilt), rows
+    for first, second in rejected:
+        what = "The axis found in {}" if first == second else "The match of {} and {}"
+        named = tuple(dict.fromkeys((first, second)))
+        doubts.append((f"{what} contradicts the others, and was left out.", named))
+    doubts += _axis_doubts(trusted, motor_axes if motors.is_absolute else None, motors.shape[1])
+    lags_rad, side_px = fit.values[model.offsets(LAG)] / motors.radius_px, fit.values[DISTORTION]
+    optics = {
+        "lags_rad": tuple(lags_rad.tolist()) if lags_rad.any() else (),
+        "distortion": Distortion.stretching(motors.shape, side_px) if side_px else None,
+    }
+    by_motors = geometry(motor_axes, motor_tops, 0.0)
     return AlignmentFit(
-        geometry(columns + tilt_rad * tops, tops - tilt_rad * columns, tilt_rad),
-        geometry(motor_axes, motor_tops, 0.0),
-        np.column_stack([top_sigmas, axis_sigmas]),
+        fitted.model_copy(update=optics),
+        by_motors,
+        model,
+        fit,
+        motors.radius_px,
         signs,
         bool(trusted),
-        measured_tilt,
         doubts,
     )
+
+
+@dataclass(frozen=True)
+class _Problem:
+    model: Model
+    motor_columns: Float64
+    motor_rows: Float64
+    tops: Float64
+    half_width: float
+    tilt_rad: float | None
+
+    def solve(self, links: list[_Link]) -> tuple[Fit, list[tuple[int, int]]]:
+        """Fit, leaving out the links that the others contradict. Also return their tiles."""
+        kept = list(links)
+        rejected: list[tuple[int, int]] = []
+        by_motors = np.zeros(self.model.size)
+        by_motors[self.model.offsets(AXIS)] = self.motor_columns
+        by_motors[self.model.offsets(TOP)] = self.motor_rows
+        while True:
+            fit = self.fit(kept)
+            measured = (link.misfit_px(self._of_link(link, fit.values)) for link in kept)
+            misfits = np.array([px / max(noise_px, _MOST_MISFIT_PX) for px, noise_px in measured])
+            if misfits.max(initial=0) <= 1:
+                return fit, rejected
+            # Around a loop all misfits are alike, so the motors say which match is the odd one.
+            surprises = [
+                link.misfit_px(self._of_link(link, by_motors))[0] * (len(set(link.tiles)) - 1)
+                for link in kept
+            ]
+            worst = np.where(misfits > 0.7 * misfits.max(), np.add(surprises, 1), 0) * misfits
+            rejected.append(kept.pop(int(worst.argmax())).tiles)
+
+    def fit(self, links: list[_Link]) -> Fit:
+        """The motors share one unknown offset across the axis wherever a link can tell it."""
+        unit, count = np.eye(self.model.size) / MOTOR_SIGMA_PX, self.model.tiles
+        apart = np.eye(count) - any(len(set(link.tiles)) == 1 for link in links) / count
+        equations = [
+            (apart @ unit[self.model.offsets(AXIS)], apart @ self.motor_columns / MOTOR_SIGMA_PX),
+            (unit[self.model.offsets(TOP)], self.motor_rows / MOTOR_SIGMA_PX),
+        ]
+        for link in links:
+            (rows, values), (mapping, offsets) = link.rows, self._mapping(link)
+            equations.append((rows @ mapping, values - rows @ offsets))
+        return self.model.fit(equations)
+
+    def _mapping(self, link: _Link) -> Rows:
+        """Relate a link's parameters to the model's. Opposite views are matched with a top of 0."""
+        mapping = self.model.link(*link.tiles)
+        offsets = np.zeros(len(mapping))
+        if len(set(link.tiles)) == 1:
+            axes, top_px = [AXIS, PER_TILE + AXIS], self.tops[link.tiles[0]]
+            mapping[[TOP, PER_TILE + TOP]] = 0
+            if self.tilt_rad is None:
+                mapping[axes, TILT] = top_px / self.half_width
+            else:
+                offsets[axes] = top_px * self.tilt_rad
+        return mapping, offsets
+
+    def _of_link(self, link: _Link, values: Float64) -> Float64:
+        mapping, offsets = self._mapping(link)
+        return np.asarray(mapping @ values + offsets)
 
 
 def with_centre(geometry: MosaicGeometry, centre_px: float) -> MosaicGeometry:
@@ -147,8 +241,7 @@ def _motor_signs(pairs: list[PairMatch]) -> tuple[Signs, list[Doubt]]:
     ahead = sum(found.support for pair in stacked if (found := pair.under(best)))
     other = sum(found.support for pair in stacked if (found := pair.under((-best[0], best[1]))))
     if stacked and ahead <= _CLEARLY_BETTER * other:
-        doubt = "The overlaps do not show whether {} lies above or below {}: check the slices."
-        return best, [(doubt, (stacked[0].first, stacked[0].second))]
+        return best, [(UNKNOWN_ORDER, (stacked[0].first, stacked[0].second))]
     return best, []
 
 
@@ -188,53 +281,6 @@ def _axis_doubts(
         "The axis of {} was found far from its motor's.": slip_px > max(NEAR_PX, columns / 100),
     }
     return [(reason, (tile,)) for reason, holds in reasons.items() if holds]
-
-
-def _mean_tilt(axes: list[AxisMatch]) -> Measured | None:
-    tilts = [axis.tilt_rad for axis in axes if axis.tilt_rad]
-    if not tilts:
-        return None
-    weights = [tilt.sigma**-2 for tilt in tilts]
-    value = float(np.average([tilt.value for tilt in tilts], weights=weights))
-    return Measured(value=value, sigma=sum(weights) ** -0.5)
-
-
-def _tilt_to_correct(tilt_rad: Measured | None, axes: list[AxisMatch]) -> float:
-    if tilt_rad is None:
-        return 0.0
-    least_rad = max(4 * tilt_rad.sigma, _LEAST_TILT_PX / max(axis.lever_px for axis in axes))
-    return tilt_rad.value if abs(tilt_rad.value) > least_rad else 0.0
-
-
-def _fit(
-    equations: list[_Equation], motors_px: Float64
-) -> tuple[Float64, Float64, list[_Equation]]:
-    """Solve by least squares. Return positions, their sigmas, and the rejected equations.
-
-    The motors share one unknown offset wherever a measurement can tell it.
-    """
-    count, kept = len(motors_px), list(equations)
-    dropped: list[_Equation] = []
-    while True:
-        design = np.zeros((len(kept), count + 1))
-        for row, equation in zip(design, kept, strict=True):
-            row[equation.plus] = 1
-            row[count if equation.minus is None else equation.minus] = -1
-        design = design[:, :count]
-        values, sigmas = (np.array([e[i] for e in kept], float) for i in (2, 3))
-        anchored = any(equation.minus is None for equation in kept)
-        prior = (np.eye(count) - anchored / count) / MOTOR_SIGMA_PX**2
-        covariance = np.linalg.inv(design.T @ (design / sigmas[:, None] ** 2) + prior)
-        positions = covariance @ (design.T @ (values / sigmas**2) + prior @ motors_px)
-        misfits = np.abs(design @ positions - values) / np.maximum(5 * sigmas, 0.5)
-        if misfits.max(initial=0) <= 1:
-            if not anchored:
-                covariance += covariance[0, 0] - covariance[0] - covariance[:, :1]
-            return positions, np.sqrt(np.abs(np.diag(covariance))), dropped
-        # Around a loop all misfits are alike, so the motors say which measurement is the odd one.
-        surprise = np.abs(design @ motors_px - values) * (design.sum(axis=1) == 0)
-        worst = np.where(misfits > 0.7 * misfits.max(), 1 + surprise, 0) * misfits
-        dropped.append(kept.pop(int(worst.argmax())))
 
 
 def in_degrees(tilt_rad: float) -> float:

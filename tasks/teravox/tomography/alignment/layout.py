@@ -2,10 +2,12 @@
 
 import math
 from itertools import combinations
+from typing import Literal
 
 import numpy as np
 
-from teravox.frozen import Frozen, Versioned
+from teravox.frozen import Frozen
+from teravox.tomography.alignment.distortion import Distortion
 from teravox.tomography.alignment.poses import FramePose, Patch
 
 _LEAST_OVERLAP_PX = 2
@@ -31,6 +33,11 @@ class Motors(Frozen):
     def annuli(self) -> int:
         """How many distinct sideways positions there are."""
         return 1 + int((np.diff(np.sort(self.axes_px)) > self.shape[1] / 10).sum())
+
+    @property
+    def radius_px(self) -> float:
+        """The most that a point can lie from the axis."""
+        return max(self.axes_px) - min(self.axes_px) + self.shape[1]
 
     def axis_tiles(self) -> list[int]:
         """List the tiles in which the axis may lie."""
@@ -65,9 +72,10 @@ class Motors(Frozen):
         return bool((shared >= enough).all() and (shared > np.multiply(self.shape, 0.48)).any())
 
 
-class MosaicGeometry(Versioned):
+class MosaicGeometry(Frozen):
     """Where every tile lies, in the terms of `FramePose`, and the projection that they make up."""
 
+    format_version: Literal[1, 2] = 2
     shape: tuple[int, int]
     axes_px: tuple[float, ...]
     tops_px: tuple[float, ...]
@@ -75,12 +83,23 @@ class MosaicGeometry(Versioned):
     zooms: tuple[float, ...] = (1.0,)
     folded: bool
     """Each projection joins two opposite views."""
+    distortion: Distortion | None = None
+    lags_rad: tuple[float, ...] = ()
+    """What each tile's recorded angles lack."""
+    travels_px: tuple[tuple[float, float], ...] = ()
+    """The least and the most that each tile's pictures move down. Empty: no picture moves."""
+    turns: float = 0
+    """Of a helical scan."""
+    complete_px: tuple[int, int] | None = None
+    """Of a helical scan: the rows that all views show."""
 
     def pose(self, tile: int, side: int = 1) -> FramePose:
         zoom = self.zooms[self.distance_of(tile)]
-        return FramePose(
-            self.shape, self.axes_px[tile], self.tops_px[tile], self.tilt_rad, side, zoom
-        )
+        place = self.axes_px[tile], self.tops_px[tile]
+        return FramePose(self.shape, *place, self.tilt_rad, side, zoom, self.distortion)
+
+    def travel_px(self, tile: int) -> tuple[float, float]:
+        return self.travels_px[tile] if self.travels_px else (0, 0)
 
     @property
     def distances(self) -> int:
@@ -112,7 +131,10 @@ class MosaicGeometry(Versioned):
 
     def canvas(self) -> Patch:
         """Return the whole projection: as tall as the tiles at the axis, as wide as all tiles."""
-        bottom_px = max(map(self.top_on_axis_px, self._at_the_axis())) + self.shape[0]
+        bottom_px = self.shape[0] + max(
+            self.top_on_axis_px(tile) - self.travel_px(tile)[0] * bool(self.turns)
+            for tile in self._at_the_axis()
+        )
         axes_px = np.array(self.axes_px[: self.positions])
         left_px, right_px = -axes_px.max(), self.shape[1] - 1 - axes_px.min()
         if self.folded:

@@ -1,248 +1,263 @@
-"""Overlaps and the axis to a fraction of a pixel, each with its uncertainty."""
+"""Match the two sides of a link: search for candidates, refine them, and keep what agrees best.
+
+No peak of a correlation is believed. A wall or a fixed pattern can give the highest, but only at
+the true place do the two sides differ by their noise alone.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice, product
 
 import numpy as np
 
-from teravox.arrays import Float32, Float64, binned, spread
-from teravox.tomography.alignment.measurements import (
-    GOOD_SIGMA_PX,
-    NEAR_PX,
-    REFINED_PIXELS,
-    AxisMatch,
-    Measured,
-    Overlap,
+from teravox.arrays import Float32, Float64
+from teravox.tomography.alignment.detail import LEAST_ROWS, Detail, kinds_of_detail
+from teravox.tomography.alignment.links import Link, Pair
+from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Measured, Overlap
+from teravox.tomography.alignment.refining import LinkFit, Refiner
+from teravox.tomography.alignment.searching import Peak, ShiftSearch, find_peaks
+from teravox.tomography.alignment.terms import (
+    AXIS,
+    DRIFT_ACROSS,
+    DRIFT_DOWN,
+    LAG,
+    MOVED_X,
+    MOVED_Y,
+    PER_LINK,
+    PER_TILE,
+    TOP,
+    Equations,
+    Kind,
 )
-from teravox.tomography.alignment.poses import FramePose, Patch
-from teravox.tomography.alignment.searching import (
-    CHANCE_DEVIATIONS,
-    MatchScale,
-    ShiftSearch,
-    best_shift,
-    mean_and_residual,
-)
-from teravox.tomography.stitching.resampling import FrameResampler
 
 _COARSE_PX = 512
-_COARSE_VIEWS = 16
-_LEAST_SIGMA_PX = 0.005
-_SCALES = (MatchScale(1), MatchScale(2.5), MatchScale(6), MatchScale(15))
+LEAST_COARSE_VIEWS = 4
+_SCALES = (1, 2.5, 6, 15)
+_GOOD_SIGMA_PX = 0.1
+"""Nothing slower is tried once a position is known this well."""
+_LEAST_TRUST = 0.6
+_MORE_VIEWS = 4
+_LAGS_DEG = (0.5, 1, 1.5, 2, 3, 4, 5)
+_NARROWEST_HALF_TURN = 0.1
+"""Of the width: a half turn with its axis nearer the edge than half this could not be used."""
 _LEAST_TILT_ROWS = 12
-_DARKEST = 1e-3
 
-
-@dataclass(frozen=True)
-class _Fit:
-    values: Float64
-    sigmas: Float64
-    """Infinite for what the images do not show."""
-
-    def measured(self, index: int, least_sigma: float) -> Measured | None:
-        sigma = math.hypot(self.sigmas[index], least_sigma)
-        return Measured(value=float(self.values[index]), sigma=sigma) if sigma < np.inf else None
-
-
-Found = TypeVar("Found", Overlap, AxisMatch)
-_Poses = Callable[[Float64], tuple[FramePose, FramePose]]
-_Motion = Callable[[Float32, Float32, Patch], list[Float32]]
-"""From the slopes along v and u, the change of the images' difference with each parameter."""
+Found = tuple[LinkFit, Peak]
 
 
 def find_overlaps(
-    first: Float32, second: Float32, expected_px: Sequence[tuple[float, float]]
+    link: Link, kinds: Collection[Kind], views: int, expected_px: Sequence[tuple[float, float]]
 ) -> list[Overlap | None]:
-    """Match two tiles' transmissions (view, row, column) near each of some candidate shifts."""
-    if max(map(abs, expected_px[0])) < NEAR_PX:
-        # Seen through the same pixels, the detector's pattern would match best of all.
-        first, second = first / first.mean(axis=0), second / second.mean(axis=0)
-    return _most_precise(
-        lambda scale: [_overlap_at(first, second, each, scale) for each in expected_px]
-    )
+    """Match two tiles near each candidate for where the second's first pixel lies in the first."""
+    longest = max(link.shape)
+    near_px, far_px = max(NEAR_PX, longest / 100), max(3 * NEAR_PX, longest / 10)
+    searches = [ShiftSearch(each, (near_px, near_px), (far_px, far_px)) for each in expected_px]
+    narrowest = min(n - abs(shift) for n, shift in zip(link.shape, expected_px[0], strict=True))
+    factor = int(np.clip(narrowest // 40, 1, max(1, longest // _COARSE_PX)))
+    widest_px = max(1, narrowest / 8, (min(link.shape) == narrowest) * longest / 40)
+    kinds = set(kinds) - {"tilt"}
+    matcher = _Matcher(link, kinds, searches, min(factor, link.shape[0]), widest_px)
+    return [found and _overlap(*found) for found in matcher.match(views)]
+
+
+def axis_binning(shape: tuple[int, int]) -> int:
+    return max(1, min(shape[1] // _COARSE_PX, shape[0] // 32))
 
 
 def find_axis(
-    views: Float32, opposite: Float32, expected_px: float, least_overlap_px: int
+    link: Link, kinds: Collection[Kind], views: int, expected_px: float, quickly: bool = False
 ) -> AxisMatch | None:
-    """Find the axis anywhere in a frame from transmissions (view, row, column) 180° apart."""
-    stacks = views, opposite
-    return _most_precise(lambda scale: [_axis_at(stacks, expected_px, least_overlap_px, scale)])[0]
-
-
-def _most_precise(measure: Callable[[MatchScale], list[Found | None]]) -> list[Found | None]:
-    """Measure from fine scales to coarse, until the best candidate is precise enough."""
-    trials = []
-    for scale in _SCALES:
-        candidates = measure(scale)
-        best = max(filter(None, candidates), key=lambda found: found.score, default=None)
-        trials.append((best.sigma_px if best else np.inf, candidates))
-        if trials[-1][0] < GOOD_SIGMA_PX:
-            break
-    return min(trials, key=lambda trial: trial[0])[1]
-
-
-def _overlap_at(
-    first: Float32, second: Float32, expected_px: tuple[float, float], scale: MatchScale
-) -> Overlap | None:
-    shape = first.shape[1], first.shape[2]
-    narrowest = min(n - abs(shift) for n, shift in zip(shape, expected_px, strict=True))
-    if scale.sigma_px > max(1, narrowest / 8, (min(shape) == narrowest) * max(shape) / 40):
-        return None
-    factor = int(np.clip(narrowest // 40, 1, max(1, max(shape) // _COARSE_PX)))
-    near_px = max(NEAR_PX, max(shape) / 100) / factor
-    far_px = max(3 * NEAR_PX, max(shape) / 10) / factor
-    search = ShiftSearch(
-        (expected_px[0] / factor, expected_px[1] / factor), (near_px, near_px), (far_px, far_px)
+    """Find the axis anywhere in a frame, from views 180° apart. `quickly`: only if it is plain."""
+    (rows, columns), is_full = link.shape, link.samplers[0].trajectory.turn.is_full
+    is_full |= link.samplers[0].trajectory.is_helical
+    shift_px = float(np.clip(2 * expected_px - (columns - 1), 1 - columns, columns - 1))
+    drift_px = (
+        min(rows // 3, max(3 * NEAR_PX, rows / 20)) * ("drift down" in kinds) * (rows >= LEAST_ROWS)
     )
-    peak = best_shift(_coarse(first, factor), _coarse(second, factor), search, scale)
-    if peak is None or not (peak.is_near or peak.is_distinct):
-        return None
-    fit = _refine(
-        (first, second),
-        np.multiply(peak.shift_px, float(factor)),
-        lambda shift: (FramePose(shape, 0, 0), FramePose(shape, -shift[1], shift[0])),
-        lambda down, across, _: [down, across],
-        scale,
-    )
-    if fit is None:
-        return None
-    down, across = (fit.measured(i, _LEAST_SIGMA_PX) for i in range(2))
-    return Overlap(down_px=down, across_px=across, score=peak.score, is_near=peak.is_near)
+    least_px = 4 if is_full else round(_NARROWEST_HALF_TURN * columns)
+    search = ShiftSearch((0, shift_px), (2, columns), (drift_px, 2 * columns), least_px, True)
+    kinds = set(kinds) - ({"tilt"} if rows < _LEAST_TILT_ROWS else set())
+    matcher = _Matcher(link, kinds, [search], axis_binning(link.shape), max(1, columns / 40))
+    (found,) = matcher.match(views, 1 if quickly else None)
+    return _axis(*found) if found and (matcher.is_settled() or not quickly) else None
 
 
-def _axis_at(
-    stacks: tuple[Float32, Float32], expected_px: float, least_overlap_px: int, scale: MatchScale
-) -> AxisMatch | None:
-    rows, columns = stacks[0].shape[1:]
-    if scale.sigma_px > max(1, columns / 40):
-        return None
-    factor = max(1, min(columns // _COARSE_PX, rows // 32))
-    last = columns // factor - 1
-    shift_px = float(np.clip(2 * expected_px / factor - last, -last, last))
-    least_px = max(round(4 * scale.sigma_px), least_overlap_px // factor)
-    search = ShiftSearch(
-        (0, shift_px), (1, max(last, 1)), (0, 2 * last), least_px, is_mirrored=True
-    )
-    mirrored = _coarse(stacks[1], factor)[..., ::-1]
-    peak = best_shift(_coarse(stacks[0], factor), mirrored, search, scale)
-    if peak is None:
-        return None
-    start = np.array([(peak.shift_px[1] + last) / 2, 0])
-    if factor > 1:
-        rough = _refine_axis((binned(stacks[0], factor), binned(stacks[1], factor)), start, scale)
-        start = (start if rough is None else rough.values) * [factor, 1] + [(factor - 1) / 2, 0]
-    fit = _refine_axis(stacks, start, scale)
-    if fit is None or (column_px := fit.measured(0, _LEAST_SIGMA_PX)) is None:
-        return None
-    lever_px = max(rows, 2 * min(column_px.value, columns - 1 - column_px.value))
-    return AxisMatch(
-        column_px=column_px,
-        tilt_rad=fit.measured(1, _LEAST_SIGMA_PX / lever_px),
-        lever_px=lever_px,
-        score=peak.score,
-        is_distinct=peak.is_distinct,
-    )
+@dataclass
+class _Matcher:
+    link: Link
+    kinds: set[Kind]
+    searches: Sequence[ShiftSearch]
+    factor: int
+    """By which frames are binned for the search."""
+    widest_px: float
+    """The coarsest detail that the overlap holds."""
+    _best: dict[int, Found] = field(default_factory=dict)
 
+    def match(self, views: int, most_trials: int | None = None) -> list[Found | None]:
+        for refiner, coarse, lag_px, detail, curves in islice(self._trials(views), most_trials):
+            self._try(refiner, coarse, lag_px, detail, curves)
+            if self.is_settled():
+                break
+        return [self._best.get(number) for number in range(len(self.searches))]
 
-def _coarse(views: Float32, factor: int) -> Float32:
-    return _line_integrals(
-        np.stack([binned(views[i], factor) for i in spread(len(views), _COARSE_VIEWS)])
-    )
+    def _agrees(self) -> bool:
+        return any(fit.trust > _LEAST_TRUST for fit, _ in self._best.values())
 
+    def is_settled(self) -> bool:
+        best = max((fit for fit, _ in self._best.values()), key=lambda f: f.merit, default=None)
+        return best is not None and best.trust > _LEAST_TRUST and best.sigma_px < _GOOD_SIGMA_PX
 
-def _line_integrals(transmission: Float32) -> Float32:
-    return np.asarray(-np.log(np.maximum(transmission, np.float32(_DARKEST))))
+    def _trials(self, views: int) -> Iterator[tuple[Refiner, Pair, float, Detail, list[int]]]:
+        """Go from what is likely and quick to what is rare: noise, motion, and lagging angles."""
+        scales = [
+            each for each in _SCALES if each * self.factor <= max(self.widest_px, self.factor)
+        ]
+        counts, pixels = [(views, False)], math.prod(self.link.shape)
+        taps = self.link.taps(_MORE_VIEWS * views)
+        if taps and len(taps[0]) < 4:
+            counts.append((views, True))
+        elif (
+            taps and len(taps[0]) > views and _MORE_VIEWS * views * pixels <= self.link.most_pixels
+        ):
+            counts.append((_MORE_VIEWS * views, False))
+        for count, steady in counts:
+            if not (coarse := self._coarse(count, 0, steady)):
+                continue
+            refiner = Refiner(self.link, self._kinds(coarse), count, steady)
+            curves = self._curves(refiner.kinds)
+            kinds = kinds_of_detail(coarse[0].is_spread, self.link.shape[0] // self.factor)
+            for kind, scale in product(kinds, scales):
+                yield refiner, coarse, 0, Detail(scale, *kind), []
+                if curves and kind[0] and not self._agrees():
+                    yield refiner, coarse, 0, Detail(scale, *kind), curves
+            if count > views or "angle offset" not in refiner.kinds or self.link.is_opposite:
+                continue
+            for lag_deg, sign in product(_LAGS_DEG, (1, -1)):
+                lag_px = sign * np.radians(lag_deg) * self.link.radius_px
+                if not self._agrees() and (lagged := self._coarse(views // 2, lag_px, False)):
+                    yield refiner, lagged, lag_px, Detail(scales[-1], *kinds[0]), curves
 
+    def _kinds(self, coarse: Pair) -> set[Kind]:
+        """Leave out the terms that such a sample cannot tell from its own faults."""
+        kinds = self.kinds if coarse[0].is_spread else self.kinds & {"tilt", "drift down"}
+        return kinds - ({"drift down"} if self.link.shape[0] < LEAST_ROWS else set())
 
-def _refine_axis(stacks: tuple[Float32, Float32], start: Float64, scale: MatchScale) -> _Fit | None:
-    rows, columns = stacks[0].shape[1:]
+    def _curves(self, kinds: Collection[Kind]) -> list[int]:
+        """List the parameters that the search itself has to vary."""
+        if self.link.is_opposite:
+            return [PER_TILE + DRIFT_ACROSS] * ("drift across" in kinds)
+        return [PER_TILE + MOVED_X, PER_TILE + MOVED_Y] * ("displacement" in kinds)
 
-    def poses(values: Float64) -> tuple[FramePose, FramePose]:
-        axis_px, tilt_rad = values
-        pose = FramePose(
-            (rows, columns), axis_px, tilt_rad * ((columns - 1) / 2 - axis_px), tilt_rad
-        )
-        return pose, pose.mirrored
+    def _coarse(self, views: int, lag_px: float, steady: bool) -> Pair | None:
+        fitting = self.link.most_pixels * self.factor**2 // math.prod(self.link.shape)
+        views = min(views, max(fitting, LEAST_COARSE_VIEWS))
+        taps, whole = self.link.taps(views, lag_px, steady), self.link.whole
+        return taps and self.link.sample(taps, (whole, whole), self.factor, bare=True)
 
-    def motion(down: Float32, across: Float32, patch: Patch) -> list[Float32]:
-        v, u = (p.astype(np.float32) for p in patch.positions())
-        turning = across * (v - (rows - 1) / 2) - down * u
-        return [2 * across, turning * (2 if rows >= _LEAST_TILT_ROWS else 0)]
+    def _try(
+        self, refiner: Refiner, coarse: Pair, lag_px: float, detail: Detail, curves: list[int]
+    ) -> None:
+        mapping = refiner.model.link(0, refiner.model.tiles - 1)
+        design = (self.link.design(coarse) @ mapping)[:, :2]
+        known_px = (
+            coarse[0].shifts_px - coarse[1].shifts_px * [1, self.link.poses[1].side]
+        ) / self.factor
+        usual_px = np.median(known_px, axis=0)
+        rolls = np.rint(known_px - usual_px).astype(int)
+        stacks = self._stacks(coarse, rolls, detail)
+        shapes = design[:, 1, curves]
+        shapes = shapes / np.abs(shapes).max(axis=0, initial=1e-9)
+        peaks = [
+            (number, peak)
+            for number, search in enumerate(self.searches)
+            for peak in find_peaks(stacks, self._binned(search, usual_px), detail, shapes)
+            if peak.is_near or peak.is_distinct
+        ]
+        highest = max((peak.score for _, peak in peaks), default=0)
+        for number, peak in sorted(peaks, key=lambda each: -each[1].score):
+            is_rival = number not in self._best and peak.score > highest / 2
+            if peak.score < highest / 8 or (
+                self._agrees() and peak.score < highest and not is_rival
+            ):
+                continue
+            start = self._start(refiner, coarse, (peak.shifts_px + rolls) * self.factor, curves)
+            start[PER_TILE + LAG] = lag_px
+            fit = refiner.refine(
+                start, coarse, replace(detail, sigma_px=detail.sigma_px * self.factor)
+            )
+            if fit and (number not in self._best or fit.merit > self._best[number][0].merit):
+                self._best[number] = fit, peak
 
-    return _refine(stacks, start, poses, motion, scale)
-
-
-def _refine(
-    stacks: tuple[Float32, Float32],
-    start: Float64,
-    poses: _Poses,
-    motion: _Motion,
-    scale: MatchScale,
-) -> _Fit | None:
-    """Minimise the difference of the two stacks over their overlap, by Gauss-Newton steps."""
-    values, patch = start.astype(np.float64), None
-    for _ in range(15):
-        pair = poses(values)
-        boxes = np.array([pose.bounds(inner=True) for pose in pair])
-        low, high = boxes[:, :, 0].max(axis=0), boxes[:, :, 1].min(axis=0)
-        patch = patch or _patch_within(low, high)
-        if patch is None:
-            return None
-        chosen = spread(len(stacks[0]), max(1, REFINED_PIXELS // math.prod(patch.shape)))
+    def _stacks(self, coarse: Pair, rolls: Float64, detail: Detail) -> tuple[Float32, Float32]:
         first, second = (
-            _line_integrals(FrameResampler(pose, patch)(stack[chosen]))
-            for pose, stack in zip(pair, stacks, strict=True)
+            each.less_its_mean().lines if detail.moving else each.lines for each in coarse
         )
-        step, sigmas = _step(first, second, patch, motion, scale)
-        reach_px = np.abs(np.array([p.bounds(inner=True) for p in poses(values + step)]) - boxes)
-        moved_px = float(reach_px.max())
-        values += step * min(1, 2 / max(moved_px, 1e-9))
-        if moved_px < 0.004 or (np.abs(step) < 0.2 * sigmas).all():
-            return _Fit(values, sigmas) if np.isfinite(sigmas).any() else None
-        # The patch stays once the steps are small, or a row that comes and goes would stall them.
-        patch = patch if moved_px < 0.3 else None
-    return _Fit(values, sigmas + np.abs(step)) if moved_px < 0.5 else None
+        second = second[..., :: self.link.poses[1].side]
+        if rolls.any():
+            second = np.stack([_rolled(*each) for each in zip(second, rolls, strict=True)])
+        return first, second
+
+    def _binned(self, search: ShiftSearch, known_px: Float64) -> ShiftSearch:
+        def scaled(pair: tuple[float, float], plus: Float64) -> tuple[float, float]:
+            return pair[0] / self.factor + plus[0], pair[1] / self.factor + plus[1]
+
+        return ShiftSearch(
+            scaled(search.expected_px, known_px),
+            scaled(search.near_px, np.zeros(2)),
+            scaled(search.far_px, np.zeros(2)),
+            max(3, search.least_overlap_px // self.factor),
+            search.is_mirrored,
+        )
+
+    def _start(
+        self, refiner: Refiner, coarse: Pair, shifts_px: Float64, curves: list[int]
+    ) -> Float64:
+        """Find parameters under which the middle of the overlap matches at these shifts."""
+        link, model = self.link, refiner.model
+        last = np.array(link.shape) // self.factor * self.factor - 1
+        middles = [(last + shifts_px) / 2, (last - shifts_px) / 2]
+        if link.is_opposite:
+            middles[1][:, 1] = last[1] - middles[1][:, 1]
+        placement = link.placed(coarse, np.zeros(PER_LINK))
+        first, second = (
+            np.column_stack(pose.from_frame(*at.T)) - moved_px
+            for pose, at, moved_px in zip(
+                placement.poses, middles, placement.shifts_px, strict=True
+            )
+        )
+        free = [PER_TILE + AXIS, PER_TILE + TOP, *curves]
+        if link.is_opposite:
+            free = [AXIS, *[PER_TILE + DRIFT_DOWN] * ("drift down" in refiner.kinds), *curves]
+        mapping = model.link(0, model.tiles - 1)[:, free]
+        design = (link.design(coarse) @ mapping)[:, :2].reshape(-1, len(free))
+        return np.asarray(mapping @ np.linalg.lstsq(design, (first - second).ravel())[0])
 
 
-def _patch_within(low: Float64, high: Float64) -> Patch | None:
-    """Choose a patch that avoids the edges if it can, since interpolation is poor there."""
-    margins = np.clip((high - low - 4) / 2, -0.01, 1.5)
-    first, last = np.ceil(low + margins).astype(int), np.floor(high - margins).astype(int)
-    if last[0] < first[0] or last[1] - first[1] < 2:
+def _rolled(image: Float32, shift: Float64) -> Float32:
+    rows, columns = (
+        np.clip(np.arange(n) - by, 0, n - 1) for n, by in zip(image.shape, shift, strict=True)
+    )
+    return np.asarray(image[np.ix_(rows, columns)])
+
+
+def _overlap(fit: LinkFit, peak: Peak) -> Overlap:
+    across_px = fit.across_px and Measured(value=-fit.across_px.value, sigma=fit.across_px.sigma)
+    return Overlap(
+        down_px=fit.down_px,
+        across_px=across_px,
+        score=peak.score * fit.trust,
+        is_near=peak.is_near,
+        equations=Equations.of(*fit.equations),
+    )
+
+
+def _axis(fit: LinkFit, peak: Peak) -> AxisMatch | None:
+    if fit.across_px is None:
         return None
-    return Patch(range(first[0], last[0] + 1), float(first[1]), int(last[1] - first[1]) + 1)
-
-
-def _step(
-    first: Float32, second: Float32, patch: Patch, motion: _Motion, scale: MatchScale
-) -> tuple[Float64, Float64]:
-    """Compute one Gauss-Newton step and the parameters' standard deviations.
-
-    The curvature multiplies one image's slopes by the other's, so that noise adds nothing to it.
-    """
-    curvature, scatter, gradient = np.zeros((2, 2)), np.zeros((2, 2)), np.zeros(2)
-    for one, other in zip(mean_and_residual(first), mean_and_residual(second), strict=True):
-        a, b = (_centred(motion(scale.slope(x, 1), scale.slope(x, 2), patch)) for x in (one, other))
-        difference = _centred([scale.smoothed(one - other)])[0]
-        samples = float(scale.samples(len(one), *patch.shape))
-        aa, bb, ab = (np.asarray(x @ y.T, np.float64) for x, y in ((a, a), (b, b), (a, b)))
-        correlation = np.diag(ab) / np.sqrt(np.diag(aa) * np.diag(bb) + 1e-60)
-        shown = np.arctanh(np.clip(correlation, 0, 0.9999)) > CHANCE_DEVIATIONS / samples**0.5
-        weight = samples / (float(difference @ difference) + 1e-12 * difference.size)
-        both = weight * np.outer(shown, shown)
-        curvature += both * (ab + ab.T) / 2
-        scatter += both * (aa + bb + ab + ab.T) / 4
-        gradient += weight * shown * ((a @ difference + b @ difference) / 2)
-    step, sigmas = np.zeros(2), np.full(2, np.inf)
-    known = np.diag(curvature) > 0
-    inverse = np.linalg.pinv(curvature[np.ix_(known, known)])
-    step[known] = -inverse @ gradient[known]
-    sigmas[known] = np.sqrt(np.abs(np.diag(inverse @ scatter[np.ix_(known, known)] @ inverse)))
-    return step, sigmas
-
-
-def _centred(stacks: list[Float32]) -> Float32:
-    """Flatten stacks less each row's mean: tiles differ in gain, and beams have stripes."""
-    return np.stack([(s - s.mean(axis=2, keepdims=True)).ravel() for s in stacks])
+    return AxisMatch(
+        column_px=fit.across_px,
+        score=peak.score * fit.trust,
+        is_distinct=peak.is_distinct,
+        equations=Equations.of(*fit.equations),
+    )

@@ -12,10 +12,10 @@ from teravox.parallel import in_threads
 from teravox.stage import Estimate, Stage, Unkeyed
 from teravox.summary import Summary
 from teravox.tomography.alignment.layout import MosaicGeometry
+from teravox.tomography.files.motions import read_geometry
 from teravox.tomography.files.planes import FlatsRecord
 from teravox.tomography.preprocessing import air
 from teravox.tomography.preprocessing.air import AirWindow
-from teravox.tomography.stages.geometry import read_geometry
 
 EXPOSURE = "exposure"
 NO_AIR = "The specimen or its container fills the field, which leaves no air."

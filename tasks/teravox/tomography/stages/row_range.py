@@ -9,10 +9,14 @@ from pydantic import Field
 from teravox.arrays import common
 from teravox.frozen import Frozen
 from teravox.scans.description import Tile
+from teravox.scans.files import TileReader
 from teravox.stage import Stage
+from teravox.tomography.alignment.angles import Turn
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.alignment.poses import Patch
-from teravox.tomography.stages.geometry import read_geometry
+from teravox.tomography.alignment.trajectory import Trajectory
+from teravox.tomography.files.motions import fitted_trajectory, read_geometry, read_shifts
+from teravox.tomography.files.surveys import Tables
 from teravox.tomography.stitching.footprints import find_footprints
 from teravox.tomography.stitching.gains import OverlapMeans
 
@@ -41,7 +45,15 @@ class RowRange(Frozen):
         return {part.tile: part.rows for part in find_footprints(geometry, self.patch(geometry))}
 
     def overlap_means(self, geometry: MosaicGeometry, tile: int, rows: range) -> OverlapMeans:
-        return OverlapMeans(geometry, self.patch(geometry).v, tile, rows)
+        with TileReader(self.tiles[tile]) as reader:
+            order = Turn.of(reader.angles_rad).frames
+        shifts_px = read_shifts(self.geometry, geometry, tile, len(order))[order]
+        return OverlapMeans(geometry, self.patch(geometry).v, tile, rows, shifts_px)
+
+    def trajectory(self, geometry: MosaicGeometry, tile: int, survey: Tables) -> Trajectory:
+        """Follow a tile as it was fitted, without the frames that the survey found blocked."""
+        blocked = survey["blocked"].astype(bool)
+        return fitted_trajectory(self.geometry, geometry, tile, survey["angles_rad"], blocked)
 
 
 class RowRangeStage(Stage):

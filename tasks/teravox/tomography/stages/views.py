@@ -1,11 +1,11 @@
 """Which projections there will be, and the gain of every frame in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from teravox.arrays import Float64
-from teravox.tomography.alignment.angles import Turn, half_turn_views
+from teravox.tomography.alignment.angles import MORE_VIEWS, Turn, half_turn_views, helix_views
 from teravox.tomography.alignment.layout import MosaicGeometry
 from teravox.tomography.files.surveys import Tables
 from teravox.tomography.stitching.gains import ends_in, find_seams, solve_gains
@@ -35,7 +35,17 @@ def choose_views(
 ) -> Views:
     """Choose the angles, weights and gains. `surveys` holds the tiles that reach the rows `v`."""
     inner = min(surveys, key=lambda tile: abs(geometry.axes_px[tile] - geometry.shape[1] / 2))
-    recorded = Turn.of(surveys[inner][1]["angles_rad"])
+    lags_rad = geometry.lags_rad or (0.0,) * len(geometry.axes_px)
+    finest = max(surveys, key=lambda t: len(surveys[t][0]) * (MORE_VIEWS if t == inner else 1))
+    if geometry.turns:
+        angles_rad = helix_views(surveys[finest][1]["angles_rad"]) + lags_rad[finest]
+        ones = np.ones((len(angles_rad), len(geometry.axes_px), 2))
+        return Views(angles_rad, ones[:, 0], ones)
+    recorded = Turn.of(surveys[finest][1]["angles_rad"] + lags_rad[finest])
+    surveys = {
+        tile: (replace(turn, angles_rad=turn.angles_rad + lags_rad[tile]), tables)
+        for tile, (turn, tables) in surveys.items()
+    }
     shared = 2 * geometry.shape[1] / geometry.canvas().columns - 1
     interleaved = geometry.folded and not recorded.is_paired and shared > _CENTRED
     angles_rad = recorded.angles_rad if is_cone else half_turn_views(recorded, interleaved)

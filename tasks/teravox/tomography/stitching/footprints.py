@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 from teravox.arrays import common, widened
 from teravox.tomography.alignment.layout import MosaicGeometry
@@ -22,6 +23,8 @@ class Footprint:
     patch: Patch
     column: int
     """Of the patch in the band."""
+    travel_px: tuple[float, float] = (0, 0)
+    """The least and the most that the tile's pictures move down from `pose`."""
 
     @property
     def columns(self) -> slice:
@@ -31,21 +34,29 @@ class Footprint:
     @property
     def rows(self) -> range:
         """The frame's rows to read."""
-        return widened(self.pose.frame_rows(self.patch.v), _MARGIN_ROWS, self.pose.shape[0])
+        (least, most), v = self.travel_px, self.patch.v
+        v = range(v.start + math.floor(least), v.stop + math.ceil(most))
+        return widened(self.pose.frame_rows(v), _MARGIN_ROWS, self.pose.shape[0])
+
+
+def footprint(
+    tile: int, pose: FramePose, band: Patch, travel_px: tuple[float, float] = (0, 0)
+) -> Footprint | None:
+    (top, bottom), (left, right) = pose.bounds(inner=False) - [[0], [band.first_u]]
+    v = common(_around(top - travel_px[1], bottom - travel_px[0]), band.v)
+    if not (v and (columns := common(_around(left, right), range(band.columns)))):
+        return None
+    patch = Patch(v, band.first_u + columns.start, len(columns))
+    return Footprint(tile, pose, patch, columns.start, travel_px)
 
 
 def find_footprints(geometry: MosaicGeometry, band: Patch) -> list[Footprint]:
-    parts = []
-    for tile in range(len(geometry.axes_px)):
-        for side in geometry.sides:
-            pose = geometry.pose(tile, side)
-            (top, bottom), (left, right) = pose.bounds(inner=False) - [[0], [band.first_u]]
-            v, columns = common(_around(top, bottom), band.v), _around(left, right)
-            columns = common(columns, range(band.columns))
-            if v and columns:
-                patch = Patch(v, band.first_u + columns.start, len(columns))
-                parts.append(Footprint(tile, pose, patch, columns.start))
-    return parts
+    """List what each tile covers in any of its views."""
+    parts = (
+        footprint(tile, geometry.pose(tile, side), band, geometry.travel_px(tile))
+        for tile, side in product(range(len(geometry.axes_px)), geometry.sides)
+    )
+    return [part for part in parts if part]
 
 
 def _around(low: float, high: float) -> range:

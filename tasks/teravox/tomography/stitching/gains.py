@@ -1,6 +1,7 @@
 """One gain per frame and projection, so that all tiles agree wherever they overlap."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations_with_replacement, product
 
 import numpy as np
@@ -22,8 +23,9 @@ class Seam:
 
 
 def find_seams(geometry: MosaicGeometry, v: range) -> list[Seam]:
+    """List the overlaps that stay in place. A helix has none."""
     seams = []
-    tiles = range(len(geometry.axes_px))
+    tiles = range(0 if geometry.turns else len(geometry.axes_px))
     boxes = {(t, s): geometry.pose(t, s).bounds(inner=True) for t, s in product(tiles, (1, -1))}
     within = np.array([[v.start, v.stop - 1], [-np.inf, np.inf]])
     for (first, second), side in product(combinations_with_replacement(tiles, 2), geometry.sides):
@@ -45,7 +47,7 @@ class OverlapWindow:
         for middle, size, span in zip(
             middles, np.diff(box)[:, 0], (rows, range(pose.shape[1])), strict=True
         ):
-            phase = (np.array(span) - middle) / (size + 2)
+            phase = (np.array(span) - np.clip(middle, span[0], span[-1])) / (size + 2)
             inside = np.flatnonzero(np.abs(phase) < 0.5)
             taper = np.cos(np.pi * phase[inside]) ** 2
             self._cut.append(slice(inside[0], inside[-1] + 1))
@@ -58,18 +60,27 @@ class OverlapWindow:
 
 
 class OverlapMeans:
-    """The means of a tile's frames over each of its overlaps."""
+    """The means of a tile's frames over each of its overlaps, which follow the pictures' shifts."""
 
-    def __init__(self, geometry: MosaicGeometry, v: range, tile: int, rows: range) -> None:
+    def __init__(
+        self, geometry: MosaicGeometry, v: range, tile: int, rows: range, shifts_px: Float64
+    ) -> None:
+        """Take the shifts in the order of `Turn.frames`."""
         seams = find_seams(geometry, v)
-        self._windows = [
-            OverlapWindow(geometry.pose(tile, seams[i].side if end else 1), seams[i].box, rows)
+        ends = [
+            (geometry.pose(tile, seams[i].side if end else 1), seams[i].box)
             for i, end in ends_in(seams, tile)
         ]
+        self._shifts_px = (shifts_px * 8).round() / 8
+        self._windows = lru_cache(64)(
+            lambda *shift_px: [
+                OverlapWindow(pose.shifted(*shift_px), box, rows) for pose, box in ends
+            ]
+        )
 
     def of(self, image: Float32, place: int) -> list[float]:
         """Measure the frame at a place in `Turn.frames`."""
-        return [window.mean(image) for window in self._windows]
+        return [window.mean(image) for window in self._windows(*self._shifts_px[place].tolist())]
 
 
 def ends_in(seams: list[Seam], tile: int) -> list[tuple[int, int]]:

@@ -1,19 +1,19 @@
 """The resampling of a frame onto the grid of a projection."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from teravox.arrays import Float32, Indices
+from teravox.arrays import Float32, Float64, Indices
 from teravox.jit import kernel
 from teravox.tomography.alignment.poses import REACH_PX, FramePose, Patch
 
 _PHASES = 256
 """Positions are rounded to this many parts of a pixel."""
 _SHEAR_PHASES = 32
+_KNOT_PX = 8
+"""Under distortion, positions are exact this far apart along a row, and linear between."""
 _DARKEST = np.float32(1e-5)
 
 
@@ -27,9 +27,11 @@ class FrameResampler:
     def __init__(self, pose: FramePose, patch: Patch, first_row: int = 0) -> None:
         """Prepare for images that begin at `first_row` of the frame."""
         self._shape, self._side = patch.shape, pose.side
-        self._zoom, self._frame_shape, self._first_row = pose.zoom, pose.shape, first_row
-        if pose.zoom != 1:
-            pose, first_row = replace(pose, zoom=1.0), 0
+        self._knots = None
+        if pose.zoom != 1 or pose.distortion:
+            corner = np.array([[patch.v.start, patch.first_u]])
+            self._knots = knots_of(pose, corner, patch.shape, (first_row, 0))[0]
+            return
         v, u = patch.positions()
         _, leftmost = pose.to_frame(v[:, 0], np.full(len(v), u[0, 0 if pose.side > 0 else -1]))
         self._columns = np.rint(leftmost * _PHASES).astype(np.int64)
@@ -45,25 +47,45 @@ class FrameResampler:
         self, image: Float32, weights: Weights, gain: float, into: Float32, column: int
     ) -> None:
         """Add gain·weights·resampled to the patch's rows `into`, from `column` on."""
-        if self._zoom != 1:
-            image = zoomed(image, self._zoom, self._frame_shape, self._first_row)
-        plan = (self._runs, self._columns, _spline_taps())
-        _add_resampled(image, plan, self._side < 0, weights, np.float32(gain), into, column)
+        if self._knots is None:
+            plan = (self._runs, self._columns, _spline_taps())
+            _add_resampled(image, plan, self._side < 0, weights, np.float32(gain), into, column)
+        else:
+            scaling = np.float32(gain), _DARKEST
+            _add_warped(image, self._knots, _spline_taps(), weights, scaling, into, column)
 
     def __call__(self, images: Float32) -> Float32:
         """Resample a stack of positive images."""
         result = np.zeros((len(images), *self._shape), np.float32)
-        whole = np.ones((1, self._shape[1]), np.float32), np.zeros(self._shape[0], np.intp)
         for image, into in zip(images, result, strict=True):
-            self.add(np.ascontiguousarray(image), whole, 1, into, 0)
+            self.add(np.ascontiguousarray(image), _unweighted(self._shape), 1, into, 0)
         return result
 
 
-def zoomed(image: Float32, zoom: float, shape: tuple[int, int], first_row: int = 0) -> Float32:
-    """Scale some rows about the frame's middle, to a frame of pixels `zoom` times as large."""
+def knots_of(
+    pose: FramePose, corners: Float64, shape: tuple[int, int], origin: tuple[int, int]
+) -> Float64:
+    """Locate every few columns of patches in images that begin at `origin` of the frame.
 
-    corner = (np.array(shape) - 1) / 2 * (1 - zoom) - [first_row, 0]
-    return np.asarray(ndimage.affine_transform(image, [zoom, zoom], corner, shape, mode="nearest"))
+    Each patch has its corner (v, u). The result is (patch, row or column, patch's row, knot).
+    """
+    v = corners[:, :1, None] + np.arange(shape[0])[:, None]
+    u = corners[:, 1:, None] + _KNOT_PX * np.arange((shape[1] - 1) // _KNOT_PX + 2)
+    rows, columns = np.broadcast_arrays(*pose.to_frame(v, u))
+    return np.stack([rows - origin[0], columns - origin[1]], axis=1)
+
+
+def warped(images: Float32, knots: Float64, columns: int) -> Float32:
+    """Resample images of any sign, each at its own knots."""
+    result = np.zeros((len(images), knots.shape[2], columns), np.float32)
+    weights, lowest = _unweighted((knots.shape[2], columns)), np.float32(-1e30)
+    for image, own, into in zip(images, knots, result, strict=True):
+        _add_warped(image, own, _spline_taps(), weights, (np.float32(1), lowest), into, 0)
+    return result
+
+
+def _unweighted(shape: tuple[int, int]) -> Weights:
+    return np.ones((1, shape[1]), np.float32), np.zeros(shape[0], np.intp)
 
 
 @cache
@@ -142,3 +164,45 @@ def _across(line: Float32, taps: Float32, out: Float32) -> None:
         )
         # A spline overshoots beside a sharp edge, and a logarithm follows.
         out[x] = max(value, _DARKEST)
+
+
+@kernel(fastmath=True)
+def _add_warped(
+    image: Float32,
+    knots: Float64,
+    taps: Float32,
+    weights: Weights,
+    scaling: tuple[np.float32, np.float32],
+    into: Float32,
+    column: int,
+) -> None:
+    """Interpolate down each column to the curve of an output row, and then along that curve."""
+    (height, width), (gain, lowest) = image.shape, scaling
+    count, spans = weights[0].shape[1], knots.shape[2] - 1
+    line = np.empty(width + 2 * REACH_PX, np.float32)
+    for row in range(knots.shape[1]):
+        rows, columns = knots[0, row], knots[1, row]
+        step = 1 if columns[spans] > columns[0] else -1
+        span = 0 if step > 0 else spans - 1
+        low = min(max(int(min(columns[0], columns[spans])) - REACH_PX, 0), width - 1)
+        high = max(min(int(max(columns[0], columns[spans])) + REACH_PX + 2, width), 1)
+        for x in range(low, high):
+            while 0 <= span + step < spans and x > max(columns[span], columns[span + 1]):
+                span += step
+            along = (x - columns[span]) / (columns[span + 1] - columns[span])
+            at = int(np.floor((rows[span] + along * (rows[span + 1] - rows[span])) * _PHASES + 0.5))
+            top, phase, value = at // _PHASES - (REACH_PX - 1), at % _PHASES, np.float32(0)
+            for k in range(2 * REACH_PX):
+                value += taps[phase, k] * image[min(max(top + k, 0), height - 1), x]
+            line[REACH_PX + x] = value
+        line[: REACH_PX + low] = line[REACH_PX + low]
+        line[REACH_PX + high :] = line[REACH_PX + high - 1]
+        target, shares = into[row, column : column + count], weights[0][weights[1][row]]
+        for x in range(count):
+            span, along = x // _KNOT_PX, x % _KNOT_PX / _KNOT_PX
+            position = columns[span] + along * (columns[span + 1] - columns[span])
+            at = int(min(max(position, 0), width - 1) * _PHASES + 0.5)
+            first, phase, value = at // _PHASES + 1, at % _PHASES, np.float32(0)
+            for k in range(2 * REACH_PX):
+                value += taps[phase, k] * line[first + k]
+            target[x] += gain * shares[x] * max(value, lowest)

@@ -96,6 +96,9 @@ class Stitch(RowRangeStage):
         chosen = storage.read_npz(f"{self.folder}/views.npz")
         patch, moments = replace(canvas, v=v), []
         sampled = view_checks.sampled_rows(stored, band) + rows.start - padded.start
+        first, stop = geometry.complete_px or (0, len(canvas.v))
+        tops = np.array(padded) * self.binning
+        lacks_views = (tops < first) | (tops + self.binning > stop)
         edge_px = view_checks.edge_px(read_air(self.exposure), self.binning) if self.exposure else 1
         with (
             Mosaic(self.row_range, geometry, patch, self.means, self.rings) as mosaic,
@@ -105,8 +108,13 @@ class Stitch(RowRangeStage):
                 angle_rad, gains = stored.angles_rad[view], chosen["gains"][view]
                 joined = binned(mosaic.view(angle_rad, gains, chosen["trust"][view]), self.binning)
                 # Before the filter, which spreads the specimen into the air.
-                moments.append(row_moments(joined[0, sampled], edge_px))
+                moments.append(
+                    row_moments(
+                        np.where(lacks_views[sampled, None], 1, joined[0, sampled]), edge_px
+                    )
+                )
                 lines = phase.line_integrals(joined, self.phase, beams)
+                lines[lacks_views] = 0
                 lines = lines[as_slice(rows, padded.start)]
                 write(lines)
                 report.write_thumbnail(self.folder, stored, view, band, lines)

@@ -1,0 +1,79 @@
+"""Test a geometry on a link: its two sides must differ by their noise alone, all over the turn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from teravox.arrays import Float32
+from teravox.tomography.alignment.comparing import Comparison
+from teravox.tomography.alignment.detail import Detail, kinds_of_detail
+from teravox.tomography.alignment.links import Link
+from teravox.tomography.alignment.terms import PER_LINK
+
+_SCALES = (1, 2.5, 6, 15)
+_MOST_SHARE = 0.15
+"""Two sides that are a pixel apart lose about this much of cells four pixels wide."""
+_DEVIATIONS = 3
+_MOST_SIGMA = 0.12
+_SECTORS = 4
+_LEAST_POWER = 0.1
+"""Of all detail. What is fainter may be the beam's, and not the specimen's."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    share: float
+    """Of the detail above the noise, that the sides do not have in common."""
+    limit: float
+    sigma_px: float
+    """The size of that detail."""
+    angle_rad: float
+    sides: tuple[Float32, Float32]
+    """Their detail at that angle, where they agree least."""
+
+
+def agreement(link: Link, views: int) -> Agreement | None:
+    """Compare the finest detail that stands above the noise. None if there is none."""
+    taps, nothing = link.taps(views), np.zeros(PER_LINK)
+    speck = (range(1), range(1))
+    windows = taps and link.windows(
+        link.placed(link.sample(taps, (speck, speck), bare=True), nothing), views
+    )
+    if not (taps and windows):
+        return None
+    pair = link.sample(taps, windows)
+    moving = pair[0].less_its_mean(), pair[1].less_its_mean()
+    kinds = kinds_of_detail(pair[0].is_spread, link.shape[0])
+    for sigma_px in _SCALES:
+        plain = Comparison.of(link, pair, nothing, Detail(sigma_px))
+        if plain is None or sigma_px > max(
+            1, min(max(plain.region.shape) / 12, plain.region.shape[1] / 6)
+        ):
+            break
+        least_power = _LEAST_POWER * plain.disagreement(plain.powers()).power
+        for is_moving, no_walls in kinds:
+            if is_moving != pair[0].is_spread:
+                continue  # What stands still cannot be told from the detector's pattern.
+            own = Comparison.of(
+                link, moving if is_moving else pair, nothing, Detail(sigma_px, is_moving, no_walls)
+            )
+            if own and (found := _worst_sector(own, least_power)):
+                return found
+    return None
+
+
+def _worst_sector(comparison: Comparison, least_power: float) -> Agreement | None:
+    powers = comparison.powers()
+    whole, every = comparison.disagreement(powers), np.arange(powers.shape[1])
+    if whole.sigma > _MOST_SIGMA or whole.power < least_power:
+        return None
+    trials = []
+    for views in (every, *np.array_split(every, _SECTORS if len(every) >= 3 * _SECTORS else 1)):
+        share, sigma, power = comparison.disagreement(powers[:, views])
+        if power >= whole.power / 4:
+            trials.append((share, _MOST_SHARE + _DEVIATIONS * sigma, views))
+    share, limit, views = max(trials, key=lambda trial: trial[0] / trial[1])
+    view = views[(powers[0] - powers[2])[views].argmax()]
+    angle_rad = float(comparison.pair[0].angles_rad[comparison.region.views[view]])
+    sides = comparison.bands[0][view], comparison.bands[1][view]
+    return Agreement(share, limit, comparison.detail.sigma_px, angle_rad, sides)

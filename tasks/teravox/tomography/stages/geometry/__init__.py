@@ -1,0 +1,1 @@
+"""The stage that fits the geometry, with its report and its checks."""
