@@ -7,7 +7,7 @@ import pytest
 from teravox.errors import InputError
 from teravox.scans.angles import likely_unit
 from tests.scans import writers
-from tests.scans.specimen import scanned
+from tests.scans.specimen import line_integrals, scanned
 from tests.scans.writers import Raw, angles_deg, describe, frames
 
 EVEN = np.arange(12) * 15.0
@@ -123,6 +123,19 @@ def test_steps_of_1_2_degrees_are_not_taken_for_a_golden_angle(count):
 
 GOLDEN = np.arange(55) * 111.2461 % 180
 INTERLACED = np.arange(60).reshape(-1, 4).T.ravel() * 6.0
+
+
+def test_small_round_steps_are_degrees_even_if_labelled_radians():
+    assert likely_unit(np.arange(3800) * 0.05, "radians") == "degrees"
+
+
+@pytest.mark.parametrize("passes", [2, 4])
+def test_an_interlaced_scan_whose_axis_drifts_keeps_its_angles(tmp_path, passes):
+    listed = np.arange(360).reshape(-1, passes).T.ravel() / 2
+    views = [line_integrals([a], centre_px=35 + i / 90)[0] for i, a in enumerate(listed)]
+    raw = scanned(listed)
+    raw = replace(raw, projections=(raw.before[0] * np.exp(-np.array(views))).astype("u2"))
+    np.testing.assert_allclose(angles_deg(describe(writers.dxchange(tmp_path / "s", raw))), listed)
 
 
 @pytest.mark.parametrize("listed", [GOLDEN, INTERLACED])

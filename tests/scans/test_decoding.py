@@ -40,6 +40,15 @@ def test_a_recorded_dark_level_stands_in_for_absent_or_blank_darks_only(tmp_path
     assert (read(describe(path, dark_value=12), "darks") == 12).all()
 
 
+def test_recorded_levels_are_not_applied_to_frames_that_were_normalised(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["exchange/data"], file["exchange/theta"] = np.exp(-line_integrals(DEGREES)), DEGREES
+        file["process/acquisition/dark_fields/dark_field_value"] = [100]
+        file["process/acquisition/flat_fields/flat_field_value"] = [10_000]
+    (tile,) = describe(tmp_path).tiles
+    assert (tile.flats, tile.darks) == ((), None)
+
+
 def esrf(folder, dark, dark_header="", flat=SCAN.before[0], flat_header="", header="", returns=0):
     for number, image in enumerate([*SCAN.projections, *SCAN.projections[:returns]]):
         writers.write_edf(folder / f"bone_{number:04}.edf", image, more=header)
@@ -68,8 +77,16 @@ def test_exposures_that_every_frame_accumulates_are_not_divided_out(tmp_path):
     np.testing.assert_array_equal(read(scan, "flats"), SCAN.before[:1])
 
 
-def test_an_esrf_info_file_gives_the_dark_count_and_the_angles_without_return_views(tmp_path):
-    esrf(tmp_path, SCAN.darks[0] * 20, returns=3)
+def test_a_dark_with_fractions_is_a_mean_whatever_its_name(tmp_path):
+    esrf(tmp_path, mean := SCAN.darks.mean(axis=0, dtype="f4"), "no_summed = 20 ;\n")
+    np.testing.assert_array_equal(
+        read(describe(tmp_path, angle_range_deg=[0, 175]), "darks")[0], mean
+    )
+
+
+@pytest.mark.parametrize("each", ["", "acc_nb_frames = 3 ;\n"])
+def test_an_esrf_info_file_gives_the_dark_count_and_the_angles_without_return_views(tmp_path, each):
+    esrf(tmp_path, SCAN.darks[0] * 20, each, flat_header=each, header=each, returns=3)
     (tmp_path / "bone_.info").write_text("ScanRange=   180\nTOMO_N=   36\nDARK_N=  20\nEnergy= 19")
     scan = describe(tmp_path)
     np.testing.assert_array_equal(read(scan, "darks"), SCAN.darks[:1])
@@ -83,6 +100,14 @@ def test_counts_that_overflow_a_signed_type_are_read_as_unsigned(tmp_path, beam)
     path = writers.dxchange(tmp_path / "scan", changed(raw, lambda x: x.view("i2")))
     assert_holds(describe(path).tiles[0], raw)
     assert describe(path, signed=True).tiles[0].dtype == "int16"
+
+
+def test_negative_values_far_from_the_middle_rows_stay_negative(tmp_path):
+    raw = changed(
+        scanned(DEGREES, 29_000, rows=160), lambda counts: counts.clip(0, 32e3).astype("i2")
+    )
+    raw.projections[:, :4, 30:40] = -5
+    assert_holds(describe(writers.dxchange(tmp_path / "scan", raw)).tiles[0], raw)
 
 
 @pytest.mark.parametrize("beam", [200, 29_000])

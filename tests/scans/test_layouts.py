@@ -10,7 +10,7 @@ from teravox.scans.files import describe_scan
 from teravox_orchestrator.commands.jobs import init
 from teravox_orchestrator.jobs.job import load_job
 from tests.scans import writers
-from tests.scans.specimen import scanned
+from tests.scans.specimen import line_integrals, scanned
 from tests.scans.writers import Raw, angles_deg, assert_holds, describe, frames
 
 HALF_TURN = scanned(np.arange(36) * 5)
@@ -165,6 +165,13 @@ def test_a_decimal_in_a_name_is_no_angle_unless_it_varies(tmp_path):
         describe(tmp_path, flats="none")
 
 
+def test_a_list_beside_the_frames_outranks_a_time_in_their_names(tmp_path):
+    raw = Raw()
+    tiffs(tmp_path, {f"a_{i}_{7.3 * i:.1f}.tif": image for i, image in enumerate(raw.projections)})
+    np.savetxt(tmp_path / "angles.txt", raw.angles)
+    np.testing.assert_allclose(angles_deg(describe(tmp_path, flats="none")), raw.angles)
+
+
 def without_theta(tmp_path, raw, **rotation):
     with h5py.File(path := writers.dxchange(tmp_path / "scan", raw), "r+") as file:
         del file["exchange/theta"]
@@ -190,10 +197,22 @@ def test_unrecorded_angles_are_told_from_the_first_and_last_frames(tmp_path, spa
     assert "scan.angle_range_deg" in scan.warnings[0]
 
 
-@pytest.mark.parametrize("span", [120, 165, 220, 300])
-def test_no_range_is_assumed_that_the_frames_do_not_show(tmp_path, span):
+@pytest.mark.parametrize("span", [120, 175, 185, 220, 350, 540, 720])
+@pytest.mark.parametrize("in_tube", [False, True])
+def test_no_range_is_assumed_that_the_frames_do_not_show(tmp_path, span, in_tube):
+    raw = scanned(np.linspace(0, span, 400))
+    if in_tube:  # which is off the axis, and far stronger than the specimen
+        x = np.arange(72) - 37.3 - 8 * np.cos(np.radians(raw.angles))[:, None, None]
+        wall = np.sqrt(np.maximum(24**2 - x**2, 0)) - np.sqrt(np.maximum(20**2 - x**2, 0))
+        counts = raw.before[0] * np.exp(-0.08 * wall - 0.1 * line_integrals(raw.angles))
+        raw.projections[:] = np.random.default_rng(0).poisson(counts)
     with pytest.raises(InputError, match=r"no angles.*angle_range_deg"):
-        describe(without_theta(tmp_path, scanned(np.linspace(0, span, 60))))
+        describe(without_theta(tmp_path, raw))
+
+
+def test_a_range_for_fewer_frames_than_were_planned_is_noted(tmp_path):
+    scan = describe(without_theta(tmp_path, Raw(), num_angles=14), angle_range_deg=[0, 180])
+    assert "14 projections were planned" in scan.warnings[0]
 
 
 OWN_LAYOUT = """["My beamline"]

@@ -86,6 +86,7 @@ def test_each_tile_takes_the_shifts_named_after_it_into_its_fingerprint(tmp_path
         ("1 2\n" * 11, "11 shifts, but .* 12 projections"),
         ("x_mm,y_mm\n" + "1,2\n" * 12, "x_px and y_px"),
         ("x,up\n" + "1,2\n" * 12, "x_px and y_px"),
+        ("Frame,x,y\n" + "".join(f"{n},1,2\n" for n in sorted(range(12), key=str)), "out of order"),
         ("1 200\n" * 12, "in pixels"),
     ],
 )

@@ -113,15 +113,16 @@ def virtual_nxtomo(folder, raw):
 
 
 def write_edf(path, images, order="<", more=""):
+    name, dtype = ("FloatValue", "f4") if images.dtype == "f4" else ("UnsignedShort", "u2")
     blocks = []
     for image in images.reshape(-1, *images.shape[-2:]):
         header = (
             f"{{\nHeaderID = EH:000001:000000:000000 ;\n"
             f"ByteOrder = {'Low' if order == '<' else 'High'}ByteFirst ;\n"
-            f"DataType = UnsignedShort ;\nDim_1 = {image.shape[1]} ;\nDim_2 = {image.shape[0]} ;\n"
+            f"DataType = {name} ;\nDim_1 = {image.shape[1]} ;\nDim_2 = {image.shape[0]} ;\n"
             f"Size = {image.nbytes} ;\n{more}"
         )
-        blocks += [f"{header:<1022}}}\n".encode(), image.astype(f"{order}u2").tobytes()]
+        blocks += [f"{header:<1022}}}\n".encode(), image.astype(f"{order}{dtype}").tobytes()]
     path.write_bytes(b"".join(blocks))
 
 

@@ -21,11 +21,10 @@ def likely_unit(recorded: Float64, stated: Unit | None = None) -> Unit:
     # One golden step is 1.19998 rad, and 1.2° is a common step too: that scan ends on a half turn.
     step = float(np.median(abs(np.diff(finite))))
     off_golden = abs(step / _GOLDEN_STEPS_RAD - 1).min()
-    ends_half_turn = abs((span + 90) % 180 - 90) < 3 * step
-    is_plain = ends_half_turn or abs(step - round(step, 2)) < 1e-5
+    is_plain = abs((span + 90) % 180 - 90) < 3 * step or abs(step - round(step, 2)) < 1e-5
     if stated != "degrees" and off_golden < (2e-6 if is_plain else 2e-4):
         return "radians"
-    if stated == "radians" and step < 0.1 and not ends_half_turn:  # the many turns of a helix
+    if stated == "radians" and step < 0.1 and not is_plain:  # the many turns of a helix
         return "radians"
     return (stated or "radians") if span < 45 else "degrees"
 

@@ -25,7 +25,7 @@ def are_wrapped(frames: Iterable[NDArray[Any]]) -> bool:
         crossings += int((jumps < 0.5 * top).sum())
         is_negative |= bool(((frame < -top / 64) & ~is_mark).mean() > 0.5)
         has_negatives |= bool((frame < 0).any())
-        is_near_top |= bool(frame.max() > 0.75 * top)
+        is_near_top |= bool(np.percentile(frame, 99.9) > 0.75 * top)
     if wraps or crossings:
         return wraps > crossings
     # With counts near the top and none below zero, frames that were not looked at may wrap.

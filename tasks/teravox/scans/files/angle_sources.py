@@ -9,7 +9,7 @@ from teravox.scans.description import Angles, AngleSource, Frames, ListedAngles,
 from teravox.scans.files.decoding import sample
 from teravox.scans.files.found import AmbiguousScan, FoundTile
 from teravox.scans.files.reader import TileReader
-from teravox.scans.rotation_range import Closure, closure
+from teravox.scans.rotation_range import Closure, closure, unlikeness
 from teravox.scans.settings import ScanSettings
 
 _ANGLE_KEYS = "Name the right list in scan.angles or scan.datasets, or set scan.angle_range_deg."
@@ -31,6 +31,11 @@ def angles_of(found: FoundTile, tile: Tile, kept: Indices, settings: ScanSetting
         first_deg, last_deg = settings.angle_range_deg
         source = first_deg, (last_deg - first_deg) / (count - 1)
         angles_deg, place = first_deg + source[1] * kept, "scan.angle_range_deg"
+        if (planned := found.stated.get("projection_count", count)) != count:
+            found.warnings.append(
+                f"{planned:g} projections were planned, but scan.angle_range_deg is spread over "
+                f"the {count} that are there. It has to name the angles of their first and last."
+            )
     elif listed is not None:
         entries, place = _entries(found, listed.values)[kept], listed.file
         values = listed.values[entries]
@@ -136,20 +141,23 @@ def _even_angles(found: FoundTile, tile: Tile) -> tuple[float, float]:
 def _are_stored_by_angle(tile: Tile, degrees: Float64, step_deg: float) -> bool:
     """Tell whether the frames of an interlaced or golden-angle scan were sorted, but not its list.
 
-    Neighbours in the series then look more alike than neighbours in angle. They also do if the
-    sample or the beam changes with time, but then the last frame does not close the turn.
+    Frames between which the list leaps then look more alike than its neighbours in angle. They also
+    do if the sample or the beam changes with time, but then the last frame does not close the turn.
     """
     if len(degrees) < _LEAST_FRAMES or np.ptp(degrees) > 361:
         return False
     order = np.argsort(degrees)
-    if np.median(abs(np.diff(order))) < 4 or step_deg > 10:
+    steps_deg = abs((np.diff(degrees) + 180) % 360 - 180)
+    leaps = np.flatnonzero(steps_deg > max(20, steps_deg.max() / 2))
+    if np.median(abs(np.diff(order))) < 4 or step_deg > 10 or not leaps.size:
         return False
-    firsts = spread(len(degrees) - 1, 8)
-    pairs = np.array([firsts, firsts + 1, order[firsts], order[firsts + 1]])
-    views = _line_integrals(tile, tile.projections, pairs.ravel().tolist())
-    in_series, in_angle = np.median(
-        np.var(np.diff(views.reshape(2, 2, len(firsts), -1), axis=1), axis=-1), axis=(1, 2)
-    )
+
+    def difference(firsts: Indices, seconds: Indices) -> float:
+        chosen = spread(len(firsts), 8)
+        views = _line_integrals(tile, tile.projections, [*firsts[chosen], *seconds[chosen]])
+        return float(np.median(list(map(unlikeness, *np.split(views, 2)))))
+
+    in_series, in_angle = difference(leaps, leaps + 1), difference(order[:-1], order[1:])
     seen = _closure(tile, tile.projections) if in_series < in_angle / 2 else None
     return seen is not None and bool(abs(np.ptp(degrees) - seen.span_deg) < 3 * step_deg)
 
@@ -158,9 +166,10 @@ def _closure(tile: Tile, frames: Frames) -> Closure | None:
     if frames.count < _LEAST_FRAMES or tile.columns < 8:
         return None
     last = frames.count - 1
-    chosen = [0, 1, 2, last, last - 1, last - 2, last // 4, last // 3, 2 * last // 3]
+    between = [round(last * share) for share in (1 / 4, 1 / 3, 1 / 2, 2 / 3)]
+    chosen = [0, 1, 2, last, last - 1, last - 2, last - last // 90, *between]
     views = _line_integrals(tile, frames, chosen)
-    return closure(views[:3], views[3:6], views[6:])
+    return closure(views[:3], views[3:6], views[6], views[7:])
 
 
 def _line_integrals(tile: Tile, frames: Frames, chosen: list[int]) -> Float64:

@@ -205,8 +205,10 @@ class _Scan:
         if settings.flats is None:
             tile.flats += self._flat_sets(flats, numbers, tile.projections.frames.count)
         if settings.darks is None and darks and (dark := container.stack(list(darks))):
-            is_sum = dark.frames.count == 1 and dark.frames.runs[0].summed == 1
-            tile.darks.append(dark.as_sum(tile.stated.get("summed_darks", 1)) if is_sum else dark)
+            own = stack.frames.runs[0].summed  # what the camera accumulates in every frame
+            if dark.frames.count == 1 and dark.frames.runs[0].summed in (1, own):
+                dark = dark.as_sum(own * tile.stated.get("summed_darks", 1))
+            tile.darks.append(dark)
         return tile
 
     def _named(self, alternatives: tuple[str, ...]) -> Matches:

@@ -62,7 +62,7 @@ def _unwrapped(tile: Tile, found: FoundTile, settings: ScanSettings) -> Tile:
     if settings.signed is None:
         stacks = [tile.projections, *(each.frames for each in tile.flats[:1])]
         stacks += [tile.darks] if tile.darks else []
-        samples = [sample(tile, frames) for frames in stacks]
+        samples = [sample(tile, frames, rows=tile.rows) for frames in stacks]
         frames = [frame for stack in samples if stack.dtype == tile.dtype for frame in stack]
         if not pixel_values.are_wrapped(frames):
             return tile
@@ -93,7 +93,7 @@ def _with_means(tile: Tile, found: FoundTile) -> Tile:
             ratio = level(stored(run)) / max(level(stored(*tile.projections.runs)), 1e-9)
             is_sum = abs(ratio / summed - 1) < abs(1 - 1 / max(ratio, 1e-9))
         else:
-            is_sum = "darkend" in run.file.lower() or not (sample(tile, stored(run)) % 1).any()
+            is_sum = not (sample(tile, stored(run)) % 1).any()
         if is_sum:
             found.warnings.append(f"The {kind} sum {summed:g} exposures, and are divided by that.")
         return run.model_copy(update={"summed": summed if is_sum else 1.0})
@@ -122,6 +122,8 @@ def _with_stated_values(tile: Tile, found: FoundTile, settings: ScanSettings) ->
         return frames is None or not sample(tile, frames).any()
 
     dark, flat = found.stated.get("dark_value"), found.stated.get("flat_value")
+    if (dark or flat) and np.percentile(sample(tile, tile.projections), 95) < 2:
+        dark = flat = None  # The frames were normalised, and kept the metadata of their counts.
     if settings.dark_value is not None:
         tile = tile.model_copy(update={"darks": constant(settings.dark_value)})
     elif dark and settings.darks is None and is_blank(tile.darks):

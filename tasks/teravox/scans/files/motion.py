@@ -7,6 +7,7 @@ import numpy as np
 from teravox.arrays import Float64, Indices
 from teravox.errors import InputError
 from teravox.formats import text
+from teravox.formats.series import split_number
 from teravox.scans.angles import as_ranges
 from teravox.scans.description import MotorLog, ShiftTable
 from teravox.scans.files.found import AmbiguousScan, FoundTile
@@ -14,6 +15,7 @@ from teravox.scans.files.lists import counts_frames, read_text
 from teravox.scans.settings import ScanSettings
 
 _SHIFT_TITLES = (r"d?x|u|horizontal|col(umn)?s?", r"d?[yz]|v|vertical|rows?")
+_COUNTER_TITLE = r"(frame|proj(ection)?|image|view)?(number|no|nr|index|id)|frame|proj(ection)?"
 _SHIFT_FILLERS = r"shifts?|offsets?|delta|px|pix(els?)?|[\W_]|\bin\b"
 _SHIFT_CURE = "Give it a row for each projection, with the columns x_px and y_px."
 
@@ -87,6 +89,9 @@ def read_shifts(url: str) -> Float64:
     ]
     if not table.header and table.width == 2 + (table.width > 2 and counts_frames(table.texts(0))):
         columns = [table.width - 2, table.width - 1]
+    for counter in (i for i, title in enumerate(titles) if re.fullmatch(_COUNTER_TITLE, title)):
+        if (np.diff([int(split_number(cell)[1] or 0) for cell in table.texts(counter)]) < 0).any():
+            raise InputError(f"{url}: its frames are out of order. {_SHIFT_CURE}")
     # A column that is left over may be the other direction, under a title that is not known.
     unused = set(range(table.width)) - set(columns)
     if None in columns and (

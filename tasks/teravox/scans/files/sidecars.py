@@ -36,9 +36,7 @@ class Sidecars:
         if typed.darks is not None or not tile.darks:
             found = self._series(tile, "darks", typed.darks)
             tile.darks = [stack for series in found for stack in self._stacks(series, "darks")]
-        if typed.angles or not (
-            tile.angles or typed.angle_range_deg or tile.named_angles is not None
-        ):
+        if typed.angles or not (tile.angles or typed.angle_range_deg):
             tile.angles = self._angles(tile)
         if typed.shifts:
             tables = self.search.folders.matching(typed.shifts, "scan.shifts")
