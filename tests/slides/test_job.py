@@ -203,6 +203,15 @@ def test_a_job_that_cannot_work_is_refused_before_it_starts(tmp_path, files, mor
     assert not (tmp_path / "out/work").exists()
 
 
+def test_a_strict_job_says_why_a_slide_was_not_converted(tmp_path):
+    save_ramps(tmp_path / "slides/a.png")
+    (tmp_path / "slides/b.png").write_bytes((tmp_path / "slides/a.png").read_bytes()[:100])
+    job = write_job(tmp_path)
+    job.write_text(f"strict = true\n{job.read_text()}")
+    status = api.run(job, workers=1)
+    assert (status.exit_status, "b.png" in status.cause) == (3, True)
+
+
 def test_a_blank_slide_is_doubted_and_a_strict_job_keeps_its_earlier_version(tmp_path, opened):
     for name in ("a.png", "b.png"):
         save_ramps(tmp_path / "slides" / name)

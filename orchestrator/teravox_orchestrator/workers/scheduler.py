@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 from teravox import storage
 from teravox.errors import InputError
+from teravox_orchestrator.jobs.plan import Plan
 from teravox_orchestrator.queues import Queue
 from teravox_orchestrator.queues.messages import StageProgress, Step, Task
 from teravox_orchestrator.runs import control, damage, first_release
@@ -92,9 +93,13 @@ def _begin_next(step: Step, progress: RunProgress, retrier: Retrier, queue: Queu
     state.write_progress(
         step.run, progress, stage=len(plan.stages), is_switched=True, notes=(*notes,)
     )
-    alone = [Receipts(plan.output, stage.key) for stage in plan.stages if stage.fails_alone]
-    causes = [cause for receipts in alone for cause in receipts.failures().values()]
+    causes = _lone_failures(plan)
     state.end(step.run, "failed" if causes else "done", "\n".join(causes))
+
+
+def _lone_failures(plan: Plan) -> list[str]:
+    alone = [Receipts(plan.output, stage.key) for stage in plan.stages if stage.fails_alone]
+    return [cause for receipts in alone for cause in receipts.failures().values()]
 
 
 def _advance(step: Step, progress: RunProgress, retrier: Retrier, stage: int) -> bool:
@@ -104,6 +109,7 @@ def _advance(step: Step, progress: RunProgress, retrier: Retrier, stage: int) ->
     reached = min(stage, len(retrier.plan.stages) - 1) if cause else stage
     retrier.state.write_progress(step.run, progress, stage=reached, tasks=None)
     if cause:
+        cause = "\n".join([*_lone_failures(retrier.plan), cause])
         retrier.log({"event": "failed", "output": retrier.plan.output, "error": cause})
         retrier.state.end(step.run, "failed", cause, stopped=True)
     return not cause
