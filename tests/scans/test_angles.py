@@ -125,6 +125,12 @@ GOLDEN = np.arange(55) * 111.2461 % 180
 INTERLACED = np.arange(60).reshape(-1, 4).T.ravel() * 6.0
 
 
+def test_a_leaping_list_for_frames_that_do_not_close_a_turn_is_kept_and_noted(tmp_path):
+    raw = replace(scanned(np.sort(GOLDEN * 0.8)), angles=GOLDEN * 0.8)
+    (warning,) = describe(writers.dxchange(tmp_path / "scan", raw)).warnings
+    assert "not listed in the order" in warning
+
+
 def test_small_round_steps_are_degrees_even_if_labelled_radians():
     assert likely_unit(np.arange(3800) * 0.05, "radians") == "degrees"
 
@@ -148,4 +154,4 @@ def test_angles_are_sorted_only_if_their_frames_were(tmp_path, listed, frames_ar
         raw.projections = (raw.projections * np.exp(-4 * growth)).astype("u2") + 100
     scan = describe(writers.dxchange(tmp_path / "scan", raw))
     np.testing.assert_allclose(angles_deg(scan) % 360, truth)
-    assert bool(scan.warnings) == (frames_are == "sorted")
+    assert bool(scan.warnings) == (frames_are != "as listed")

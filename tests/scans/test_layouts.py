@@ -159,6 +159,13 @@ def test_golden_angles_follow_the_numbers_and_a_list_that_contradicts_them_is_no
     assert "differ from those in the names" in describe(tmp_path / "scan", angles=table).warnings[0]
 
 
+def test_a_list_is_refused_if_the_frames_side_with_their_names(tmp_path):
+    raw = scanned(np.arange(55) * 111.2461 % 180)
+    np.savetxt(table := tmp_path / "list.txt", np.sort(raw.angles))
+    with pytest.raises(InputError, match=r"list\.txt.*fit the frames far better"):
+        describe(imat(tmp_path / "scan", raw), angles=table)
+
+
 def test_a_decimal_in_a_name_is_no_angle_unless_it_varies(tmp_path):
     tiffs(tmp_path, named("rat_0.65_{:03}.tif", frames(12)))
     with pytest.raises(InputError, match="no angles"):

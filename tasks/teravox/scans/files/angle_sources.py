@@ -57,11 +57,17 @@ def angles_of(found: FoundTile, tile: Tile, kept: Indices, settings: ScanSetting
         source = _even_angles(found, tile)
         angles_deg = source[0] + source[1] * kept
     if named is not None and abs((angles_deg - named[kept] + 180) % 360 - 180).max() > 0.1:
+        if _difference_in_angle(tile, named[kept]) < _difference_in_angle(tile, angles_deg) / 2:
+            raise InputError(
+                f"{place}: these angles differ from those in the names of the frames, which fit "
+                "the frames far better. List them in the order of the frames' numbers, or remove "
+                "them."
+            )
         found.warnings.append("The angles in use differ from those in the names of the frames.")
     covered_deg, step_deg = angles.coverage_deg(angles_deg)
     if step_deg == 0:
         raise InputError(f"{place}: all projections have the same angle. {_ANGLE_KEYS}")
-    if _are_stored_by_angle(tile, angles_deg, step_deg):
+    if _are_stored_by_angle(found, tile, angles_deg, step_deg):
         source = ListedAngles(degrees=tuple(np.sort(angles_deg).tolist()))
         entries = np.arange(len(kept))
         found.warnings.append(
@@ -138,7 +144,7 @@ def _even_angles(found: FoundTile, tile: Tile) -> tuple[float, float]:
     return first_deg, step_deg
 
 
-def _are_stored_by_angle(tile: Tile, degrees: Float64, step_deg: float) -> bool:
+def _are_stored_by_angle(found: FoundTile, tile: Tile, degrees: Float64, step_deg: float) -> bool:
     """Tell whether the frames of an interlaced or golden-angle scan were sorted, but not its list.
 
     Frames between which the list leaps then look more alike than its neighbours in angle. They also
@@ -151,15 +157,28 @@ def _are_stored_by_angle(tile: Tile, degrees: Float64, step_deg: float) -> bool:
     leaps = np.flatnonzero(steps_deg > max(20, steps_deg.max() / 2))
     if np.median(abs(np.diff(order))) < 4 or step_deg > 10 or not leaps.size:
         return False
+    if _difference(tile, leaps, leaps + 1) >= _difference_in_angle(tile, degrees) / 2:
+        return False
+    seen = _closure(tile, tile.projections)
+    if seen and abs(np.ptp(degrees) - seen.span_deg) < 3 * step_deg:
+        return True
+    found.warnings.append(
+        "Frames that follow each other look more alike than those at neighbouring angles. Either "
+        "the specimen changed, or the angles are not listed in the order of the frames."
+    )
+    return False
 
-    def difference(firsts: Indices, seconds: Indices) -> float:
-        chosen = spread(len(firsts), 8)
-        views = _line_integrals(tile, tile.projections, [*firsts[chosen], *seconds[chosen]])
-        return float(np.median(list(map(unlikeness, *np.split(views, 2)))))
 
-    in_series, in_angle = difference(leaps, leaps + 1), difference(order[:-1], order[1:])
-    seen = _closure(tile, tile.projections) if in_series < in_angle / 2 else None
-    return seen is not None and bool(abs(np.ptp(degrees) - seen.span_deg) < 3 * step_deg)
+def _difference_in_angle(tile: Tile, degrees: Float64) -> float:
+    order = np.argsort(degrees)
+    return _difference(tile, order[:-1], order[1:])
+
+
+def _difference(tile: Tile, firsts: Indices, seconds: Indices) -> float:
+    """Measure how much the frames of a pair usually differ."""
+    chosen = spread(len(firsts), 8)
+    views = _line_integrals(tile, tile.projections, [*firsts[chosen], *seconds[chosen]])
+    return float(np.median(list(map(unlikeness, *np.split(views, 2)))))
 
 
 def _closure(tile: Tile, frames: Frames) -> Closure | None:
