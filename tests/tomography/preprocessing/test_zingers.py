@@ -59,6 +59,16 @@ def test_spots_and_tracks_go_from_frames_flats_and_darks(tmp_path, body, counts)
     assert np.mean(removed[~hits] != left[~hits]) < 1e-5
 
 
+def test_a_lone_flat_and_dark_lose_their_zingers_and_keep_the_cameras_own_spots(tmp_path, body):
+    frames, flats, darks = counted(body)
+    for each in (frames, flats, darks):
+        each[:, 3, 50] += 2000
+        each[:, 20, 40:43] = 2 * each[:, 20, 40:43] - 100
+    flats[0, 10:14, 60:65] = darks[0, 5:8, 20:23] = 9000
+    removed, _ = corrected(tmp_path, frames, ANGLES, flats[:1], darks[:1])
+    assert np.abs((removed - body).mean(axis=0)).max() < 5 * SIGMA
+
+
 @pytest.mark.parametrize(("speed_px", "jitter_px"), [(0, 2), (3, 0), (7, 1), (11, 2)])
 def test_fast_bright_specks_and_fringes_stay(tmp_path, body, speed_px, jitter_px):
     rng, (rows, columns) = np.random.default_rng(1), np.indices(body.shape[1:])
@@ -90,11 +100,24 @@ def test_a_pixel_that_fails_in_the_neighbouring_frames_does_not_take_their_value
 
 
 @pytest.mark.real_data
-@pytest.mark.parametrize(("left", "right"), [(0, 503), (0, 348), (215, 503), (313, 503)])
-def test_the_neutron_scan_gets_no_new_extremes(tmp_path, real_data, left, right):
+@pytest.mark.parametrize(
+    ("left", "right", "step"), [(0, 503, 1), (0, 348, 1), (215, 503, 1), (313, 503, 2), (0, 503, 8)]
+)
+def test_the_neutron_scan_gets_no_new_extremes(tmp_path, real_data, left, right, step):
     whole = tifffile.imread(next((real_data / "tomography/neutron_360").glob("*.tif")))
-    angles = np.linspace(0, 360, 459)
-    removed, kept = -np.log(corrected(tmp_path, whole[:, None, left:right], angles))
+    angles = np.linspace(0, 360, 459)[::step]
+    removed, kept = -np.log(corrected(tmp_path, whole[::step, None, left:right], angles))
     sharpest = [np.abs(np.diff(each, 2)).max(axis=(1, 2)) for each in (removed, kept)]
     assert (sharpest[0] <= sharpest[1]).all()
     assert np.mean(removed != kept) < 1e-4
+
+
+@pytest.mark.real_data
+def test_hits_on_the_neutron_scan_go_even_beside_its_edges_and_bad_columns(tmp_path, real_data):
+    frames = tifffile.imread(next((real_data / "tomography/neutron_360").glob("*.tif")))[:, None]
+    hits = np.zeros(frames.shape, bool)
+    hits[np.arange(1, 458, 2), 0, np.random.default_rng(0).integers(503, size=229)] = True
+    removed, kept = corrected(tmp_path, np.where(hits, 65535, frames), np.linspace(0, 360, 459))
+    true = frames * (kept[hits].mean() / 65535)
+    assert np.mean(np.abs(removed - true)[hits] < 0.06) > 0.98
+    assert np.mean(removed[~hits] != kept[~hits]) < 1e-4

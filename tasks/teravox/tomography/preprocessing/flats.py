@@ -7,8 +7,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from teravox.arrays import Counts, Float32, Float64, Mask, binned, robust_sigma
+from teravox.tomography.preprocessing.rings import row_median
 
 _ZINGER_EXCESS = 0.1
+_SPOT_WINDOW_PX = 21
 _BLOCKED_SHARE = 0.05
 _ODD_RATIO = 1.3
 _NEIGHBOURS = 15
@@ -58,6 +60,17 @@ def mean_without_zingers(frames: Iterable[Counts]) -> Float32:
     excess = brightest - second
     hit = excess > _ZINGER_EXCESS * np.abs(second) + 5 * robust_sigma(excess[:, ::3])
     return np.where(hit, (total - brightest) / (count - 1), total / count).astype(np.float32)
+
+
+def without_own_spots(single: Float32, projections: Float32) -> Float32:
+    """Remove from a lone flat or dark the bright spots that the projections' mean lacks."""
+    ground, theirs = (row_median(each, _SPOT_WINDOW_PX) for each in (single, projections))
+    excess, shared = single - ground, projections - theirs
+    # A bright pixel of a flat fades behind the specimen; a hot pixel of a dark does not.
+    expected = excess * np.minimum(theirs / np.maximum(ground, 1e-30), 1)
+    hit = excess > _ZINGER_EXCESS * np.abs(ground) + 7 * robust_sigma(excess[:, ::3])
+    hit &= shared + 3 * robust_sigma(shared[:, ::3]) < expected / 2
+    return np.where(hit, ground, single)
 
 
 def dead_pixels(flat: Float32) -> Mask:

@@ -110,7 +110,7 @@ def _strong_errors(
 def _point_and_line_defects(log_mean: Float32, peaks: Float32, size: int) -> Float32:
     """Detect point and line defects on a smooth background. The wall of a tube is neither."""
     lines = _median_high_pass(log_mean, _LINE_PX)
-    background = _row_median(log_mean, _LINE_PX)
+    background = row_median(log_mean, _LINE_PX)
     variation = ndimage.maximum_filter1d(
         np.abs(background - _row_blur(background, 2)), 2 * _LINE_PX + 1
     )
@@ -123,13 +123,13 @@ def _point_and_line_defects(log_mean: Float32, peaks: Float32, size: int) -> Flo
 
 def _median_high_pass(image: Float32, size: int) -> Float32:
     """Apply a row-wise median high-pass filter, which ignores steps and is detrended for slopes."""
-    background = _row_median(image, size)
+    background = row_median(image, size)
     detrended = image - _row_blur(background, size / 4)
     off_median = ndimage.maximum_filter1d(image != background, 3)
-    return np.where(off_median, detrended - _row_median(detrended, size), np.float32(0))
+    return np.where(off_median, detrended - row_median(detrended, size), np.float32(0))
 
 
-def _row_median(image: Float32, size: int) -> Float32:
+def row_median(image: Float32, size: int) -> Float32:
     """Median-filter the rows as one long line, for which scipy has a fast algorithm."""
     half = size // 2
     padded = np.pad(image, ((0, 0), (half, half)), "edge")

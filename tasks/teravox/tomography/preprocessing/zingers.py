@@ -86,7 +86,7 @@ def replace_zingers(
                     flanks = _flanks(image[:, left], row - reach, row + reach)
                 peak, spot = line[left : left + width].max(), (row, left, left + width)
                 if not _exceeds(peak, flanks[1], excess) or _is_feature(
-                    neighbours, flipped, reference, spot, (peak, flanks[1]), travel
+                    image, neighbours, flipped, reference, spot, (peak, flanks[1]), travel
                 ):
                     continue
                 count += width
@@ -126,6 +126,7 @@ def _flanks(line: Float32, before: int, after: int) -> tuple[np.float32, np.floa
 
 @kernel()
 def _is_feature(
+    image: Float32,
     neighbours: Frames,
     flipped: bool,
     reference: Reference,
@@ -133,22 +134,29 @@ def _is_feature(
     values: tuple[np.float32, np.float32],
     travel: int,
 ) -> bool:
-    """Tell whether one neighbouring frame shows a spot beside it, or both do within `travel`.
+    """Tell whether both neighbouring frames show a spot within `travel`.
+
+    A spot within twice its ground or the open beam may be just appearing, so one frame is enough
+    if it has the spot right beside.
 
     A third of its height counts, as a feature may fall between pixels or move onto darker ground.
     """
-    (row, start, stop), (peak, ground), (rows, columns) = spot, values, reference[0].shape
-    level, ratio = ground + (peak - ground) / 3, 1 + (peak / ground - 1) / 3
+    (row, start, stop), (peak, ground), (rows, columns) = spot, values, image.shape
+    height, share = (peak - ground) / 3, (peak / ground - 1) / 3
     seen, apart, showing = np.empty(columns, np.float32), (stop - start) // 2 + 2, 0
+    is_faint = peak < max(2 * ground, ZINGER_RATIO)
     for raw in neighbours:
         shows = False
         for y in range(max(row - _JITTER_PX, 0), min(row + _JITTER_PX + 1, rows)):
             _correct_row(raw, flipped, reference, y, seen)
             for x in range(max(start - travel, 0), min(stop + travel, columns)):
                 low, high = _flanks(seen, x - apart, x + apart)
-                if seen[x] > level or (low > 0 and seen[x] > ratio * high):
-                    if abs(y - row) <= 1 and start - 1 <= x <= stop:
-                        return True
-                    shows = True
+                off_px, rise = max(start - x, x - stop + 1), min(height, share * high)
+                is_peak = low > 0 and seen[x] > high + rise
+                is_bright = off_px <= _JITTER_PX and seen[x] > ground + height
+                if (is_peak or is_bright) and max(off_px, abs(y - row)) <= 1 and is_faint:
+                    return True
+                # What this frame has at the same place has not moved here.
+                shows |= (is_peak or is_bright) and seen[x] > image[y, x] + rise / 2
         showing += shows
     return showing == 2

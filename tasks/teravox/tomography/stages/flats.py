@@ -87,6 +87,8 @@ class Flats(Stage):
             counts = sample_checks.thinned(samples).copy()
             darks, sets = _valid_references(reader, float(flats.level(samples).max()))
             dark = self._average(reader, darks) if darks else np.zeros_like(samples[0])
+            if darks and darks.count == 1:
+                dark = flats.without_own_spots(dark, samples.mean(axis=0))
             samples -= dark
             flat, variations = self._flat(reader, sets, dark, samples)
             set_weights = tuple(
@@ -157,7 +159,8 @@ class Flats(Stage):
                 np.subtract(flats.finite(frame), dark, out=target)
             mean, eigenflats = fit(stack, self.components)
             return mean, list(eigenflats)
-        return self._average(reader, every) - dark, []
+        flat = self._average(reader, every) - dark
+        return flats.without_own_spots(flat, samples.mean(axis=0)) if every.count == 1 else flat, []
 
     def _average(self, reader: TileReader, frames: Frames) -> Float32:
         if self.mode != "median":
