@@ -6,7 +6,7 @@ import numpy as np
 
 from teravox.arrays import Float32
 from teravox.tomography.alignment.comparing import Comparison
-from teravox.tomography.alignment.detail import Detail, kinds_of_detail
+from teravox.tomography.alignment.detail import LEAST_ROWS, Detail
 from teravox.tomography.alignment.links import Link
 from teravox.tomography.alignment.terms import PER_LINK
 
@@ -16,8 +16,8 @@ _MOST_SHARE = 0.15
 _DEVIATIONS = 3
 _MOST_SIGMA = 0.12
 _SECTORS = 4
-_LEAST_POWER = 0.1
-"""Of all detail. What is fainter may be the beam's, and not the specimen's."""
+_LEAST_POWER = 0.01
+"""Of all detail. What is fainter and disagrees may be the beam's, and not the specimen's."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ class Agreement:
     angle_rad: float
     sides: tuple[Float32, Float32]
     """Their detail at that angle, where they agree least."""
+    power: float
+
+    @property
+    def fails(self) -> bool:
+        return self.share > self.limit
 
 
 def agreement(link: Link, views: int) -> Agreement | None:
@@ -42,8 +47,8 @@ def agreement(link: Link, views: int) -> Agreement | None:
     if not (taps and windows):
         return None
     pair = link.sample(taps, windows)
-    moving = pair[0].less_its_mean(), pair[1].less_its_mean()
-    kinds = kinds_of_detail(pair[0].is_spread, link.shape[0])
+    is_spread, walls = pair[0].is_spread, (True, False)[link.shape[0] < LEAST_ROWS :]
+    moving = (pair[0].less_its_mean(), pair[1].less_its_mean()) if is_spread else pair
     for sigma_px in _SCALES:
         plain = Comparison.of(link, pair, nothing, Detail(sigma_px))
         if plain is None or sigma_px > max(
@@ -51,21 +56,24 @@ def agreement(link: Link, views: int) -> Agreement | None:
         ):
             break
         least_power = _LEAST_POWER * plain.disagreement(plain.powers()).power
-        for is_moving, no_walls in kinds:
-            if is_moving != pair[0].is_spread:
-                continue  # What stands still cannot be told from the detector's pattern.
-            own = Comparison.of(
-                link, moving if is_moving else pair, nothing, Detail(sigma_px, is_moving, no_walls)
-            )
-            if own and (found := _worst_sector(own, least_power)):
+        for no_walls in walls:
+            detail = Detail(sigma_px, is_spread, no_walls)
+            found = _worst_sector(Comparison.of(link, moving, nothing, detail))
+            if found and found.fails and is_spread:
+                # Sides that move against each other have unlike means on the detector.
+                again = _worst_sector(Comparison.of(link, pair, nothing, detail), centred=True)
+                found = again if again and not again.fails else found
+            if found and (found.power > least_power or not found.fails):
                 return found
     return None
 
 
-def _worst_sector(comparison: Comparison, least_power: float) -> Agreement | None:
-    powers = comparison.powers()
+def _worst_sector(comparison: Comparison | None, centred: bool = False) -> Agreement | None:
+    if comparison is None:
+        return None
+    powers = comparison.powers(centred)
     whole, every = comparison.disagreement(powers), np.arange(powers.shape[1])
-    if whole.sigma > _MOST_SIGMA or whole.power < least_power:
+    if whole.sigma > _MOST_SIGMA:
         return None
     trials = []
     for views in (every, *np.array_split(every, _SECTORS if len(every) >= 3 * _SECTORS else 1)):
@@ -76,4 +84,4 @@ def _worst_sector(comparison: Comparison, least_power: float) -> Agreement | Non
     view = views[(powers[0] - powers[2])[views].argmax()]
     angle_rad = float(comparison.pair[0].angles_rad[comparison.region.views[view]])
     sides = comparison.bands[0][view], comparison.bands[1][view]
-    return Agreement(share, limit, comparison.detail.sigma_px, angle_rad, sides)
+    return Agreement(share, limit, comparison.detail.sigma_px, angle_rad, sides, whole.power)

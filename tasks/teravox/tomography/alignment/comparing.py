@@ -13,7 +13,8 @@ from teravox.tomography.alignment.links import Link, Pair, Placement
 from teravox.tomography.alignment.terms import Rows
 from teravox.tomography.stitching.resampling import knots_of, warped
 
-_CHANCE_DEVIATIONS = 3.5
+_CHANCE_DEVIATIONS = 2.3
+"""For one direction. The search has already shown that the sides are alike."""
 _LEAST_SIGMA_PX = 0.005
 _NOISE_ERROR = 0.04
 """How well the noise of a sample is known, whatever its size."""
@@ -86,9 +87,14 @@ class Comparison:
         views = len(self.region.views)
         return float(self.detail.samples(views, *self.region.shape)) / views
 
-    def powers(self) -> Float64:
-        """Measure the difference, both sides and their noise: (3, view)."""
+    def powers(self, centred: bool = False) -> Float64:
+        """Measure the difference, both sides and their noise: (3, view).
+
+        `centred` leaves out what stands still in the projection.
+        """
         (a, b), (c, d) = self.bands, (self._band(i, self.pair[i].noise) for i in range(2))
+        if centred:
+            a, b = a - a.mean(axis=0), b - b.mean(axis=0)
         squares = (a - b) ** 2, a * a + b * b, c * c + d * d
         weights = evening_factors(squares[1] + squares[2], self._sigma) ** 2
         return np.array([(weights * each).mean(axis=(1, 2), dtype=np.float64) for each in squares])
@@ -129,9 +135,8 @@ class Comparison:
         curvature, scatter = (
             np.einsum("vip,viq->pq", design, m @ design) for m in (crossed, squared)
         )
-        chance = np.tanh(_CHANCE_DEVIATIONS / np.sqrt(self.samples * len(a)))
         rows, misfits = _supported(
-            curvature, scatter, np.einsum("vip,vi->p", design, gradients), chance
+            curvature, scatter, np.einsum("vip,vi->p", design, gradients), self.samples * len(a)
         )
         step = -np.linalg.solve(rows.T @ rows + np.eye(len(parameters)) / 100, rows.T @ misfits)
         # What the views still ask for after the step shows errors that their noise does not.
@@ -201,12 +206,13 @@ def _if_alike(difference: float, both: float) -> float:
     return difference / max(both, 1e-30) / 2 if difference < both / 10 else np.inf
 
 
-def _supported(curvature: Float64, scatter: Float64, gradient: Float64, chance: float) -> Rows:
+def _supported(curvature: Float64, scatter: Float64, gradient: Float64, samples: float) -> Rows:
     """Keep the directions in which the two sides' slopes are alike, weighted by their noise."""
     sizes, axes = np.linalg.eigh(scatter)
     kept = sizes > max(1e-7 * sizes.max(), 1e-20)
     root, whitening = (axes[:, kept] * sizes[kept] ** power for power in (0.5, -0.5))
     shares, directions = np.linalg.eigh(whitening.T @ curvature @ whitening)
+    chance = np.tanh(np.sqrt((_CHANCE_DEVIATIONS**2 + 2 * np.log(max(len(shares), 1))) / samples))
     shown = shares > 2 * chance / (1 + chance)  # the share for a correlation of `chance`
     directions = directions[:, shown].T
     return shares[shown, None] * (directions @ root.T), directions @ (whitening.T @ gradient)

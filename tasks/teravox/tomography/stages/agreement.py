@@ -81,7 +81,7 @@ class CheckAgreement(LinkStage):
             sigma_px=found.sigma_px,
             angle_deg=math.degrees(found.angle_rad) % 360,
         )
-        if found and found.share > found.limit:
+        if found and found.fails:
             storage.write(f"{self.folder}/{index}.png", _picture(found))
         storage.write_json(f"{self.folder}/{index}.json", result and result.model_dump())
 
