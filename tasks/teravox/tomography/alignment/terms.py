@@ -6,7 +6,7 @@ Every term counts in pixels of its effect, so that priors and thresholds compare
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -26,20 +26,13 @@ PER_LINK = 2 * PER_TILE + 2
 """The parameters of two tiles and of the scan."""
 
 Kind = Literal["angle offset", "displacement", "drift down", "drift across", "tilt", "distortion"]
-_LEAST_PX: dict[Kind, float] = {
-    "angle offset": 0.25,
-    "displacement": 0.1,
-    "drift down": 0.1,
-    "drift across": 0.1,
-    "tilt": 0.03,
-    "distortion": 0.3,
-}
-"""A smaller term is taken for none."""
-KINDS = tuple(_LEAST_PX)
+KINDS: tuple[Kind, ...] = get_args(Kind)
 TILT_ALONE: tuple[Kind, ...] = ("tilt",)
 _SUPPORT_DEVIATIONS = 4.5
 _PRIOR_PX = 50.0
 _DRIFT_PRIORS_PX = (10.0, 3.0, 1.5)
+_LEAST_DRIFTS_PX = {"drift down": (0.1, 0.1, 0.1), "drift across": (0.15, 0.5, 3.0)}
+"""By degree. A bent drift across is mostly a sinusoid, which moves the volume but blurs nothing."""
 
 Rows = tuple[Float64, Float64]
 """Equations: rows · parameters = values, each with an error of 1."""
@@ -64,6 +57,8 @@ class Term(NamedTuple):
     tile: int | None
     """None: of the whole scan."""
     indices: tuple[int, ...]
+    least_px: float
+    """A smaller term is taken for none."""
     prior_px: float = _PRIOR_PX
 
 
@@ -121,16 +116,18 @@ class Model:
 
     @cached_property
     def terms(self) -> list[Term]:
-        terms = [Term("tilt", None, (self.size + TILT,))]
-        terms.append(Term("distortion", None, (self.size + DISTORTION,), 10))
+        terms = [Term("tilt", None, (self.size + TILT,), 0.03)]
+        terms.append(Term("distortion", None, (self.size + DISTORTION,), 0.3, 10))
         drifts: dict[Kind, int] = {"drift down": DRIFT_DOWN, "drift across": DRIFT_ACROSS}
         for tile in (*(t for t in range(self.tiles) if t != self.reference), None):
             start = (self.tiles if tile is None else tile) * PER_TILE
             if tile is not None:
-                terms.append(Term("angle offset", tile, (start + LAG,)))
-                terms.append(Term("displacement", tile, (start + MOVED_X, start + MOVED_Y)))
+                terms.append(Term("angle offset", tile, (start + LAG,), 0.25))
+                terms.append(Term("displacement", tile, (start + MOVED_X, start + MOVED_Y), 0.1))
             terms += [
-                Term(kind, tile, (start + first + degree,), prior_px)
+                Term(
+                    kind, tile, (start + first + degree,), _LEAST_DRIFTS_PX[kind][degree], prior_px
+                )
                 for kind, first in drifts.items()
                 for degree, prior_px in enumerate(_DRIFT_PRIORS_PX)
             ]
@@ -174,5 +171,5 @@ def _support(term: Term, found: Float64, covariance: Float64) -> float:
     first, last = term.indices[0], term.indices[-1] + 1
     own, block = found[first:last], covariance[first:last, first:last]
     squared = own[0] ** 2 / block[0, 0] if len(own) == 1 else own @ np.linalg.solve(block, own)
-    size = float(own @ own) ** 0.5 / _LEAST_PX[term.kind]
+    size = float(own @ own) ** 0.5 / term.least_px
     return min(float(abs(squared) ** 0.5) / _SUPPORT_DEVIATIONS, size)

@@ -14,7 +14,10 @@ _SAME_PIXELS_PX = 2
 
 
 def overlap_reference(
-    poses: tuple[FramePose, FramePose], rows: tuple[range, range], other_mean: Callable[[], Float32]
+    poses: tuple[FramePose, FramePose],
+    rows: tuple[range, range],
+    other_mean: Callable[[], Float32],
+    is_full_turn: bool,
 ) -> OverlapReference | None:
     """Resample the other tile's log mean onto this one; None if they do not overlap.
 
@@ -36,5 +39,8 @@ def overlap_reference(
         np.log(other_mean()), [down - rows[1].start, across], mode="nearest"
     )
     return OverlapReference(
-        slice(top - rows[0].start, bottom - rows[0].start), slice(left, right), log_mean
+        slice(top - rows[0].start, bottom - rows[0].start),
+        slice(left, right),
+        log_mean,
+        is_full_turn or other.side > 0,
     )

@@ -57,6 +57,8 @@ class OverlapReference:
     rows: slice
     columns: slice
     log_mean: Float32
+    has_same_views: bool = True
+    """Not so the mirror image of half a turn, which may confirm a feature but not refute it."""
 
 
 def detector_errors(
@@ -101,7 +103,7 @@ def _strong_errors(
             own > 0, ndimage.maximum_filter1d(theirs, 3), -ndimage.minimum_filter1d(theirs, 3)
         )
         # Only a peak that lies wholly in the overlap can be judged there.
-        covered[box] |= np.abs(own) > np.abs(peaks[box]) / 2
+        covered[box] |= (np.abs(own) > np.abs(peaks[box]) / 2) & reference.has_same_views
         confirmed[box] |= matching > np.maximum(np.abs(own) / 2, 2 * noise[box])
     errors = np.where(covered, peaks, errors)
     return np.where(significant & ~ndimage.maximum_filter1d(confirmed, 3), errors, np.float32(0))

@@ -18,6 +18,7 @@ class RingCorrection(RowRangeStage):
     """Writes two planes: the factors that transmissions are divided by, and offsets taken off."""
 
     kind = "tomography.rings"
+    revision, resumes_earlier = 2, True
 
     load: Unkeyed[Workload]
     means: str
@@ -54,6 +55,7 @@ class RingCorrection(RowRangeStage):
                     (geometry.pose(tile), geometry.pose(other, side)),
                     (rows, every[other]),
                     partial(mean_of, other),
+                    geometry.folded,
                 )
                 for other in every
                 if geometry.distance_of(other) == geometry.distance_of(tile)
