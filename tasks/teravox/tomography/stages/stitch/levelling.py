@@ -33,8 +33,9 @@ def levelled(
         for tile in set(tiles) & surveys.keys():
             air, noise = surveys[tile][1]["air"].T
             if np.isfinite(air).any():
+                recorded_rad = angles_rad - (geometry.lags_rad[tile] if geometry.lags_rad else 0)
                 for side in range(len(geometry.sides)):
-                    seen = _at(angles_rad + np.pi * side, surveys[tile][0], air)
+                    seen = _at(recorded_rad + np.pi * side, surveys[tile][0], air)
                     airs.append(seen - np.log(gains[:, tile, side]))
                     noises.append(np.nanvar(noise))
         if not airs:  # The rows of a crop have none.
