@@ -143,7 +143,6 @@ def test_line_integrals_of_any_scale_are_refused_until_the_job_says_so(tmp_path,
         describe(path, angle_range_deg=[0, 175])
     scan = describe(path, angle_range_deg=[0, 175], values="line-integrals")
     np.testing.assert_allclose(-np.log(read(scan)), truth * scale, atol=1e-6)
-    assert any("multiplied by" in warning for warning in scan.warnings) == (scale != 1)
 
 
 def test_a_matlab_sinogram_is_read_with_its_angles(tmp_path):

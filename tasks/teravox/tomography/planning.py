@@ -115,7 +115,8 @@ def plan_projections(
     )
     _add(draft, stitch)
     counts = {"rows": len(rows), "angles": views, "angle_blocks": -(-views // stitch.blocks.views)}
-    return whole.model_copy(update={"folder": stitch.folder, **counts})
+    scale = tiles[0].line_integral_scale or 1.0
+    return whole.model_copy(update={"folder": stitch.folder, "scale": scale, **counts})
 
 
 def _add(draft: Draft, *stages: Stage) -> None:

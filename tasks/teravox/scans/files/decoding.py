@@ -42,16 +42,12 @@ def decoded(tile: Tile, found: FoundTile, settings: ScanSettings) -> Tile:
     return tile
 
 
-def as_transmissions(tiles: list[Tile], warnings: list[str]) -> list[Tile]:
+def as_transmissions(tiles: list[Tile]) -> list[Tile]:
     """Have line integrals read as transmissions, all scaled by one power of ten if they must be."""
     peak = max(float(np.percentile(abs(sample(t, t.projections, 9) * 1.0), 99.9)) for t in tiles)
     scale = 1.0
     if peak and not _TRUE_PEAKS[0] <= peak <= _TRUE_PEAKS[1]:
         scale = 10.0 ** math.floor(math.log10(_TRUE_PEAKS[1] / 2 / peak))
-        warnings.append(
-            f"The line integrals reach {peak:.4g}, so their unit is taken to be arbitrary. They "
-            f"and the volume's values are multiplied by {scale:g}."
-        )
     update = {"line_integral_scale": scale, "dtype": "float32"}
     return [tile.model_copy(update=update) for tile in tiles]
 

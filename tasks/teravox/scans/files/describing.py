@@ -57,7 +57,7 @@ def _described(search: TileFinder, settings: ScanSettings) -> Scan:
     names = naming.distinct_names([each.label for each in found])
     resolved = [resolve_tile(each, name, settings) for each, name in zip(found, names, strict=True)]
     if settings.values == "line-integrals":
-        resolved = as_transmissions(resolved, found[0].warnings)
+        resolved = as_transmissions(resolved)
     tiles = {
         each.label: _fingerprinted(tile, search.folders)
         for each, tile in zip(found, resolved, strict=True)

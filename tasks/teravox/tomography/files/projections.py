@@ -66,6 +66,8 @@ class PlannedProjections(Frozen):
     pixel_size_um: float
     """At the axis, and after binning: the size of a voxel."""
     cone: Cone | None = None
+    scale: float = 1.0
+    """What the stored line integrals were multiplied by."""
 
     @property
     def stored_bytes(self) -> int:

@@ -58,7 +58,7 @@ class PreviewSlab(Stage):
             "aside": middle[axis, aside],
             "depth": down[:, axis],
         }
-        per_mm = {name: image / np.float32(slicer.voxel_mm) for name, image in pictures.items()}
+        per_mm = {name: image / np.float32(slicer.unit_mm) for name, image in pictures.items()}
         storage.write_npz(self.pictures_url, **per_mm)
 
 

@@ -64,7 +64,7 @@ class GreyRange(Stage):
             start = starts[(2 * number + 1) * len(starts) // (2 * boxes)]
             box = Box.of((thickness, *whole.shape[1:]), (start, 0, 0)) & whole
             slicer.make(box, take, step=-(-max(whole.shape[1:]) // _CONE_SIDE_PX))
-        found = [min(extremes) / slicer.voxel_mm, max(extremes) / slicer.voxel_mm]
+        found = [min(extremes) / slicer.unit_mm, max(extremes) / slicer.unit_mm]
         storage.write_json(f"{self.folder}/extremes/{index}.json", found)
 
     def finish(self) -> Summary:

@@ -153,6 +153,11 @@ class Slicer:
     def voxel_mm(self) -> float:
         return self.projections.pixel_size_um / 1000
 
+    @property
+    def unit_mm(self) -> float:
+        """Dividing a reconstructed value by this gives 1/mm."""
+        return self.voxel_mm * self._slicing.projections.scale
+
     def make(self, box: Box, take: TakeRows, step: int = 1) -> None:
         """Reconstruct a box of the cropped volume. FDK can keep to every `step`th x and y."""
         z, y, x = (

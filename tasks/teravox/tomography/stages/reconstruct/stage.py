@@ -76,7 +76,7 @@ class Reconstruct(Stage):
     def run(self, index: int) -> None:
         slicer = Slicer(self.slicing)
         box = self._slabs(slicer.extent.shape)[index]
-        black, white = (value * slicer.voxel_mm for value in self._range())
+        black, white = (value * slicer.unit_mm for value in self._range())
         slab, clipped = np.empty(box.shape, np.uint16), []
 
         def take(z: int, y: int, rows: Float32) -> None:
