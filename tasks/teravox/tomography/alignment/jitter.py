@@ -1,4 +1,4 @@
-"""Motion from one frame to the next: jitter, and the sense in which a helix rises."""
+"""Motion from one frame to the next: jitter, wrong order, and the sense in which a helix rises."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from scipy import fft
 
-from teravox.arrays import Float32, Float64, Indices, spread
+from teravox.arrays import Float32, Float64, Indices, robust_sigma, spread
 from teravox.tomography.alignment.detail import LEAST_ROWS, Detail, evening_factors
 from teravox.tomography.alignment.samples import Frames
 from teravox.tomography.alignment.trajectory import Trajectory
@@ -22,6 +22,9 @@ _TREND_RAD, _MOST_TREND_FRAMES = np.radians(45), 101
 _SCALES = (1.2, 2.3)
 BATCH_PIXELS = 500_000
 _RISE_PX = 3
+_WIDEST_STEP_RAD, _CELLS = np.radians(4.1), 16
+_NOISE_MARGIN, _LEAST_CHANGE = 50, 0.01
+"""Views must change by far more than white noise, and by this share of the attenuation."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,29 @@ class Neighbours:
         left_px = np.sqrt(errors[best] + variances[best] * 2.25 / window)
         shifts_px = self._shifts(details[best], window) * is_real[best]
         return Jitter(np.sqrt(variances[best]), left_px, shifts_px)
+
+    def roughness(self) -> float | None:
+        """Measure the share of the views' coarse change over the turn that neighbours lack.
+
+        Frames in the wrong order give about 1. None if too little changes, or the steps are wide.
+        """
+        if self.trajectory.step_rad > _WIDEST_STEP_RAD:
+            return None
+        count, cells, noise = len(self.trajectory.turn.frames), [], []
+        for triple in 1 + spread(count - 2, _TRIPLES)[:, None] + np.arange(-1, 2):
+            lines = self._lines(triple)
+            parts = np.array_split(
+                lines - lines.mean(axis=2, keepdims=True), min(_CELLS, lines.shape[2]), axis=2
+            )
+            cells.append(np.array([part.mean(axis=(1, 2)) for part in parts]))
+            noise.append(robust_sigma(np.diff(lines[1], 2)) ** 2 / 6 / parts[0][0].size)
+        before, middle, after = np.moveaxis(np.array(cells), 2, 0)
+        change = np.median(np.mean(middle**2, axis=1))
+        least = (
+            _NOISE_MARGIN * np.median(noise) + (_LEAST_CHANGE * np.ptp(self.mean.mean(axis=0))) ** 2
+        )
+        bend = np.median(np.mean((before - 2 * middle + after) ** 2, axis=1)) / 6
+        return float(bend / change) if change > least else None
 
     def rise_sign(self, rises_px: Float64) -> int:
         """Tell whether pictures move down (1) or up (−1) as `rises_px`, by frame, grows."""

@@ -12,6 +12,7 @@ from itertools import islice, product
 import numpy as np
 
 from teravox.arrays import Float32, Float64
+from teravox.tomography.alignment.agreement import agreement
 from teravox.tomography.alignment.detail import LEAST_ROWS, Detail, kinds_of_detail
 from teravox.tomography.alignment.links import Link, Pair
 from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Measured, Overlap
@@ -38,7 +39,11 @@ _GOOD_SIGMA_PX = 0.1
 """Nothing slower is tried once a position is known this well."""
 _LEAST_TRUST = 0.6
 _MORE_VIEWS = 4
-_LAGS_DEG = (0.5, 1, 1.5, 2, 3, 4, 5)
+_MOST_LAG_RAD = math.radians(5)
+_LAG_STEP = 3
+"""In sizes of the detail, at the rim."""
+_UNRELATED = 0.85
+"""Sides that disagree more have matched by chance."""
 _NARROWEST_HALF_TURN = 0.1
 """Of the width: a half turn with its axis nearer the edge than half this could not be used."""
 _LEAST_TILT_ROWS = 12
@@ -131,12 +136,28 @@ class _Matcher:
                 yield refiner, coarse, 0, Detail(scale, *kind), []
                 if curves and kind[0] and not self._agrees():
                     yield refiner, coarse, 0, Detail(scale, *kind), curves
-            if count > views or "angle offset" not in refiner.kinds or self.link.is_opposite:
-                continue
-            for lag_deg, sign in product(_LAGS_DEG, (1, -1)):
-                lag_px = sign * np.radians(lag_deg) * self.link.radius_px
-                if not self._agrees() and (lagged := self._coarse(views // 2, lag_px, False)):
-                    yield refiner, lagged, lag_px, Detail(scales[-1], *kinds[0]), curves
+            if count == views and "angle offset" in refiner.kinds and not self.link.is_opposite:
+                middling = scales[min(1, len(scales) - 1)]
+                for lagged, lag_px in self._lagged(views, middling * self.factor):
+                    for own in ([], curves) if curves else ([],):
+                        yield refiner, lagged, lag_px, Detail(middling, *kinds[0]), own
+
+    def _lagged(self, views: int, sigma_px: float) -> Iterator[tuple[Pair, float]]:
+        """Read the second side at other angles, while the sides have detail and disagree."""
+        first, second = self.link.poses
+        expected = (
+            second.shifted(-down, -across)
+            for down, across in (s.expected_px for s in self.searches)
+        )
+        if self._agrees() or not any(
+            agreement(replace(self.link, poses=(first, each)), views) for each in expected
+        ):
+            return
+        step_px = _LAG_STEP * sigma_px
+        lags_px = np.arange(step_px, _MOST_LAG_RAD * self.link.radius_px + step_px, step_px)
+        for lag_px, sign in product(lags_px.tolist(), (1, -1)):
+            if not self._agrees() and (pair := self._coarse(views // 2, sign * lag_px, False)):
+                yield pair, sign * lag_px
 
     def _kinds(self, coarse: Pair) -> set[Kind]:
         """Leave out the terms that such a sample cannot tell from its own faults."""
@@ -186,6 +207,8 @@ class _Matcher:
             fit = refiner.refine(
                 start, coarse, replace(detail, sigma_px=detail.sigma_px * self.factor)
             )
+            if fit and fit.disagreement.share - 2 * fit.disagreement.sigma > _UNRELATED:
+                continue
             if fit and (number not in self._best or fit.merit > self._best[number][0].merit):
                 self._best[number] = fit, peak
 

@@ -66,7 +66,7 @@ class Refiner:
             if found is None or (best and found.merit < best.merit):
                 break
             best, start = found, found.parameters
-            if detail.sigma_px < 1.5:
+            if detail.sigma_px < 1.7 or found.trust < 0.01:
                 break
             detail = replace(detail, sigma_px=max(detail.sigma_px / 2.5, 1))
         return best

@@ -25,6 +25,7 @@ class MotionRecord(Versioned):
     """The largest mean line integral of a view in each of some bands of columns."""
     jitter_px: float
     jitter_left_px: float
+    roughness: float | None
 
 
 def write_motion(folder: str, tile: int, trajectory: Trajectory, record: MotionRecord) -> None:

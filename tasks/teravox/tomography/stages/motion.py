@@ -24,8 +24,10 @@ _OVERVIEW_PX = 256
 _MEAN_VIEWS = 24
 _BAND_ROWS = 64
 _PROFILE_BANDS = 32
-_SAMPLED_FRAMES = 3 * 40 + _MEAN_VIEWS
+_SAMPLED_FRAMES = 6 * 40 + _MEAN_VIEWS
 _MOST_JITTER_PX = 0.5
+_MOST_ROUGHNESS = 0.5
+_PICTURE_VIEWS = 360
 
 
 class Motion(Stage):
@@ -75,6 +77,13 @@ class Motion(Stage):
                 rises_px = heights_mm * self.rise_px_per_mm
                 shifts_px[:, 0] += neighbours.rise_sign(rises_px) * rises_px
             jitter = neighbours.jitter() if self.jitter else None
+            roughness = neighbours.roughness()
+            if roughness and roughness > _MOST_ROUGHNESS:
+                places = spread(len(path.turn.frames), _PICTURE_VIEWS)
+                sinogram = [neighbours.frames(int(place)).mean(axis=0) for place in places]
+                storage.write(
+                    f"{self.folder}/{index}.png", figures.png(figures.grey(sinogram), 1200)
+                )
         if jitter and jitter.shifts_px is not None:
             shifts_px += jitter.shifts_px
         record = MotionRecord(
@@ -83,15 +92,37 @@ class Motion(Stage):
             attenuations=attenuations,
             jitter_px=round(math.hypot(*jitter.found_px), 3) if jitter else 0,
             jitter_left_px=round(math.hypot(*jitter.left_px), 3) if jitter else 0,
+            roughness=roughness and round(roughness, 4),
         )
         write_motion(self.folder, index, replace(path, shifts_px=shifts_px.round(4)), record)
 
     def finish(self) -> Summary:
-        if not self.jitter:
-            return Summary(
-                checks=(Check.not_applicable("jitter", "scan.calibrate leaves it out."),)
-            )
         motions = [read_motion(self.folder, tile) for tile in range(len(self.tiles))]
+        order = self._order([record.roughness for _, record in motions])
+        return Summary(checks=(order, self._jitter(motions)))
+
+    def _order(self, roughnesses: list[float | None]) -> Check:
+        name = "neighbouring views"
+        if not (
+            known := [(each, tile) for tile, each in enumerate(roughnesses) if each is not None]
+        ):
+            return Check.not_applicable(name, "The views change too little, or lie over 4° apart.")
+        roughness, tile = max(known)
+        finding = (
+            f"Of what changes over the turn of {self.tiles[tile].name}, {roughness:.0%} changes "
+            "from one angle to the next."
+        )
+        advice = (
+            "The angles do not belong to these frames, or the frames jump. Check the order of "
+            "scan.files and scan.angles, or give scan.shifts."
+        )
+        check = Check.at_most(name, 100 * roughness, 100 * _MOST_ROUGHNESS, "%", finding, advice)
+        caption = "The sinogram, with the angle downwards. Its traces should be smooth."
+        return check.showing(f"{tile}.png", caption) if check.failed else check
+
+    def _jitter(self, motions: list[tuple[Trajectory, MotionRecord]]) -> Check:
+        if not self.jitter:
+            return Check.not_applicable("jitter", "scan.calibrate leaves it out.")
         worst = max(range(len(motions)), key=lambda tile: motions[tile][1].jitter_left_px)
         path, record = motions[worst]
         finding = "Neighbouring frames show no jitter."
@@ -116,7 +147,7 @@ class Motion(Stage):
             check = check.showing(
                 "jitter.svg", f"The shift of each frame of {self.tiles[worst].name}."
             )
-        return Summary(checks=(check,))
+        return check
 
 
 def _views(sampler: Sampler, count: int, rows: range, columns: int, binning: int = 1) -> Float32:
