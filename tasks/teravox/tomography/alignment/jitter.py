@@ -23,7 +23,7 @@ _SCALES = (1.2, 2.3)
 BATCH_PIXELS = 500_000
 _RISE_PX = 3
 _WIDEST_STEP_RAD, _CELLS = np.radians(4.1), 16
-_NOISE_MARGIN, _LEAST_CHANGE = 50, 0.01
+_NOISE_MARGIN, _LEAST_CHANGE = 15, 0.01
 """Views must change by far more than white noise, and by this share of the attenuation."""
 
 

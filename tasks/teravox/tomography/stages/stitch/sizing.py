@@ -133,5 +133,5 @@ class StitchWork:
             + blocks * field_bytes,
             written_bytes=len(self.rows) * self.views * line_bytes(columns),
             reads=(self.views + 8 * blocks) * parts,
-            writes=count * blocks,
+            writes=2 * count * blocks,
         )
