@@ -66,9 +66,12 @@ class PaperScan:
         row_range: RowRange = self.stages["stitch"].row_range
         yield self.stages["flats"], 0
         self._share(self.stages["flats"], ("planes", "json", "npz"))
+        yield self.stages["motion"], 0
+        self._share(self.stages["motion"], ("json", "npz"))
         yield self.stages["matching"], 0
         geometry = self._geometry()
         storage.write_model(f"{row_range.geometry}/geometry.json", geometry)
+        yield self.stages["agreement"], 0
         self.stages["exposure"].run(0)
         yield self.stages["survey"], 0
         self._write_means(geometry)

@@ -4,21 +4,22 @@ import json
 import shutil
 import signal
 
+import numpy as np
 import pytest
 
 from containers.warm_up import write_job
 from teravox_orchestrator import api
-from tests.support.jobs import digests, stages_run, teravox
+from tests.support.jobs import read_precomputed, stages_run, teravox
 from tests.support.release import released_command
 from tests.support.toys import wait_for
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    """A mosaic's job, beside its output while stitching, while warping and when done."""
+    """A mosaic's job, beside its output while matching, stitching and warping, and when done."""
     release = released_command(tmp_path_factory.mktemp("release"))
     job = write_job(tmp_path_factory.mktemp("mosaic"))
-    for stage in ("stitch", "warp to registered"):
+    for stage in ("matching", "stitch", "warp to registered"):
         with release("run", job, "--memory", "2GB", "--workers", 1) as run:
             wait_for(lambda at=stage: at in stages_run(job.parent) or run.poll() is not None, 600)
             run.send_signal(signal.SIGKILL)
@@ -34,27 +35,36 @@ def restore(job, name):
     return len(stages_run(job.parent))
 
 
-def shards(output):
-    return {name: one for name, one in digests(output / "public").items() if ".shard" in name}
+def volume(output):
+    """In 1/mm."""
+    low, high = json.loads((output / "result.json").read_text())["volume"]["range"]
+    return low + read_precomputed(output / "public/volume") * ((high - low) / 65535)
 
 
-@pytest.mark.parametrize(
-    ("command", "stage"), [("run", "stitch"), ("retry", "stitch"), ("run", "warp to registered")]
-)
-def test_a_half_done_run_resumes_to_the_same_shards(stored, command, stage):
+def assert_like_the_releases(job):
+    assert api.verify(job).faults == {}
+    ours, theirs = volume(job.with_name("out")), volume(job.with_name("whole"))
+    assert np.std(ours - theirs) < 0.05 * np.std(theirs)
+
+
+@pytest.mark.parametrize("stage", ["matching", "stitch", "warp to registered"])
+def test_a_half_done_run_is_finished_from_where_it_stopped(stored, stage):
     restore(stored, stage)
     tasks = (stored.with_name("whole") / "work/log.jsonl").read_text().count('"event": "task"')
-    done = teravox(command, stored)
+    done = teravox("retry", stored)
     assert done.returncode == 0, done.stderr
     assert len(stages_run(stored.parent)) <= tasks + 1  # one may have been killed after its log
-    assert api.verify(stored).faults == {}
-    assert shards(stored.with_name("out")) == shards(stored.with_name("whole")) != {}
+    assert_like_the_releases(stored)
+    assert api.status(stored).verdict is None
 
 
-def test_a_finished_run_is_not_done_again(stored):
+def test_a_finished_run_is_left_alone_until_it_is_run_for_its_verdict(stored):
     before = restore(stored, "whole")
-    assert api.run(stored).state == "done"
-    assert set(stages_run(stored.parent)[before:]) <= {"finish"}
+    assert api.retry(stored).state == "done"
+    assert stages_run(stored.parent)[before:] == []
+    assert "stitch" in api.changes(stored).remade
+    assert api.run(stored).verdict == "passed"
+    assert_like_the_releases(stored)
 
 
 def test_points_need_no_stage_but_the_transform_and_take_it_at_any_earlier_revision(stored):

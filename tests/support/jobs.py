@@ -120,9 +120,13 @@ def result_digests(folder):
     return found
 
 
-def voxel_in(precomputed, position):
-    """One voxel at (x, y, z), as tensorstore reads it."""
+def read_precomputed(precomputed, position=(...,)):
+    """Voxels (x, y, z), as tensorstore reads them."""
     import tensorstore
 
     spec = {"driver": "neuroglancer_precomputed", "kvstore": f"file://{precomputed}/"}
-    return tensorstore.open(spec).result()[(*position, 0)].read().result().item()
+    return tensorstore.open(spec).result()[(*position, 0)].read().result()
+
+
+def voxel_in(precomputed, position):
+    return read_precomputed(precomputed, position).item()

@@ -64,7 +64,7 @@ def keys_today(text):
 
 
 def test_the_stages_that_the_release_stored_have_pinned_keys():
-    assert keys_today(RELEASED_PLAN) == PINS["demo"]
+    assert keys_today(RELEASED_PLAN) == PINS["released demo"]
 
 
 def defaults_under(annotation):
@@ -94,7 +94,7 @@ def test_no_default_of_a_stage_changes():
 
 
 @pytest.mark.parametrize("slowness", [1, 7])
-def test_the_demo_is_planned_with_those_keys_at_any_rates(demo_input, monkeypatch, slowness):
+def test_the_demo_is_planned_with_pinned_keys_at_any_rates(demo_input, monkeypatch, slowness):
     for name, rate in list(vars(rates).items()):
         if name.isupper() and not isinstance(rate, dict):
             monkeypatch.setattr(rates, name, rate * slowness)

@@ -184,10 +184,9 @@ def test_the_pin_has_its_known_centre_and_is_a_disc_in_clear_air(tmp_path, real_
 
 
 @pytest.mark.real_data
-def test_a_noisy_half_turn_of_one_row_gives_its_centre_with_a_warning(tmp_path, real_data):
+def test_a_noisy_half_turn_of_one_row_gives_its_centre(tmp_path, real_data):
     stored = scipy.io.loadmat(real_data / "tomography/dendrite_rings/RealDataDend.mat")
     frames = np.exp(-stored["sinoRD"].T[:, None] / 1000)
     scan = write_dxchange(tmp_path / "scan.h5", frames, stored["anglesRad"].ravel())
     outcome = stitched(tmp_path / "out", scan, scan={"flats": "none"})
-    assert outcome.centre_px == pytest.approx(627.75, abs=1)
-    assert "centre is known only to" in outcome.warnings
+    assert outcome.centre_px == pytest.approx(627.75, abs=0.5)
