@@ -62,7 +62,7 @@ def test_a_finished_run_is_left_alone_until_it_is_run_for_its_verdict(stored):
     before = restore(stored, "whole")
     assert api.retry(stored).state == "done"
     assert stages_run(stored.parent)[before:] == []
-    assert "stitch" in api.changes(stored).remade
+    assert "stitch" in api.changes(stored).stages
     assert api.run(stored).verdict == "passed"
     assert_like_the_releases(stored)
 
