@@ -18,7 +18,7 @@ class RingCorrection(RowRangeStage):
     """Writes two planes: the factors that transmissions are divided by, and offsets taken off."""
 
     kind = "tomography.rings"
-    revision, resumes_earlier = 2, True
+    revision, resumes_earlier = 3, True
 
     load: Unkeyed[Workload]
     means: str
@@ -29,7 +29,7 @@ class RingCorrection(RowRangeStage):
         load = self.load
         return Estimate(
             tasks=load.tiles,
-            memory_bytes=90 * load.most_pixels + 10**7,
+            memory_bytes=98 * load.most_pixels + 10**7,
             cpu_seconds=load.tiles * (rates.RINGS_TILE + rates.RINGS_PIXEL * load.most_pixels),
             read_bytes=load.tiles * 32 * load.most_pixels,
             written_bytes=load.tiles * 8 * load.most_pixels,
@@ -62,6 +62,9 @@ class RingCorrection(RowRangeStage):
                 for side in ((-1,) if other == tile else (1, -1))
             ]
             found = [each for each in references if each]
-            errors = rings.detector_errors(np.log(mean), standard_error, found, self.sigma_px)
+            axis_px = geometry.pose(tile).axis_px
+            errors = rings.detector_errors(
+                np.log(mean), standard_error, found, axis_px, self.sigma_px
+            )
             planes = [np.exp(errors), np.zeros_like(mean)]
         write_planes(f"{self.folder}/{tile}.planes", planes, rows.start)
