@@ -1,7 +1,8 @@
 """The mosaic paper's scan at its true size, in a few hundred megabytes.
 
-Every tile's 9,000 frames are the same 36, as HDF5 external storage. The stages are planned and
-run as for any scan; only what the many other tasks would have written is stood in for.
+Every tile's 9,000 frames are the same 31, as HDF5 external storage. They are their own mirror
+images about the inner axis, and half a turn repeats them, so opposite views match. The stages are
+planned and run as for any scan; only what the many other tasks would have written is stood in for.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,7 @@ from unittest.mock import patch
 
 import h5py
 import numpy as np
+from scipy import ndimage
 
 from teravox import storage
 from teravox.scans.settings import ScanSettings
@@ -27,7 +29,7 @@ from teravox.tomography.settings import (
 from teravox.tomography.stages.row_range import RowRange
 from teravox.tomography.stitching.gains import ends_in, find_seams
 
-SIDE, FRAMES, REAL_FRAMES, FLATS = 2048, 9000, 36, 18
+SIDE, FRAMES, REAL_FRAMES, FLATS = 2048, 9000, 31, 18
 ANNULI, HEIGHTS = 4, 8
 ANGLES_DEG = np.arange(FRAMES) * 180 / 4495
 TILT_RAD = 7e-5
@@ -81,12 +83,14 @@ class PaperScan:
         yield self.stages["stitch"], self.stages["stitch"].blocks.bands * 3 // 2
 
     def _write_frames(self, folder: Path) -> None:
-        across = np.arange(SIDE, dtype=np.float32) / 9
+        white = self._rng.standard_normal((2, SIDE, SIDE), np.float32)
+        textures = ndimage.gaussian_filter(white, (0, 3, 3))[..., np.abs(np.arange(SIDE) - 100)]
         for name, count in (("frames", REAL_FRAMES), ("flats", FLATS), ("darks", FLATS)):
             with open(folder / name, "wb") as file:
                 for frame in range(count):
+                    phase = np.float32(2 * np.pi * frame / count)
                     mean = {"flats": 30_000.0, "darks": 100.0}.get(name) or (
-                        20_000 + 1000 * np.sin(across + frame) * np.cos(across[:, None] / 2)
+                        20_000 + 5000 * (np.cos(phase) * textures[0] + np.sin(phase) * textures[1])
                     )
                     noise = self._rng.standard_normal((SIDE, SIDE), np.float32)
                     counts = (mean + np.sqrt(mean) * noise).astype(np.uint16)
@@ -97,15 +101,15 @@ class PaperScan:
         name = f"z{height}_x{annulus}"
         tile = folder / "scan" / name
         tile.mkdir(parents=True)
-        for stem, dataset, source, count, repeats in (
-            (name, "flyscan_1/scan_data/orca_image", "frames", REAL_FRAMES, FRAMES // REAL_FRAMES),
-            ("pre_ref", "ref_0", "flats", FLATS, 1),
-            ("post_ref", "ref_0", "flats", FLATS, 1),
-            ("post_dark", "dark_0", "darks", FLATS, 1),
+        for stem, dataset, source, count, frames in (
+            (name, "flyscan_1/scan_data/orca_image", "frames", REAL_FRAMES, FRAMES),
+            ("pre_ref", "ref_0", "flats", FLATS, FLATS),
+            ("post_ref", "ref_0", "flats", FLATS, FLATS),
+            ("post_dark", "dark_0", "darks", FLATS, FLATS),
         ):
             with h5py.File(tile / f"{stem}.nxs", "w") as file:
-                parts = [(str(folder / source), 0, 2 * count * SIDE**2)] * repeats
-                file.create_dataset(dataset, (count * repeats, SIDE, SIDE), "<u2", external=parts)
+                parts = [(str(folder / source), 0, 2 * count * SIDE**2)] * -(-frames // count)
+                file.create_dataset(dataset, (frames, SIDE, SIDE), "<u2", external=parts)
                 if stem == name:
                     file["flyscan_1/scan_data/tomo1Rz1"] = ANGLES_DEG
         (tile / f"{name}.par").write_text(

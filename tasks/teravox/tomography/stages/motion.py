@@ -55,7 +55,7 @@ class Motion(Stage):
             * (
                 rates.MATCH_TASK
                 + rates.CORRECT_PIXEL * pixels
-                + rates.MATCH_REFINED_PIXEL * _SAMPLED_FRAMES * band
+                + rates.MOTION_PIXEL * _SAMPLED_FRAMES * band
             ),
             read_bytes=count * (8 * frame + 3 * pixels),
             written_bytes=sum(24 * tile.frame_count for tile in self.tiles),
