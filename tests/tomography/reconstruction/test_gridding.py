@@ -108,6 +108,11 @@ def test_a_sample_wider_than_the_field_leaves_no_bright_rim(radius):
     assert middle == pytest.approx(1, abs=0.02 if radius < 100 else 0.2)
 
 
+def test_a_tube_that_grazes_the_edge_hardly_changes_what_it_holds():
+    tube = disc_sinogram(200, EVEN, 98, (3, 0)) - disc_sinogram(200, EVEN, 94, (3, 0))
+    assert abs(slice_of(tube, EVEN)[distances(200) < 60].mean()) < 0.01
+
+
 def test_crops_and_threads_change_no_pixel(monkeypatch):
     sinogram = disc_sinogram(100, EVEN, 20, AT)
     whole = slice_of(sinogram, EVEN)

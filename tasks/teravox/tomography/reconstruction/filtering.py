@@ -73,13 +73,20 @@ def _extend(inwards: Float32, margin: Float32) -> None:
     a, b, c = inwards[0], inwards[min(1, len(inwards) - 1)], inwards[min(2, len(inwards) - 1)]
     edge = max(min(a, b), min(max(a, b), c))  # A median, for the sake of a bad last column.
     window = max(len(inwards) // 32, min(4, len(inwards) // 2), 1)
-    outer, inner = 0.0, 0.0
-    for i in range(window):
-        outer += inwards[i] ** 2
-        inner += inwards[min(window + i, len(inwards) - 1)] ** 2
-    # The square of a cylinder's projection falls with the square of the distance from its axis.
-    radius = len(inwards) / 2
-    fall = max(inner - outer, 0) / (2 * window**2 * max(radius - window, 0.5))
+    radius, roughness = len(inwards) / 2, 0.0
+    for i in range(window, min(2 * window + 6, len(inwards) - 2)):
+        roughness += abs(inwards[i] - 2 * inwards[i + 1] + inwards[i + 2]) / (window + 6)
+    # The wall of a tube that grazes the edge rises and falls within the widest window.
+    fall, least = 0.0, 0.0
+    while window:
+        outer, inner = 0.0, 0.0
+        for i in range(window):
+            outer += inwards[i] ** 2
+            inner += inwards[min(window + i, len(inwards) - 1)] ** 2
+        # The square of a cylinder's projection falls with the square of the distance from its axis.
+        if inner - outer > least * window:
+            fall = max(fall, (inner - outer) / (2 * window**2 * max(radius - window, 0.5)))
+        least, window = abs(edge) * (0.05 * abs(edge) + 8 * roughness), window // 2
     rate, diameter, sign = np.float32(fall), np.float32(2 * radius), np.float32(np.sign(edge))
     for i in range(len(margin)):
         beyond = np.float32(np.int32(i + 2))
