@@ -162,6 +162,7 @@ def test_a_cone_beam_ends_in_the_same_volume_whatever_the_blocks(tmp_path, monke
     np.testing.assert_allclose(whole[19:24, distances(64, (9, -7)) < 11], 2, rtol=0.02)
     assert ["rotation_sense" in warning for warning in summary.warnings] == [True] * (side < 0)
     assert list(failures(summary)) == ["rotation sense"] * (side < 0)
+    assert all(check.picture for check in summary.checks if check.failed)
     monkeypatch.setattr(slicing, "_CONE_VIEW_BYTES", 10**6)
     blocks, _ = reconstructed(tmp_path, projections, {"thickness": 32, "height": 16})
     np.testing.assert_array_equal(blocks, whole)

@@ -193,6 +193,7 @@ class RingStatistics(RowRangeStage):
         )
         if filled.failed:
             warnings.append(f"{filled.finding} {filled.advice}")
+            filled = self._with_filled_shown(filled, tiles[int(np.argmax(counts, axis=0)[1])])
         blocked = {
             t: own[_REPAIRS.index("blocked_frames")] for t, own in zip(tiles, counts, strict=True)
         }
@@ -202,6 +203,14 @@ class RingStatistics(RowRangeStage):
             checks.append(Check.note("zingers", finding, totals["zingers"], "pixels"))
         section = Section(title="Repairs", parts=(table,))
         return section.summary({"repairs": totals}, warnings, checks)
+
+    def _with_filled_shown(self, check: Check, tile: int) -> Check:
+        tables, own = storage.read_npz(f"{self.folder}/{tile}.npz"), self.row_range.tiles[tile]
+        order = tables["frames"].argsort()
+        percent = 100 * tables["repairs"][order, 0] / (len(self.tile_rows()[tile]) * own.columns)
+        plot = figures.plot_svg({"filled": (tables["frames"][order], percent)}, "frame", "% filled")
+        storage.write(f"{self.folder}/filled.svg", plot)
+        return check.showing("filled.svg", f"The values that were filled in {own.name}.")
 
     def _blocked_check(self, counts: dict[int, int]) -> Check:
         tiles = self.row_range.tiles

@@ -6,6 +6,7 @@ import numpy as np
 
 from teravox import figures, storage
 from teravox.checks import Check
+from teravox.tomography.reconstruction.cone import opposite_misfits
 from teravox.tomography.reconstruction.filtering import covered_rad
 from teravox.tomography.stages.reconstruct.slicing import Slicer
 
@@ -56,3 +57,16 @@ def with_angles_shown(folder: str, coverage: Check, slicer: Slicer) -> Check:
     plot = figures.plot_svg({"views": (np.arange(len(degrees)), degrees)}, "view", "angle (°)")
     storage.write(f"{folder}/angles.svg", plot)
     return coverage.showing("angles.svg", "The angle of each view that is used.")
+
+
+def with_rays_shown(folder: str, sense: Check, slicer: Slicer) -> Check:
+    if not (sense.failed and slicer.orbit):
+        return sense
+    found, stated = opposite_misfits(slicer.orbit, slicer.level_sinogram(slicer.orbit))
+    pixels = figures.enlarged(figures.grey(np.hstack([stated, found])))
+    storage.write(f"{folder}/sense.png", figures.png(pixels, 1200))
+    caption = (
+        "The middle sinogram less its opposite rays, which should leave only noise: with the job's "
+        "sense of rotation on the left, and the other on the right."
+    )
+    return sense.showing("sense.png", caption)

@@ -11,7 +11,11 @@ from teravox.checks import Check
 from teravox.stage import Estimate, Stage
 from teravox.summary import Summary
 from teravox.tomography.quality import resolution
-from teravox.tomography.stages.reconstruct.coverage import coverage_checks, with_angles_shown
+from teravox.tomography.stages.reconstruct.coverage import (
+    coverage_checks,
+    with_angles_shown,
+    with_rays_shown,
+)
 from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing
 
 _NAME = "resolution"
@@ -75,6 +79,7 @@ class Resolution(Stage):
         slicer = Slicer(self.slicing)
         coverage, sense = coverage_checks(slicer)
         coverage = with_angles_shown(self.folder, coverage, slicer)
+        sense = with_rays_shown(self.folder, sense, slicer)
         return Summary(checks=(coverage, sense, self._note(slicer)))
 
     def _note(self, slicer: Slicer) -> Check:

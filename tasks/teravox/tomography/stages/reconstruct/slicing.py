@@ -141,8 +141,7 @@ class Slicer:
         self.orbit, width = None, stored.columns
         if stored.cone:
             assumed = _orbit(stored, stored.centre_px, self._angles_rad)
-            middle = min(max(round(assumed.middle_row_px) - stored.first_row, 0), stored.rows - 1)
-            level = self._sinograms(range(middle, middle + 1))[0]
+            level = self.level_sinogram(assumed)
             self.orbit, width = cone.with_source_side(assumed, level), assumed.width
         self.extent = slicing.cropped(
             range(stored.first_row, stored.first_row + stored.rows), width
@@ -157,6 +156,12 @@ class Slicer:
     def unit_mm(self) -> float:
         """Dividing a reconstructed value by this gives 1/mm."""
         return self.voxel_mm * self._slicing.projections.scale
+
+    def level_sinogram(self, orbit: cone.Orbit) -> Float32:
+        """Read the stored row that is nearest to the plane of the source."""
+        stored = self.projections
+        middle = min(max(round(orbit.middle_row_px) - stored.first_row, 0), stored.rows - 1)
+        return np.asarray(self._sinograms(range(middle, middle + 1))[0])
 
     def make(self, box: Box, take: TakeRows, step: int = 1) -> None:
         """Reconstruct a box of the cropped volume. FDK can keep to every `step`th x and y."""
