@@ -81,7 +81,8 @@ def plan_projections(
         names=tuple(tile.name for tile in tiles),
         flats=fields.folder,
         geometry=alignment.folder,
-        stated=flats.exposure,
+        stated=None if flats.exposure == "air" else flats.exposure,
+        edge_is_air=flats.exposure == "air",
         profile_bytes=fields.profile_bytes,
     )
     # The gains of the tiles need their means, even if ring artefacts are left.

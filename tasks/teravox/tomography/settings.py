@@ -21,8 +21,11 @@ class FlatsSettings(Settings):
     mode: Literal["mean", "median", "interpolated", "pca"] = "mean"
     components: int | None = Field(default=None, ge=1, le=32)
     """Eigenflats for `pca`. Absent: those that stand above the noise."""
-    exposure: PositiveFloat | None = None
-    """The flats' exposure over the projections'. Absent: each view's air is put at zero."""
+    exposure: PositiveFloat | Literal["air"] | None = None
+    """The flats' exposure over the projections'. Absent: each view's air is put at zero.
+
+    `air` vouches that an even edge which is darker than the flats is air too.
+    """
     zingers: bool = True
     """Replace bright spots and tracks that the neighbouring frames do not show."""
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 from teravox.tomography.quality.consistency import ViewMoments, row_moments
 from teravox.tomography.stages.flats import Flats
@@ -150,3 +151,37 @@ def test_measured_scans_with_good_slices_pass(tmp_path, real_data, name):
     outcome = stitched(tmp_path / "out", source, scan=scan)
     assert checks(outcome)["view total"].status == "passed"
     assert not failed(outcome)
+
+
+def test_values_no_brighter_than_the_dark_are_doubted_with_a_picture(tmp_path):
+    frames, flats, darks = counts(cylinder())
+    frames[40:, :, 50:70] = 0
+    assert "filled pixels" in failed(run(tmp_path, frames, flats, darks))
+
+
+def test_the_noise_of_a_lone_dark_is_no_offset(tmp_path):
+    frames, flats, darks = counts(cylinder(depth=1), photons=1000, dark=300)
+    rng = np.random.default_rng(2)
+    noisy = [np.uint16(each + rng.normal(0, 20, each.shape)) for each in (frames, flats, darks[:1])]
+    assert not failed(sampled(tmp_path, *noisy))
+
+
+@pytest.mark.parametrize("fringes", [0, 500])
+def test_a_faint_specimen_is_not_doubted_for_its_fringes_or_the_flats_noise(tmp_path, fringes):
+    lines = ndimage.gaussian_filter1d(cylinder(depth=0.006), 1)
+    lines -= np.log1p(fringes * ndimage.correlate1d(lines, [1, -2, 1]))
+    assert not failed(run(tmp_path, *counts(lines, photons=5000)))
+
+
+def test_a_specimen_that_swings_into_one_edge_leaves_the_other_as_air(tmp_path):
+    assert not failed(run(tmp_path, *counts(cylinder(61))))
+
+
+def test_blurred_noise_holds_no_zingers(tmp_path):
+    frames, flats, darks = counts(cylinder(), photons=10**4, dark=0)
+    rng = np.random.default_rng(1)
+    noisy = [
+        np.uint16(each * (1 + ndimage.gaussian_filter(rng.normal(0, 0.5, each.shape), (0, 2, 2))))
+        for each in (frames, flats)
+    ]
+    assert run(tmp_path, *noisy, 0 * darks).result("repairs")["zingers"] < 10

@@ -1,5 +1,7 @@
 """Air is put at zero where there is some, and nothing else is taken for air."""
 
+import json
+
 import h5py
 import numpy as np
 import pytest
@@ -32,12 +34,12 @@ def disc(radius_px, at=(0, 0)):
     "faults",
     [
         {"flats": 0.1},
-        {"flats": 1.04},
-        {"flats": 2.5, "blur_px": 1.5},
+        {"flats": 1.015},
+        {"flats": 0.4, "blur_px": 1.5},
         {"beam": np.linspace(1, 0.6, len(ANGLES))},
         {"beam": FLICKER, "flats": 0.8},
     ],
-    ids=["short flats", "4%", "long flats, blurred noise", "dimming", "flicker"],
+    ids=["short flats", "1.5%", "blurred noise", "dimming", "flicker"],
 )
 def test_air_is_put_at_zero_in_every_view(tmp_path, faults):
     outcome = run(tmp_path, *counts(cylinder(), **faults))
@@ -55,9 +57,6 @@ def test_air_is_put_at_zero_in_every_view(tmp_path, faults):
         pytest.param(cylinder(66), "not applicable", id="just wider"),
         pytest.param(cylinder(250), "not applicable", id="four times wider"),
         pytest.param(cylinder(100) + 0.1 * disc(8), "not applicable", id="dense rod in liquid"),
-        pytest.param(
-            cylinder(40) + 0.01 * (disc(74) - disc(70)), "not applicable", id="inside a tube"
-        ),
     ],
 )
 def test_a_scan_with_true_flats_is_left_as_it_is(tmp_path, lines, status):
@@ -66,6 +65,35 @@ def test_a_scan_with_true_flats_is_left_as_it_is(tmp_path, lines, status):
     assert (outcome.sinograms == off.sinograms).all()
     assert checks(outcome)["exposure"].status == status
     assert not failed(outcome)
+
+
+@pytest.mark.parametrize(
+    ("lines", "flats", "key"),
+    [
+        pytest.param(cylinder(), 2.5, "air", id="long flats"),
+        pytest.param(cylinder(), 1.04, "air", id="4%"),
+        pytest.param(cylinder() + 0.0004 * disc(700), 1, 1, id="wax"),
+        pytest.param(cylinder() + 0.003 * (disc(200) - disc(190)), 1, 1, id="wide tube"),
+    ],
+)
+def test_an_even_edge_darker_than_the_flats_is_doubted_until_the_key_says_what_it_is(
+    tmp_path, lines, flats, key
+):
+    recorded = counts(lines, flats=flats)
+    doubts = failed(run(tmp_path, *recorded))
+    assert doubts.keys() == {"exposure"}
+    assert f"flats.exposure = {json.dumps(key)}" in doubts["exposure"].advice
+    settled = run(tmp_path, *recorded, flats={"exposure": key})
+    assert np.abs(offsets(settled, lines)).max() < 0.004
+    assert not failed(settled)
+
+
+@pytest.mark.parametrize("inner_px", [60, 70])
+def test_a_field_that_ends_at_the_wall_of_a_tube_is_left_alone_and_doubted(tmp_path, inner_px):
+    lines = cylinder(40) + 0.01 * (disc(inner_px + 6) - disc(inner_px))
+    outcome = run(tmp_path, *counts(lines))
+    assert np.abs(offsets(outcome, lines)).max() < 0.002
+    assert failed(outcome).keys() == {"field of view"}
 
 
 def test_with_no_air_short_flats_are_doubted_early_and_the_key_cures_them(tmp_path):
@@ -77,10 +105,10 @@ def test_with_no_air_short_flats_are_doubted_early_and_the_key_cures_them(tmp_pa
 
 
 def test_a_wrong_factor_is_kept_and_doubted_with_the_right_one(tmp_path):
-    outcome = run(tmp_path, *counts(cylinder(), flats=1.2), flats={"exposure": 1})
-    assert offsets(outcome, cylinder()) == pytest.approx(np.log(1.2), abs=0.002)
+    outcome = run(tmp_path, *counts(cylinder(), flats=0.8), flats={"exposure": 1})
+    assert offsets(outcome, cylinder()) == pytest.approx(np.log(0.8), abs=0.002)
     assert failed(outcome).keys() == {"exposure", "air"}
-    assert "set it to 1.2." in failed(outcome)["exposure"].advice
+    assert "set it to 0.8." in failed(outcome)["exposure"].advice
 
 
 def test_with_neither_flats_nor_air_the_level_is_doubted(tmp_path):
@@ -96,7 +124,7 @@ def test_the_outer_annulus_levels_a_mosaic_whose_tiles_differ(tmp_path, radius_p
     body = Ellipsoids([Ellipsoid((1, 0, 8), (radius_px, radius_px, 200), 0.6, 1), *rods])
     tiles = write_scan(tmp_path / "scan", body, setup, Faults(photons=1e6), "dxchange")
     true = stitched(tmp_path / "true", tmp_path / "scan/*", rings=NO_RINGS)
-    for tile, factor in zip(tiles, (0.6, 0.9), strict=True):
+    for tile, factor in zip(tiles, (1.4, 1.1), strict=True):
         with h5py.File(tmp_path / f"scan/{tile.name}.h5", "r+") as file:
             beam = factor * FLICKER[:48, None, None] * np.linspace(1, 0.9, 48)[:, None, None]
             file["exchange/data"][...] = np.rint((file["exchange/data"][()] - 100.0) * beam + 100)
@@ -109,7 +137,8 @@ def test_the_outer_annulus_levels_a_mosaic_whose_tiles_differ(tmp_path, radius_p
 @pytest.mark.real_data
 def test_the_pins_air_comes_to_zero(tmp_path, real_data):
     """It transmits 0.71 beside the pin, and a little less at the edges."""
-    outcome = reconstructed(tmp_path, real_data / "tomography/diamond_pin_tiffs")
+    folder = real_data / "tomography/diamond_pin_tiffs"
+    outcome = reconstructed(tmp_path, folder, flats={"exposure": "air"})
     assert 1 / checks(outcome)["exposure"].value == pytest.approx(0.71, abs=0.03)
     assert abs(outcome.sinograms[2:12].mean()) < -np.log(0.71) / 8
     assert not failed(outcome)

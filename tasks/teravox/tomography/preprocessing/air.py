@@ -151,6 +151,28 @@ def find_air(
     return windows, is_unclear
 
 
+def least_level(profiles: Float32, rows: int, windows: Sequence[AirWindow]) -> float:
+    """Measure some windows in the frame where they are brightest, less their uncertainty."""
+    levels = []
+    for each in windows:
+        band = profiles[:, band_edges(rows).index(each.rows[0])]
+        inwards = band[:, :: 1 if each.side == "left" else -1]
+        levels.append(inwards[:, : each.width_px // 2].mean(axis=1) - each.sigma)
+    return float(np.mean(levels, axis=0).min()) if levels else np.inf
+
+
+def wall_share(profiles: Float32, side: str) -> float:
+    """Measure by what share of its peak the outer fifth of a tile darkens outwards, in most bands.
+
+    A solid specimen thins towards the edge. A tube's wall does the opposite.
+    """
+    columns = profiles.shape[2]
+    smooth = ndimage.uniform_filter1d(usual_profile(profiles), max(columns // 32, 3))
+    rim = smooth[:, :: 1 if side == "left" else -1][:, : max(columns // 5, 1)]
+    rises = (np.maximum.accumulate(rim, axis=1) - rim).max(axis=1) - _BEAM_STRIPES / 2
+    return float(np.median(rises / np.maximum(rim.max(axis=1), 1e-6)))
+
+
 def _about_zero(sigma: float, depth: float) -> float:
     return 4 * sigma + 0.01 * depth
 

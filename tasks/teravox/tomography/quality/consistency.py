@@ -11,11 +11,13 @@ import numpy as np
 from teravox.arrays import Float32, Float64, Mask, robust_sigma
 from teravox.checks import Check
 
-MOMENTS = 5
+MOMENTS = 6
 _SECTORS = 36
 _MOST_SHARE = 0.03
 _EDGE_SHARE = 0.1
 """Of the specimen's depth: the most that a row which holds all of it has at its edges."""
+_STEADIEST_BEAM = 0.002
+"""No air is nearer to zero than this, however faint the specimen."""
 _HARDENING = 0.05
 """Of a view's total, per unit of depth: beam hardening and scatter take most from dense views."""
 _LEAST_STRAY_PX = 0.5
@@ -36,12 +38,12 @@ class Evidence:
 
 
 def row_moments(transmission: Float32, edge_px: int) -> Float32:
-    """Reduce each row to the line integral p at both its edges, Σp, Σp·column and Σp²."""
+    """Reduce each row to its line integral p at both edges, Σp, Σp·column, Σp² and Σp² of p < 0."""
     lines = -np.log(np.maximum(transmission, np.float32(1e-6)))
     columns = np.arange(lines.shape[1], dtype=np.float32)
     edges = lines[:, :edge_px].mean(axis=1), lines[:, -edge_px:].mean(axis=1)
     sums = lines.sum(axis=1), (lines * columns).sum(axis=1), (lines * lines).sum(axis=1)
-    return np.column_stack([*edges, *sums])
+    return np.column_stack([*edges, *sums, (np.minimum(lines, 0) ** 2).sum(axis=1)])
 
 
 @dataclass
@@ -66,17 +68,22 @@ class ViewMoments:
         """Check the clearest edges. The specimen may swing into them in a few views."""
         if not self._edges.size:
             return Evidence(Check.not_applicable(AIR, "No row holds anything."))
-        edges = self._edges.reshape(len(self._edges), -1)
-        usual = np.median(edges, axis=0)
-        spread = _EDGE_SHARE * self.depth + 4 * _noise(edges) / len(edges) ** 0.5
-        air = edges[:, usual <= np.percentile(usual, 10) + spread].mean(axis=1)
-        means, noise = _sector_means(air)
+        usual = np.median(self._edges, axis=0)
+        # The flats' noise is alike in every view, and differs from row to row.
+        fixed = _noise(usual) if len(usual) > 2 else _noise(self._edges) / 3
+        clear = usual <= np.percentile(usual, 10) + _EDGE_SHARE * self.depth + 4 * fixed
+        sides = np.array(
+            [self._edges[:, rows, i].mean(axis=1) for i, rows in enumerate(clear.T) if rows.any()]
+        )
+        sectors, noise = _sector_means(sides.T)
+        means, air = sectors.min(axis=1), sides.min(axis=0)
+        noise = float(np.hypot(noise, fixed / (clear.sum() / len(sides)) ** 0.5))
         value = max(float(np.percentile(np.abs(means), 75)), -float(means.min()))
         depth = max(self.depth, 1e-6)
         check = Check.at_most(
             AIR,
             100 * value / depth,
-            100 * (_MOST_SHARE + 4 * noise / depth),
+            100 * (_MOST_SHARE + (_STEADIEST_BEAM + 4 * noise) / depth),
             "%",
             f"The air beside the specimen has line integrals from {means.min():.2g} to "
             f"{means.max():.2g}, where the specimen's reach about {self.depth:.2g}.",
@@ -90,12 +97,14 @@ class ViewMoments:
     def mass(self) -> list[Evidence]:
         """Check the total and the centre of mass of the rows that hold all of the specimen."""
         inside = self._inside()
-        left, right, total, first, squares = self.moments[:, inside].sum(axis=1).T
+        left, right, total, first, squares, bright = self.moments[:, inside].sum(axis=1).T
         count = self.columns
         reason = "The specimen leaves the field in some views, in every row."
         if inside.any():
-            reason = "The rows that hold all of the specimen absorb too little."
-        if not total.mean() > max(10 * _noise(total), 1e-3 * self.depth * count * inside.sum()):
+            reason = "The rows that hold all of the specimen show more noise or fringes than mass."
+        # The logarithm of strong fringes adds about `bright` to a total, and unevenly.
+        least = max(10 * _noise(total), 10 * bright.mean())
+        if not total.mean() > max(least, 1e-3 * self.depth * count * inside.sum()):
             return [Evidence(Check.not_applicable(name, reason)) for name in (TOTAL, CENTRE)]
         # A beam that is uneven across the field would pull the centre, so the air is levelled.
         pull_px = (right - left) * count * (count + 1) / 12 / total

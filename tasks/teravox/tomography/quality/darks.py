@@ -21,11 +21,14 @@ _CURVE_POINTS = 8
 class PatternLeft:
     """The flat's pixel pattern that is left in some transmissions (frame, row, column)."""
 
-    def __init__(self, transmissions: Float32, flat: Float32) -> None:
+    def __init__(self, transmissions: Float32, flat: Float32, dark: Float32) -> None:
         rows = slice(None, None, -(-transmissions.size // MOST_PIXELS))
         images, flat = transmissions[:, rows].astype(np.float64), flat[rows].astype(np.float64)
         smooth = ndimage.uniform_filter1d(images, 9)
         pattern = _detail(np.log(np.maximum(flat, 1e-30)))
+        grain = _detail(dark[rows].astype(np.float64)) / np.maximum(flat, 1e-30)
+        self.most_from_noise = (robust_sigma(grain) / max(robust_sigma(pattern), 1e-30)) ** 2
+        """The dark's own noise is in the flat and in the frames, and looks like a negative d."""
         detail = _detail(images) / np.maximum(smooth, 1e-3)
         sound = ndimage.minimum_filter1d(images, 9) > 0
         # Edges, zingers and blemishes would outweigh the pattern.
@@ -73,6 +76,8 @@ def _detail(images: Float64) -> Float64:
 
 def darks_check(name: str, left: PatternLeft, open_counts: float) -> Check:
     offset, sigma = left.offset()
+    if offset < 0:
+        offset = min(offset + left.most_from_noise, 0)
     scale = left.percent_per_offset() if np.isfinite(sigma) else 1.0
     if not abs(offset) > 3.5 * sigma and 2 * sigma * scale > _MOST_PERCENT:
         reason = "The flats show too little of the pixels' gains to tell an offset from light."

@@ -24,6 +24,9 @@ STATE_IT = (
 )
 _FRINGES = 0.02
 """How much brighter than the flats a part of a frame may be."""
+_FIELD, _MOST_WALL = "field of view", 0.15
+_DRIFT = 0.02
+"""How much darker than the flats an ordinary beam leaves the air. More may be an even medium."""
 
 
 class AirRecord(Versioned):
@@ -33,7 +36,7 @@ class AirRecord(Versioned):
     """About the specimen's greatest line integral."""
     stated: float | None
     """`flats.exposure`."""
-    check: Check
+    checks: tuple[Check, ...]
 
 
 def read_air(folder: str) -> AirRecord:
@@ -60,6 +63,7 @@ class Exposure(Stage):
     flats: str
     geometry: str
     stated: float | None = None
+    edge_is_air: bool = False
     profile_bytes: Unkeyed[int]
     """Of all tiles."""
 
@@ -82,15 +86,21 @@ class Exposure(Stage):
             each.windows = tuple(found[0])
             # Frames that came normalised are taken at their word.
             each.is_unclear = found[1] and bool(each.record.set_frames)
-        check, shown = self._judge(samples, depth)
+        # Air that is never as bright as the flats looks just like a bath or a block of wax.
+        dimming = min(air.least_level(s.profiles, geometry.shape[0], s.windows) for s in samples)
+        if self.stated and dimming > min(_DRIFT, air.MOST_OFFSET * depth):
+            for each in samples:
+                each.windows = ()
+        check, shown = self._judge(samples, depth, dimming > _DRIFT and not self.edge_is_air)
         if check.failed:
             check = self._with_picture(check, shown)
+        checks = check, self._field_check(samples, sides)
         windows = tuple(each.windows for each in samples)
-        record = AirRecord(windows=windows, depth=depth, stated=self.stated, check=check)
+        record = AirRecord(windows=windows, depth=depth, stated=self.stated, checks=checks)
         storage.write_model(f"{self.folder}/air.json", record)
 
     def finish(self) -> Summary:
-        return Summary(checks=(read_air(self.folder).check,))
+        return Summary(checks=read_air(self.folder).checks)
 
     def _sample(self, tile: int) -> _Sample:
         stored = storage.read_npz(f"{self.flats}/{tile}.npz")
@@ -98,12 +108,22 @@ class Exposure(Stage):
         profiles = stored["profiles"] - np.float32(np.log(self.stated or 1))
         return _Sample(self.names[tile], profiles, float(stored["blur"]), record)
 
-    def _judge(self, samples: list[_Sample], depth: float) -> tuple[Check, _Sample]:
+    def _judge(self, samples: list[_Sample], depth: float, is_dim: bool) -> tuple[Check, _Sample]:
         """Make the check, and choose the tile that shows it best."""
         if levels := [(w.level, w.sigma, each) for each in samples for w in each.windows]:
             level = float(np.mean([own[0] for own in levels]))
             sigma, shown = levels[0][1:]
             finding = f"In a sample of frames, air transmits {np.exp(-level):.3g}."
+            if self.stated is None and is_dim:
+                finding = (
+                    f"The edge of the field is even and transmits {np.exp(-level):.3g}. It was "
+                    "taken for air and put at zero, which is wrong if it is a bath, wax or a tube."
+                )
+                advice = (
+                    "If it is air, the flats had a longer exposure or a stronger beam and the "
+                    'values are right: set flats.exposure = "air". If not, set flats.exposure = 1.'
+                )
+                return Check(name=EXPOSURE, status="failed", finding=finding, advice=advice), shown
             if self.stated is None:
                 return Check.note(EXPOSURE, finding, np.exp(-level), "times"), shown
             advice = (
@@ -131,14 +151,36 @@ class Exposure(Stage):
             return Check.not_applicable(EXPOSURE, NO_AIR), shown
         return Check(name=EXPOSURE, status="failed", finding=finding, advice=advice), shown
 
+    def _field_check(self, samples: list[_Sample], sides: list[list[str]]) -> Check:
+        """Judge the guess that the reconstruction makes of what lies outside the field."""
+        if any(each.windows for each in samples):
+            return Check(name=_FIELD, status="passed", finding="The field reaches the air.")
+        rims = [(each, side) for each, own in zip(samples, sides, strict=True) for side in own]
+        shares = [air.wall_share(each.profiles, side) for each, side in rims]
+        if max(shares, default=0) <= _MOST_WALL:
+            finding = (
+                "What lies outside the field is taken for a solid cylinder. Detail is right, but "
+                "the values may have a smooth offset."
+            )
+            return Check.note(_FIELD, f"{NO_AIR} {finding}")
+        shown, side = rims[int(np.argmax(shares))]
+        finding = (
+            f"The {side} edge of {shown.name} cuts something hollow, such as a tube. What lies "
+            "outside cannot be guessed: detail is right, but the values have a smooth offset."
+        )
+        advice = "For true values, scan a wider field: a full turn with the axis near one edge."
+        check = Check.at_most(_FIELD, 100 * max(shares), 100 * _MOST_WALL, "%", finding, advice)
+        return self._with_picture(check, shown)
+
     def _with_picture(self, check: Check, shown: _Sample) -> Check:
         usual = air.usual_profile(shown.profiles)
         line = np.exp(-usual[usual.mean(axis=1).argmin()])
         columns = np.arange(len(line))
         curves = {"projections": (columns, line), "flats": (columns, np.ones_like(line))}
         plot = figures.plot_svg(curves, "column", "transmission")
-        storage.write(f"{self.folder}/exposure.svg", plot)
-        return check.showing("exposure.svg", f"The brightest rows of {shown.name}, over the turn.")
+        name = f"{check.name.replace(' ', '-')}.svg"
+        storage.write(f"{self.folder}/{name}", plot)
+        return check.showing(name, f"The brightest rows of {shown.name}, over the turn.")
 
 
 def _outer_sides(geometry: MosaicGeometry) -> tuple[float, list[list[str]]]:

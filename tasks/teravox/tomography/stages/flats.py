@@ -110,14 +110,14 @@ class Flats(Stage):
         write_planes(f"{self.folder}/{index}.planes", [dark, flat, *variations])
         stem, blur = f"{self.folder}/{index}", noise_blur(np.array(two_flats, np.float32))
         storage.write_npz(f"{stem}.npz", profiles=band_profiles(samples, ~dead), blur=blur)
-        checks = sample_checks.check_tile(stem, tile, counts, two_flats, samples, flat)
+        checks = sample_checks.check_tile(stem, tile, counts, two_flats, samples, flat, dark)
         kind: Literal["in time", "eigenflats"] = "eigenflats" if self.mode == "pca" else "in time"
         record = FlatsRecord(
             variations=kind if len(variations) else "none",
             set_frames=tuple(each.at_frame for each in sets),
             set_weights=set_weights,
             from_air=not sets and bool(flat.max() != 1),
-            zinger_excess=_ZINGER_DEVIATIONS * max(map(flats.noise_level, samples)) + 0.01,
+            zinger_excess=_ZINGER_DEVIATIONS * blur * max(map(flats.noise_level, samples)) + 0.01,
             dead_pixels=int(dead.sum()),
             false_darks=(tile.darks.count if tile.darks else 0) - (darks.count if darks else 0),
             false_flats=_count(tile.flats) - _count(sets),

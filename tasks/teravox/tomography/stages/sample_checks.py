@@ -39,6 +39,7 @@ def check_tile(
     flat_counts: Sequence[Counts],
     transmissions: Float32,
     flat: Float32,
+    dark: Float32,
 ) -> tuple[Check, ...]:
     """Check a tile. The pictures' URLs begin with `stem`, and the counts are `thinned`."""
 
@@ -66,7 +67,7 @@ def check_tile(
     if not flats or saturation.failed:
         reason = "It takes flats that are not saturated to tell an offset from light."
         return saturation, direction, Check.not_applicable("darks", reason)
-    left = PatternLeft(thinned(transmissions), thinned(flat))
+    left = PatternLeft(thinned(transmissions), thinned(flat), thinned(dark))
     darks = darks_check(tile.name, left, float(np.median(thinned(flat))))
     if darks.failed:
         plot = figures.plot_svg({"left": left.curve()}, "transmission", "share of the pattern")
