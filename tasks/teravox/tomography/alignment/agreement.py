@@ -14,7 +14,11 @@ _SCALES = (1, 2.5, 6, 15)
 _MOST_SHARE = 0.15
 """Two sides that are a pixel apart lose about this much of cells four pixels wide."""
 _DEVIATIONS = 3
-_MOST_SIGMA = 0.12
+MOST_SIGMA = 0.12
+"""Sides whose disagreement is more uncertain show little but noise."""
+_SHARP_LIMIT = 0.3
+_STEADY_STEP_PX = 1.0
+"""Views that move further than this from frame to frame cannot be extrapolated from many."""
 _SECTORS = 4
 _LEAST_POWER = 0.01
 """Of all detail. What is fainter and disagrees may be the beam's, and not the specimen's."""
@@ -39,7 +43,18 @@ class Agreement:
 
 def agreement(link: Link, views: int) -> Agreement | None:
     """Compare the finest detail that stands above the noise. None if there is none."""
-    taps, nothing = link.taps(views), np.zeros(PER_LINK)
+    found, path = _agreement(link, views, steady=False), link.samplers[0].trajectory
+    is_sharp = found and (found.fails or (found.sigma_px == 1 and found.limit < _SHARP_LIMIT))
+    is_one_pair = link.is_opposite and not (path.turn.is_full or path.is_helical)
+    if is_sharp or not is_one_pair or path.step_rad * link.shape[1] / 2 > _STEADY_STEP_PX:
+        return found
+    # The one noisy pair of a half turn shows little but the outline, which agrees at any angle.
+    steady = _agreement(link, views, steady=True)
+    return steady if steady and steady.fails else found
+
+
+def _agreement(link: Link, views: int, steady: bool) -> Agreement | None:
+    taps, nothing = link.taps(views, steady=steady), np.zeros(PER_LINK)
     speck = (range(1), range(1))
     windows = taps and link.windows(
         link.placed(link.sample(taps, (speck, speck), bare=True), nothing), views
@@ -73,7 +88,7 @@ def _worst_sector(comparison: Comparison | None, centred: bool = False) -> Agree
         return None
     powers = comparison.powers(centred)
     whole, every = comparison.disagreement(powers), np.arange(powers.shape[1])
-    if whole.sigma > _MOST_SIGMA:
+    if whole.sigma > MOST_SIGMA:
         return None
     trials = []
     for views in (every, *np.array_split(every, _SECTORS if len(every) >= 3 * _SECTORS else 1)):

@@ -67,6 +67,8 @@ class AlignmentFit:
     radius_px: float
     signs: Signs
     axis_found: bool
+    axis_has_rivals: bool
+    """Other centres fit nearly as well, and opposite views do not prove this one."""
     doubts: list[Doubt] = field(default_factory=list)
 
     def parameters(self, tile: int) -> Float64:
@@ -158,6 +160,7 @@ def solve(
         motors.radius_px,
         signs,
         bool(trusted),
+        not any(axis.is_distinct or axis.agrees for axis in trusted.values()),
         doubts,
     )
 
@@ -259,7 +262,8 @@ def _consistent_axes(
 
     best = max(found, key=merit)
     outside = not 0 <= motor_axes[best] < columns
-    if outside and abs(slips_px[best]) > near_px and not found[best].is_distinct:
+    is_proven = found[best].is_distinct and found[best].agrees
+    if outside and abs(slips_px[best]) > near_px and not is_proven:
         return {}
     return {
         tile: axis

@@ -47,7 +47,7 @@ class Neighbours:
     mean: Float32
     """Of line integrals at spread angles. It holds the detector's fixed pattern."""
 
-    def jitter(self) -> Jitter:
+    def jitter(self, correct: bool = True) -> Jitter:
         """Measure on a sample of frames, and on all of them only if they do jitter."""
         count, still = len(self.trajectory.turn.frames), Jitter(np.zeros(2), np.zeros(2), None)
         if count < 2 * _TRIPLES:
@@ -63,6 +63,8 @@ class Neighbours:
             return still
         variances, errors = shared * is_real, (both - shared) * is_real / 2
         best = np.lexsort((errors.sum(axis=1), -is_real.sum(axis=1)))[0]
+        if not correct:
+            return Jitter(np.sqrt(variances[best]), np.sqrt(variances[best]), None)
         most = min(_MOST_TREND_FRAMES, count // 2)
         window = int(np.clip(_TREND_RAD / self.trajectory.step_rad, 9, most)) | 1
         # What is as slow as the specimen's own motion cannot be told from it.

@@ -119,7 +119,7 @@ class MosaicGeometry(Frozen):
     @property
     def reference(self) -> int:
         """The topmost of the tiles at the axis. Its pixels are the projection's, unshifted."""
-        return min(self._at_the_axis(), key=self.top_on_axis_px)
+        return min(self.at_the_axis(), key=self.top_on_axis_px)
 
     def top_on_axis_px(self, tile: int) -> float:
         return self.tops_px[tile] + self.tilt_rad * (self.axes_px[tile] - (self.shape[1] - 1) / 2)
@@ -133,7 +133,7 @@ class MosaicGeometry(Frozen):
         """Return the whole projection: as tall as the tiles at the axis, as wide as all tiles."""
         bottom_px = self.shape[0] + max(
             self.top_on_axis_px(tile) - self.travel_px(tile)[0] * bool(self.turns)
-            for tile in self._at_the_axis()
+            for tile in self.at_the_axis()
         )
         axes_px = np.array(self.axes_px[: self.positions])
         left_px, right_px = -axes_px.max(), self.shape[1] - 1 - axes_px.min()
@@ -144,7 +144,7 @@ class MosaicGeometry(Frozen):
         first_u = math.floor(left_px + centre_px + 0.5) - centre_px
         return Patch(range(round(bottom_px)), float(first_u), round(right_px - left_px) + 1)
 
-    def _at_the_axis(self) -> list[int]:
+    def at_the_axis(self) -> list[int]:
         return _nearest_the_axis(self.axes_px[: self.positions], self.shape[1])
 
 

@@ -12,7 +12,7 @@ from itertools import islice, product
 import numpy as np
 
 from teravox.arrays import Float32, Float64
-from teravox.tomography.alignment.agreement import agreement
+from teravox.tomography.alignment.agreement import MOST_SIGMA, agreement
 from teravox.tomography.alignment.detail import LEAST_ROWS, Detail, kinds_of_detail
 from teravox.tomography.alignment.links import Link, Pair
 from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Measured, Overlap
@@ -103,8 +103,24 @@ class _Matcher:
         for refiner, coarse, lag_px, detail, curves in islice(self._trials(views), most_trials):
             self._try(refiner, coarse, lag_px, detail, curves)
             if self.is_settled():
+                self._settle_distortion(refiner, coarse)
                 break
         return [self._best.get(number) for number in range(len(self.searches))]
+
+    def _settle_distortion(self, refiner: Refiner, coarse: Pair) -> None:
+        """Follow up a hint of distortion with more views.
+
+        It barely shows in an overlap, but moves the tiles against each other by pixels.
+        """
+        more = Refiner(self.link, refiner.kinds, _MORE_VIEWS * refiner.views)
+        if more.views * math.prod(self.link.shape) > self.link.most_pixels:
+            return
+        for number, (fit, peak) in self._best.items():
+            value_px, sigma_px = fit.fit.of_kind("distortion") or (0, 0)
+            if fit.trust > _LEAST_TRUST and abs(value_px) > sigma_px > _GOOD_SIGMA_PX:
+                better = more.refine(fit.parameters, coarse, fit.detail)
+                if better and better.trust > _LEAST_TRUST:
+                    self._best[number] = better, peak
 
     def _agrees(self) -> bool:
         return any(fit.trust > _LEAST_TRUST for fit, _ in self._best.values())
@@ -282,5 +298,6 @@ def _axis(fit: LinkFit, peak: Peak) -> AxisMatch | None:
         column_px=fit.across_px,
         score=peak.score * fit.trust,
         is_distinct=peak.is_distinct,
+        agrees=fit.trust > _LEAST_TRUST and fit.disagreement.sigma < MOST_SIGMA,
         equations=Equations.of(*fit.equations),
     )

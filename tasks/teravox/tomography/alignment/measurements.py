@@ -44,6 +44,8 @@ class AxisMatch(Frozen):
     """In the frame's middle row."""
     score: float
     is_distinct: bool
+    agrees: bool = True
+    """The two sides show detail, and differ by their noise alone."""
     equations: Equations | None = None
     """The first release stored the two fields below instead."""
     tilt_rad: Measured | None = None

@@ -82,6 +82,18 @@ class Fit:
     def sigma(self, combination: Float64) -> float:
         return float(np.sqrt(abs(combination @ self.covariance @ combination)))
 
+    def of_kind(self, kind: Kind) -> tuple[float, float] | None:
+        """Give a term of the whole scan and its deviation, used or not, if the data show it."""
+        for term in (each for each in (*self.used, *self.unused) if each.kind == kind):
+            (index,) = term.indices
+            value, sigma = self.unused.get(term) or (
+                self.values[index],
+                self.covariance[index, index] ** 0.5,
+            )
+            if sigma < term.prior_px / 2:
+                return float(value), float(sigma)
+        return None
+
 
 @dataclass(frozen=True)
 class Model:

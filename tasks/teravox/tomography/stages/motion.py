@@ -39,7 +39,7 @@ class Motion(Stage):
     rise_px_per_mm: float = 0
     """Of a helical scan."""
     jitter: bool = True
-    """Whether to measure and correct it."""
+    """Whether to correct it."""
 
     def estimate(self) -> Estimate:
         count, first = len(self.tiles), self.tiles[0]
@@ -76,7 +76,7 @@ class Motion(Stage):
             if path.is_helical and (heights_mm := reader.heights_mm) is not None:
                 rises_px = heights_mm * self.rise_px_per_mm
                 shifts_px[:, 0] += neighbours.rise_sign(rises_px) * rises_px
-            jitter = neighbours.jitter() if self.jitter else None
+            jitter = neighbours.jitter(correct=self.jitter)
             roughness = neighbours.roughness()
             if roughness and roughness > _MOST_ROUGHNESS:
                 places = spread(len(path.turn.frames), _PICTURE_VIEWS)
@@ -84,14 +84,14 @@ class Motion(Stage):
                 storage.write(
                     f"{self.folder}/{index}.png", figures.png(figures.grey(sinogram), 1200)
                 )
-        if jitter and jitter.shifts_px is not None:
+        if jitter.shifts_px is not None:
             shifts_px += jitter.shifts_px
         record = MotionRecord(
             is_helical=path.is_helical,
             richest_row=richest_row,
             attenuations=attenuations,
-            jitter_px=round(math.hypot(*jitter.found_px), 3) if jitter else 0,
-            jitter_left_px=round(math.hypot(*jitter.left_px), 3) if jitter else 0,
+            jitter_px=round(math.hypot(*jitter.found_px), 3),
+            jitter_left_px=round(math.hypot(*jitter.left_px), 3),
             roughness=roughness and round(roughness, 4),
         )
         write_motion(self.folder, index, replace(path, shifts_px=shifts_px.round(4)), record)
@@ -121,21 +121,20 @@ class Motion(Stage):
         return check.showing(f"{tile}.png", caption) if check.failed else check
 
     def _jitter(self, motions: list[tuple[Trajectory, MotionRecord]]) -> Check:
-        if not self.jitter:
-            return Check.not_applicable("jitter", "scan.calibrate leaves it out.")
         worst = max(range(len(motions)), key=lambda tile: motions[tile][1].jitter_left_px)
         path, record = motions[worst]
         finding = "Neighbouring frames show no jitter."
-        if record.jitter_px:
-            finding = (
-                f"The frames of {self.tiles[worst].name} jitter by {record.jitter_px:.2f} px. That "
-                f"was measured and corrected, but for about {record.jitter_left_px:.2f} px."
-            )
         advice = "The stage or the specimen shakes. Give each frame's shift as scan.shifts."
+        if record.jitter_px:
+            finding = f"The frames of {self.tiles[worst].name} jitter by {record.jitter_px:.2f} px."
+            if self.jitter:
+                finding += f" That was corrected, but for about {record.jitter_left_px:.2f} px."
+            else:
+                advice += ' Or add "jitter" to scan.calibrate.'
         check = Check.at_most(
             "jitter", record.jitter_left_px, _MOST_JITTER_PX, "px", finding, advice
         )
-        if record.jitter_px:
+        if record.jitter_px and self.jitter:
             frames = np.arange(len(path.shifts_px))
             curves = {
                 "down": (frames, path.shifts_px[:, 0]),

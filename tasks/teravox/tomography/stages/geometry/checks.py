@@ -15,6 +15,8 @@ from teravox.tomography.alignment.terms import AXIS, TOP
 from teravox.tomography.alignment.trajectory import Trajectory
 
 _MOST_AXIS_SIGMA_PX = 0.7
+_LEAST_REACH = 0.2
+"""Of the projection's width. An axis that is nearer to its edge needs a full turn."""
 _MOST_TILE_SIGMA_PX = 1.0
 _AIR_SHARE, _AIR_LINE_INTEGRAL = 0.05, 0.003
 """Air attenuates less than this share of the most, and this much besides."""
@@ -31,10 +33,14 @@ def placing(
     names: Sequence[str],
     profiles: Float64,
     centre_px: float | None,
+    is_half_turn: bool,
 ) -> tuple[Check, Check]:
     """Check the axis and the tiles' positions. `profiles` are attenuations (tile, columns)."""
     has_specimen = np.asarray(~_is_air(profiles).all(axis=1))
-    found = _axis(solution, centre_px), _tiles(solution, names, has_specimen)
+    found = (
+        _axis(solution, profiles, centre_px, is_half_turn),
+        _tiles(solution, names, has_specimen),
+    )
     if not any(check.failed for check in found):
         return found
     columns = np.linspace(0, solution.geometry.shape[1] - 1, profiles.shape[1])
@@ -50,12 +56,31 @@ def placing(
     return axis, tiles
 
 
-def _axis(solution: AlignmentFit, centre_px: float | None) -> Check:
+def _shares_only_air(geometry: MosaicGeometry, profiles: Float64) -> bool:
+    """Tell whether the specimen shows, but not in what opposite views have in common."""
+    is_air, tiles = _is_air(profiles), geometry.at_the_axis()
+    axis_px, columns = geometry.axes_px[geometry.reference], geometry.shape[1]
+    middles_px = (np.arange(profiles.shape[1]) + 0.5) * columns / profiles.shape[1]
+    shared = np.abs(middles_px - axis_px) <= min(axis_px, columns - axis_px) + middles_px[0]
+    return bool(is_air[tiles][:, shared].all() and not is_air.all())
+
+
+def _axis(
+    solution: AlignmentFit, profiles: Float64, centre_px: float | None, is_half_turn: bool
+) -> Check:
     reference = solution.geometry.reference
     found_px, sigma_px = solution.geometry.axes_px[reference], solution.sigma_px(reference, AXIS)
     finding = f"Opposite views put the axis at column {found_px:.2f} ± {sigma_px:.2f}."
+    canvas = solution.geometry.canvas()
+    reach_px = min(-canvas.first_u, canvas.first_u + canvas.columns - 1)
     if not solution.axis_found:
         finding, sigma_px = "No opposite views match, so the data do not show the axis.", np.inf
+    elif solution.axis_has_rivals or _shares_only_air(solution.geometry, profiles):
+        finding = f"Opposite views match best about column {found_px:.1f}, but that may be chance."
+        sigma_px = np.inf
+    elif is_half_turn and reach_px < _LEAST_REACH * canvas.columns:
+        finding += f" Half a turn then shows only {reach_px:.0f} px around it from all sides."
+        sigma_px = np.inf
     if centre_px is not None:
         return Check.note("axis", f"The job gives column {centre_px:g}. {finding}", centre_px, "px")
     advice = (

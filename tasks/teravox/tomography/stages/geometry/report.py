@@ -18,7 +18,6 @@ from teravox.tomography.alignment.terms import (
     MOVED_Y,
     PER_TILE,
     TOP,
-    Kind,
     shift_design,
 )
 from teravox.tomography.stitching.gains import find_seams
@@ -85,25 +84,12 @@ class Report:
             return f"The axis was found at column {found} of {name}."
         return f"The axis was not found, and is assumed at column {centre_px:.2f} of {name}."
 
-    def _scan_term(self, kind: Kind) -> tuple[float, float] | None:
-        """Give a term of the whole scan and its deviation, used or not, if the data show it."""
-        fit = self.solution.fit
-        for term in (each for each in self.solution.model.terms if each.kind == kind):
-            (index,) = term.indices
-            value, sigma = fit.unused.get(term) or (
-                fit.values[index],
-                fit.covariance[index, index] ** 0.5,
-            )
-            if sigma < term.prior_px / 2:
-                return float(value), float(sigma)
-        return None
-
     def _about_tilt(self) -> str:
         tilt_rad, half_width = self.geometry.tilt_rad, (self.geometry.shape[1] - 1) / 2
         done = (
             f"It is corrected by {in_degrees(tilt_rad):g}°." if tilt_rad else "It is not corrected."
         )
-        if (tilt := self._scan_term("tilt")) is None:
+        if (tilt := self.solution.fit.of_kind("tilt")) is None:
             return f"The tilt of the axis could not be measured. {done}"
         value, sigma = (in_degrees(each / half_width) for each in tilt)
         return f"The tilt of the axis measures {value:.4f}° ± {sigma:.4f}°. {done}"
@@ -112,7 +98,7 @@ class Report:
         if is_measured and (given := self.geometry.distortion):
             largest_px = given.largest_px(self.geometry.shape).max()
             return f"The distortion that the job gives is corrected, by up to {largest_px:.2f} px."
-        if (term := self._scan_term("distortion")) is None:
+        if (term := self.solution.fit.of_kind("distortion")) is None:
             return "Radial distortion was not measured, and is not corrected."
         done = "It is corrected." if self.geometry.distortion else "It is not corrected."
         measured = f"{term[0]:.2f} ± {term[1]:.2f} px"

@@ -80,7 +80,10 @@ class SolveGeometry(Stage):
             geometry = geometry.model_copy(
                 update={"complete_px": complete_px if geometry.turns else None}
             )
-            placing = checks.placing(self.folder, solution, self.names, profiles, self.centre_px)
+            is_half_turn = not (self.folded or paths[0].turn.is_full)
+            placing = checks.placing(
+                self.folder, solution, self.names, profiles, self.centre_px, is_half_turn
+            )
             found = Summary(result={"complete_z_px": complete_px}, checks=(*placing, coverage))
         report = Report(solution, geometry, self.names, self.has_motors, self.centre_px)
         storage.write_model(f"{self.folder}/geometry.json", geometry)

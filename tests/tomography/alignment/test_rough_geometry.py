@@ -1,0 +1,36 @@
+"""Faults of the geometry that noise or a setting could hide from the fit and its checks."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.tomography.alignment.test_calibration import HALF, OFFSET, Scan, failed
+
+
+@pytest.mark.parametrize(("true_deg", "stated_deg"), [(360, 180), (180, 360), (720, 360)])
+def test_a_chance_match_does_not_pass_for_the_axis(tmp_path, true_deg, stated_deg):
+    setup = replace(OFFSET, rotation_deg=true_deg, frames=120)
+    scan = Scan(tmp_path, setup, stated_deg=stated_deg, photons=3e3)
+    assert "axis" in failed(scan.aligned())
+
+
+@pytest.mark.parametrize(("true_deg", "expected"), [(180, set()), (170, {"opposite views"})])
+def test_the_outline_of_a_noisy_half_turn_does_not_hide_wrong_angles(tmp_path, true_deg, expected):
+    setup = replace(HALF, rotation_deg=true_deg, frames=240)
+    scan = Scan(tmp_path, setup, contrast=1, stated_deg=180, photons=5e3)
+    assert failed(scan.aligned()) == expected
+
+
+def test_a_hint_of_distortion_is_followed_up(tmp_path):
+    scan = Scan(
+        tmp_path,
+        replace(OFFSET, columns=160, rows=32, frames=360, axis_px=20.3),
+        distortion=0.03,
+        photons=1e3,
+    )
+    assert scan.aligned().result("geometry")["distortion_px"] == pytest.approx(2.4, abs=0.8)
+
+
+def test_jitter_that_the_job_leaves_uncorrected_is_doubted(tmp_path):
+    outcome = Scan(tmp_path, replace(HALF, frames=240), jitter_px=(1.5, 0)).aligned(calibrate=[])
+    assert [check.name for check in outcome.summaries[-4].checks if check.failed] == ["jitter"]
