@@ -31,7 +31,11 @@ def test_a_rough_scan_is_right_if_it_can_be_cured_and_never_silently_wrong(tmp_p
 )
 def test_the_measured_scans_pass_and_with_a_wrong_centre_do_not(tmp_path, real_data, files, keys):
     def run(**more):
-        outcome = reconstructed(tmp_path, real_data / "tomography" / files, scan=keys | more)
+        path, flats = (
+            real_data / "tomography" / files,
+            {"exposure": "air"} if "pin" in files else {},
+        )
+        outcome = reconstructed(tmp_path, path, scan=keys | more, flats=flats)
         return outcome, [c.name for each in outcome.summaries for c in each.checks if c.failed]
 
     outcome, failed = run()

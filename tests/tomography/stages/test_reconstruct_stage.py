@@ -170,6 +170,14 @@ def test_a_cone_beam_ends_in_the_same_volume_whatever_the_blocks(tmp_path, monke
     np.testing.assert_allclose(part, whole[11:30, :, 20:60], atol=1e-4)
 
 
+def test_a_cone_beam_about_a_wrong_axis_is_doubted(tmp_path):
+    angles = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+    lines = cone_chords([(9, -7, 0.5, 14, 2.0)], angles, (16, 64), 150.0, 24, 7.5)
+    cone = store.Cone(source_distance_mm=150 * PIXEL_MM, detector_distance_mm=9, middle_row_px=7.5)
+    _, summary = reconstructed(tmp_path, stored(tmp_path / "store", lines, angles, 31.4, cone))
+    assert "opposite rays" in failures(summary)
+
+
 @pytest.mark.parametrize("memory_gb", [4, 8, 16])
 def test_at_true_size_slabs_fit_the_memory_and_keep_500_workers_busy(memory_gb):
     draft, _ = planned("out", TRUE_SIZE, memory_gb * 10**9)

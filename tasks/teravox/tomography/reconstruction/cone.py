@@ -67,14 +67,14 @@ def with_source_side(orbit: Orbit, sinogram: Float32) -> Orbit:
     Files do not say which way the stage turned. A parallel beam then gives a mirror image, and so
     does a cone if its source changes sides; left where it is, it gives a blur.
     """
-    assumed, other = (np.sum(each**2) for each in opposite_misfits(orbit, sinogram))
+    assumed, other = (np.nansum(each**2) for each in opposite_misfits(orbit, sinogram))
     return replace(orbit, source_px=-orbit.source_px) if other < 0.95 * assumed else orbit
 
 
 def opposite_misfits(orbit: Orbit, sinogram: Float32) -> Float32:
     """Subtract opposite rays, with the source on the orbit's side and on the other.
 
-    The result is (side, view, column) for some of the views, and 0 where a ray has no opposite.
+    The result is (side, view, column) for some of the views, and NaN where a ray has no opposite.
     """
     offsets_px = np.arange(orbit.columns) - orbit.centre_px
     angles = orbit.angles_rad - orbit.angles_rad[0]
@@ -83,7 +83,7 @@ def opposite_misfits(orbit: Orbit, sinogram: Float32) -> Float32:
     opposite = [(angles[::every, None] + np.pi + s * 2 * fan_rad) % (2 * np.pi) for s in (-1, 1)]
     mirrored = np.broadcast_to(orbit.centre_px - offsets_px, opposite[0].shape)
     seen = (np.maximum(*opposite) <= angles[-1]) & (mirrored >= 0) & (mirrored <= orbit.columns - 1)
-    misfits = np.zeros((2, *seen.shape), np.float32)
+    misfits = np.full((2, *seen.shape), np.nan, np.float32)
     if seen.sum() < orbit.columns:
         return misfits
     for misfit, angle in zip(misfits, opposite, strict=True):

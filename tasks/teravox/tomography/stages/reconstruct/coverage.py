@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from teravox import figures, storage
+from teravox.arrays import Float32
 from teravox.checks import Check
 from teravox.tomography.reconstruction.cone import opposite_misfits
 from teravox.tomography.reconstruction.filtering import covered_rad
@@ -12,7 +13,8 @@ from teravox.tomography.stages.reconstruct.slicing import Slicer
 
 _WIDEST_WEDGE_DEG = 5.0
 _WIDEST_GAP_STEPS = 3
-_SENSE = "rotation sense"
+_SENSE, _RAYS = "rotation sense", "opposite rays"
+_MOST_RAYS_PERCENT = 20.0
 
 
 def coverage_checks(slicer: Slicer) -> list[Check]:
@@ -59,14 +61,38 @@ def with_angles_shown(folder: str, coverage: Check, slicer: Slicer) -> Check:
     return coverage.showing("angles.svg", "The angle of each view that is used.")
 
 
-def with_rays_shown(folder: str, sense: Check, slicer: Slicer) -> Check:
-    if not (sense.failed and slicer.orbit):
-        return sense
-    found, stated = opposite_misfits(slicer.orbit, slicer.level_sinogram(slicer.orbit))
-    pixels = figures.enlarged(figures.grey(np.hstack([stated, found])))
-    storage.write(f"{folder}/sense.png", figures.png(pixels, 1200))
+def ray_checks(folder: str, sense: Check, slicer: Slicer) -> list[Check]:
+    """Compare the opposite rays of a cone, and show them with the `sense` too if that failed."""
+    if not slicer.orbit:
+        return [sense]
+    sinogram = slicer.level_sinogram(slicer.orbit)
+    misfits = opposite_misfits(slicer.orbit, sinogram)
+    checks = [sense, _rays_check(misfits[0], sinogram)]
+    if any(check.failed for check in checks):
+        shown = np.hstack([*misfits[:: -1 if sense.failed else 1]])
+        storage.write(
+            f"{folder}/rays.png", figures.png(figures.enlarged(figures.grey(shown)), 1200)
+        )
     caption = (
         "The middle sinogram less its opposite rays, which should leave only noise: with the job's "
         "sense of rotation on the left, and the other on the right."
     )
-    return sense.showing("sense.png", caption)
+    return [check.showing("rays.png", caption) if check.failed else check for check in checks]
+
+
+def _rays_check(misfit: Float32, sinogram: Float32) -> Check:
+    steps = np.diff(misfit, axis=0)
+    if np.isfinite(steps).sum() < misfit.shape[1]:
+        return Check.not_applicable(_RAYS, "Too few rays have an opposite.")
+    # Noise differs from view to view, and the error of a wrong geometry hardly does.
+    apart = max(float(np.nanmean(misfit**2) - np.nanmean(steps**2)), 0) ** 0.5
+    percent = 100 * apart / max(float(sinogram.std()), 1e-30)
+    return Check.at_most(
+        _RAYS,
+        percent,
+        _MOST_RAYS_PERCENT,
+        "%",
+        f"Beyond their noise, opposite rays differ by {percent:.2g}% of the sinogram's deviation.",
+        "The axis is misplaced, the angles are wrong, or the specimen moved. Compare centres with "
+        "`teravox preview` and set scan.centre_px, or check scan.angle_range_deg.",
+    )

@@ -13,8 +13,8 @@ from teravox.summary import Summary
 from teravox.tomography.quality import resolution
 from teravox.tomography.stages.reconstruct.coverage import (
     coverage_checks,
+    ray_checks,
     with_angles_shown,
-    with_rays_shown,
 )
 from teravox.tomography.stages.reconstruct.slicing import Slicer, Slicing
 
@@ -79,8 +79,8 @@ class Resolution(Stage):
         slicer = Slicer(self.slicing)
         coverage, sense = coverage_checks(slicer)
         coverage = with_angles_shown(self.folder, coverage, slicer)
-        sense = with_rays_shown(self.folder, sense, slicer)
-        return Summary(checks=(coverage, sense, self._note(slicer)))
+        rays = ray_checks(self.folder, sense, slicer)
+        return Summary(checks=(coverage, *rays, self._note(slicer)))
 
     def _note(self, slicer: Slicer) -> Check:
         shape = self._block(slicer.extent.shape, 0).shape
