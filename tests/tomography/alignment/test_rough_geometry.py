@@ -34,3 +34,9 @@ def test_a_hint_of_distortion_is_followed_up(tmp_path):
 def test_jitter_that_the_job_leaves_uncorrected_is_doubted(tmp_path):
     outcome = Scan(tmp_path, replace(HALF, frames=240), jitter_px=(1.5, 0)).aligned(calibrate=[])
     assert [check.name for check in outcome.summaries[-4].checks if check.failed] == ["jitter"]
+
+
+def test_a_given_centre_is_doubted_if_the_data_show_another(tmp_path):
+    scan = Scan(tmp_path, HALF, contrast=0.3, photons=3e3)
+    assert "axis" in failed(scan.aligned(centre_px=scan.tiles[0].axis_px + 4))
+    assert not failed(scan.aligned(centre_px=scan.tiles[0].axis_px))

@@ -15,6 +15,7 @@ from teravox.tomography.alignment.terms import AXIS, TOP
 from teravox.tomography.alignment.trajectory import Trajectory
 
 _MOST_AXIS_SIGMA_PX = 0.7
+_MOST_APART_PX = 1.5
 _LEAST_REACH = 0.2
 """Of the projection's width. An axis that is nearer to its edge needs a full turn."""
 _MOST_TILE_SIGMA_PX = 1.0
@@ -82,13 +83,23 @@ def _axis(
         finding += f" Half a turn then shows only {reach_px:.0f} px around it from all sides."
         sigma_px = np.inf
     if centre_px is not None:
-        return Check.note("axis", f"The job gives column {centre_px:g}. {finding}", centre_px, "px")
+        return _given_axis(centre_px, found_px, sigma_px, finding)
     advice = (
         "Check scan.angles or scan.angle_range_deg: a full turn stated as a half has no opposite "
         "views. If the angles are right, compare centres with teravox preview, and set "
         "scan.centre_px."
     )
     return Check.at_most("axis", sigma_px, _MOST_AXIS_SIGMA_PX, "px", finding, advice)
+
+
+def _given_axis(centre_px: float, found_px: float, sigma_px: float, finding: str) -> Check:
+    """Doubt the job's centre only if the data plainly show another."""
+    finding = f"The job gives column {centre_px:g}. {finding}"
+    apart_px, limit_px = abs(centre_px - found_px), _MOST_APART_PX + 4 * sigma_px
+    if sigma_px > _MOST_AXIS_SIGMA_PX or apart_px <= limit_px:
+        return Check.note("axis", finding, centre_px, "px")
+    advice = "Leave scan.centre_px out, or compare both centres with teravox preview."
+    return Check.at_most("axis", apart_px, limit_px, "px", finding, advice)
 
 
 def _tiles(solution: AlignmentFit, names: Sequence[str], has_specimen: Mask) -> Check:
