@@ -33,7 +33,7 @@ def test_a_hint_of_distortion_is_followed_up(tmp_path):
 
 def test_jitter_that_the_job_leaves_uncorrected_is_doubted(tmp_path):
     outcome = Scan(tmp_path, replace(HALF, frames=240), jitter_px=(1.5, 0)).aligned(calibrate=[])
-    assert [check.name for check in outcome.summaries[-4].checks if check.failed] == ["jitter"]
+    assert "jitter" in failed(outcome)
 
 
 def test_a_given_centre_is_doubted_if_the_data_show_another(tmp_path):

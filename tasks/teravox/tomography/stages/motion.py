@@ -28,6 +28,7 @@ _SAMPLED_FRAMES = 6 * 40 + _MEAN_VIEWS
 _MOST_JITTER_PX = 0.5
 _MOST_ROUGHNESS = 0.5
 _PICTURE_VIEWS = 360
+_SINOGRAM = "The sinogram, with the angle downwards. Its traces should be smooth."
 
 
 class Motion(Stage):
@@ -78,7 +79,7 @@ class Motion(Stage):
                 shifts_px[:, 0] += neighbours.rise_sign(rises_px) * rises_px
             jitter = neighbours.jitter(correct=self.jitter)
             roughness = neighbours.roughness()
-            if roughness and roughness > _MOST_ROUGHNESS:
+            if (roughness or 0) > _MOST_ROUGHNESS or (jitter.found_px.any() and not self.jitter):
                 places = spread(len(path.turn.frames), _PICTURE_VIEWS)
                 sinogram = [neighbours.frames(int(place)).mean(axis=0) for place in places]
                 storage.write(
@@ -117,8 +118,7 @@ class Motion(Stage):
             "scan.files and scan.angles, or give scan.shifts."
         )
         check = Check.at_most(name, 100 * roughness, 100 * _MOST_ROUGHNESS, "%", finding, advice)
-        caption = "The sinogram, with the angle downwards. Its traces should be smooth."
-        return check.showing(f"{tile}.png", caption) if check.failed else check
+        return check.showing(f"{tile}.png", _SINOGRAM) if check.failed else check
 
     def _jitter(self, motions: list[tuple[Trajectory, MotionRecord]]) -> Check:
         worst = max(range(len(motions)), key=lambda tile: motions[tile][1].jitter_left_px)
@@ -146,6 +146,8 @@ class Motion(Stage):
             check = check.showing(
                 "jitter.svg", f"The shift of each frame of {self.tiles[worst].name}."
             )
+        elif record.jitter_px:
+            check = check.showing(f"{worst}.png", _SINOGRAM)
         return check
 
 
