@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from tests.tomography.alignment.test_calibration import HALF, OFFSET, Scan, failed
+from tests.tomography.alignment.test_calibration import HALF, MOSAIC, OFFSET, Scan, failed
 
 
 @pytest.mark.parametrize(("true_deg", "stated_deg"), [(360, 180), (180, 360), (720, 360)])
@@ -40,3 +40,16 @@ def test_a_given_centre_is_doubted_if_the_data_show_another(tmp_path):
     scan = Scan(tmp_path, HALF, contrast=0.3, photons=3e3)
     assert "axis" in failed(scan.aligned(centre_px=scan.tiles[0].axis_px + 4))
     assert not failed(scan.aligned(centre_px=scan.tiles[0].axis_px))
+
+
+@pytest.mark.parametrize("missing", ["z0_x0", "z1_x0"])
+def test_a_height_that_lacks_its_inner_tile_is_not_dropped_in_silence(tmp_path, missing):
+    setup = replace(MOSAIC, heights=2, rows=30, frames=120)
+    assert failed(Scan(tmp_path, setup, missing=(missing,)).aligned()) == {"coverage"}
+
+
+def test_a_drift_over_two_turns_is_not_also_taken_for_jitter(tmp_path):
+    scan = Scan(tmp_path, replace(HALF, frames=480, rotation_deg=720), creep_px=(0, 7))
+    outcome = scan.reconstructed()
+    assert scan.contrast(outcome) > 0.95
+    assert not failed(outcome)

@@ -10,6 +10,7 @@ from teravox.tomography.alignment.angles import TURN, Taps, Turn
 
 STILL_PX = 0.25
 """Frames whose pictures moved less than this against each other are combined as they are."""
+_SMALL_STEP_RAD = np.radians(4.1)
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class Trajectory:
     @cached_property
     def step_rad(self) -> float:
         return float(np.median(np.diff(self.views_rad)))
+
+    @property
+    def laps(self) -> bool:
+        """Whether it goes round more than once in small steps, at one height."""
+        steps_rad = np.diff(np.unwrap(self.angles_rad))
+        is_steady = np.abs(steps_rad).max() < _SMALL_STEP_RAD
+        return bool(is_steady and abs(steps_rad.sum()) > 1.1 * TURN and not self.is_helical)
 
     @cached_property
     def times(self) -> Float64:

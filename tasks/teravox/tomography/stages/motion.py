@@ -77,8 +77,11 @@ class Motion(Stage):
             if path.is_helical and (heights_mm := reader.heights_mm) is not None:
                 rises_px = heights_mm * self.rise_px_per_mm
                 shifts_px[:, 0] += neighbours.rise_sign(rises_px) * rises_px
-            jitter = neighbours.jitter(correct=self.jitter)
-            roughness = neighbours.roughness()
+            roughness, in_time = neighbours.roughness(), neighbours
+            if path.laps:  # A drift from one turn to the next would pass for jitter.
+                laid_out = sampler_of(reader, self.flats, index, replace(path, is_helical=True))
+                in_time = _neighbours(laid_out, reader.tile, richest_row)
+            jitter = in_time.jitter(correct=self.jitter)
             if (roughness or 0) > _MOST_ROUGHNESS or (jitter.found_px.any() and not self.jitter):
                 places = spread(len(path.turn.frames), _PICTURE_VIEWS)
                 sinogram = [neighbours.frames(int(place)).mean(axis=0) for place in places]

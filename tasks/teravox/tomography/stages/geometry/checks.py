@@ -122,6 +122,14 @@ def _tiles(solution: AlignmentFit, names: Sequence[str], has_specimen: Mask) -> 
     return Check.at_most(name, sigma_px, _MOST_TILE_SIGMA_PX, "px", finding, advice)
 
 
+def _rows_beyond(geometry: MosaicGeometry, profiles: Float64) -> tuple[int, int]:
+    """Count the rows above and below the projection that tiles with the specimen show."""
+    tiles = np.flatnonzero(~_is_air(profiles).all(axis=1)).tolist()
+    tops_px = [geometry.top_on_axis_px(tile) for tile in (geometry.reference, *tiles)]
+    below_px = max(tops_px) + geometry.shape[0] - len(geometry.canvas().v)
+    return round(-min(tops_px)), max(round(below_px), 0)
+
+
 def coverage(
     folder: str, geometry: MosaicGeometry, paths: Sequence[Trajectory], profiles: Float64
 ) -> tuple[Check, tuple[int, int] | None]:
@@ -136,8 +144,15 @@ def coverage(
         else rows >= 0
     )
     holed = np.flatnonzero(is_due & ~shown.all(axis=1))
+    beyond = _rows_beyond(geometry, profiles)
     finding = "The tiles show the whole specimen in every view."
-    if len(holed):
+    if max(beyond) > ragged:
+        finding = (
+            f"An outer tile shows {max(beyond)} rows that no tile at the axis does, so the "
+            "volume lacks them."
+        )
+        shown = np.pad(shown, (beyond, (0, 0)))
+    elif len(holed):
         gaps = np.flatnonzero(
             ndimage.binary_propagation(np.isin(rows, holed), mask=~shown.all(axis=1))
         )
@@ -153,10 +168,12 @@ def coverage(
         f"{cause}, or the motors are misread. Check scan.files, scan.positions and "
         "scan.pixel_size_um, or keep the complete rows with reconstruction.crop_z_px."
     )
-    check = Check.at_most("coverage", len(holed), 0, "rows", finding, advice)
+    check = Check.at_most(
+        "coverage", len(holed) + len(shown) - len(rows), 0, "rows", finding, advice
+    )
     if not check.failed:
         return check, span
-    picture = shown[np.linspace(0, len(rows) - 1, _PICTURE_ROWS).round().astype(int)]
+    picture = shown[np.linspace(0, len(shown) - 1, _PICTURE_ROWS).round().astype(int)]
     colours = np.array([[230, 60, 50], [210, 214, 220]], np.uint8)
     storage.write(f"{folder}/coverage.png", figures.png(colours[picture.astype(int)]))
     return check.showing(
