@@ -17,6 +17,7 @@ from teravox.tomography.alignment.distortion import Distortion
 from teravox.tomography.alignment.poses import FramePose, Patch
 from teravox.tomography.stitching.resampling import FrameResampler
 from tests.support.jobs import run_stages
+from tests.tomography.exact import cone_chords
 from tests.tomography.scan_jobs import NO_RINGS, Outcome, plan, reconstructed, write_dxchange
 
 MOSAIC = Setup(annuli=2, columns=72, rows=20, frames=300, axis_px=14.3, pixel_size_um=10)
@@ -110,6 +111,16 @@ def test_neither_a_tube_nor_the_detectors_pattern_captures_the_axis(tmp_path, ax
     outcome = scan.aligned()
     assert outcome.centre_px == pytest.approx(scan.tiles[0].axis_px, abs=0.15)
     assert not failed(outcome)
+
+
+@pytest.mark.parametrize("source_px", [130.0, 220.0])
+def test_the_limb_of_a_specimen_does_not_capture_the_axis_of_a_wide_cone(tmp_path, source_px):
+    rng, angles = np.random.default_rng(0), np.arange(0, 360, 3.0)
+    balls = [(*rng.uniform(-22, 22, 3), 4, 0.03) for _ in range(25)] + [(2, -3, 0, 44, 0.01)]
+    lines = cone_chords(balls, np.radians(angles), (64, 112), source_px, 57.3, 31.5).swapaxes(0, 1)
+    scan = write_dxchange(tmp_path / "cone.h5", np.exp(-lines), angles, np.ones((2, 64, 112)))
+    optics = {"pixel_size_um": 2000, "source_distance_mm": source_px, "distance_mm": source_px}
+    assert aligned(tmp_path, scan, **optics).centre_px == pytest.approx(57.3, abs=0.2)
 
 
 def test_jitter_is_corrected_from_the_frames_and_exactly_from_a_table(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from scipy import fft
 
-from teravox.arrays import Float32, Float64, Indices, robust_sigma, spread
+from teravox.arrays import Float32, Float64, Indices, binned, robust_sigma, spread
 from teravox.tomography.alignment.detail import LEAST_ROWS, Detail, evening_factors
 from teravox.tomography.alignment.samples import Frames
 from teravox.tomography.alignment.trajectory import Trajectory
@@ -23,8 +23,8 @@ _SCALES = (1.2, 2.3)
 BATCH_PIXELS = 500_000
 _RISE_PX = 3
 _WIDEST_STEP_RAD, _CELLS = np.radians(4.1), 16
-_NOISE_MARGIN, _LEAST_CHANGE = 15, 0.01
-"""Views must change by far more than white noise, and by this share of the attenuation."""
+_NOISE_MARGIN, _LEAST_CHANGE = 6, 0.01
+"""Views must change by well over their noise, and by this share of the attenuation."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,10 @@ class Neighbours:
                 lines - lines.mean(axis=2, keepdims=True), min(_CELLS, lines.shape[2]), axis=2
             )
             cells.append(np.array([part.mean(axis=(1, 2)) for part in parts]))
-            noise.append(robust_sigma(np.diff(lines[1], 2)) ** 2 / 6 / parts[0][0].size)
+            # Of binned pixels, since a scintillator blurs the noise.
+            factor = min(4, len(self.mean), lines.shape[2] // 8)
+            sigma = robust_sigma(np.diff(binned(lines[1], factor), 2)) * factor
+            noise.append(sigma**2 / 6 / parts[0][0].size)
         before, middle, after = np.moveaxis(np.array(cells), 2, 0)
         change = np.median(np.mean(middle**2, axis=1))
         least = (

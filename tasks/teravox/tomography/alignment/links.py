@@ -58,6 +58,8 @@ class Link:
     """Of the first side. Of large frames, the rows around it are compared."""
     most_pixels: int
     """Of one side's sample."""
+    is_exact: bool = True
+    """The sides show the very same rays, which opposite views of a cone do not."""
 
     @property
     def is_opposite(self) -> bool:

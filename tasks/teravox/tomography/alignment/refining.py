@@ -30,6 +30,9 @@ class LinkFit:
     down_px: Measured | None
     across_px: Measured | None
     """`TOP` and `AXIS` of the second side."""
+    columns: int
+    """Of the overlap."""
+    is_exact: bool
 
     @property
     def sigma_px(self) -> float:
@@ -39,11 +42,13 @@ class LinkFit:
     def trust(self) -> float:
         """From 1 if the sides differ by their noise alone, to 0."""
         share, sigma, _ = self.disagreement
+        share *= self.is_exact
         return float(np.exp(-max(share - 2 * min(sigma, 0.25), 0) / 0.1))
 
     @property
     def merit(self) -> float:
-        return self.trust / (self.sigma_px + 0.05)
+        """A narrow overlap may hold one edge alone, which is easily its own mirror image."""
+        return float(self.trust * self.columns**0.5 / (self.sigma_px + 0.05))
 
 
 @dataclass
@@ -107,7 +112,8 @@ class Refiner:
         explained = linalg.orth((rows @ mapping)[:, model.free]).T
         rows, values = explained @ rows, explained @ values
         disagreement = comparison.disagreement(comparison.powers())
-        return LinkFit(parameters, fit, (rows, values), detail, disagreement, down_px, across_px)
+        found = down_px, across_px, comparison.region.shape[1], self.link.is_exact
+        return LinkFit(parameters, fit, (rows, values), detail, disagreement, *found)
 
     def _pair(self, windows: tuple[Window, Window], lag_px: float, moving: bool) -> Pair | None:
         key = (windows, lag_px, moving)

@@ -45,7 +45,6 @@ class CheckAgreement(LinkStage):
     has_checks = True
 
     geometry: str
-    is_cone: bool = False
 
     def estimate(self) -> Estimate:
         tasks = len(self.motors.axis_tiles()) + len(self.motors.neighbours())

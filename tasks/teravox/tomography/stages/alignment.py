@@ -64,6 +64,7 @@ def plan_alignment(
         flats=flats,
         views=views_for(motors.shape),
         motion=motion.folder,
+        is_cone=optics.is_cone,
         kinds=_kinds(settings, optics),
         distortion=_distortion(settings, tiles[0]),
     ).fitted_to(draft)

@@ -35,6 +35,7 @@ class LinkStage(Stage):
     views: int
     motion: str | None = None
     """The folder of `Motion`, which the first release lacked."""
+    is_cone: bool = False
     most_pixels: int = _SAMPLE_PIXELS
     """Of one side's sample."""
 
@@ -76,5 +77,5 @@ class LinkStage(Stage):
             )
             sides = samplers[tiles[0]], samplers[tiles[1]]
             yield Link(
-                sides, poses, self.motors.radius_px, row, self.most_pixels
+                sides, poses, self.motors.radius_px, row, self.most_pixels, not self.is_cone
             ).without_blocked_ends()
