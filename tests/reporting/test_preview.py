@@ -1,6 +1,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from teravox import figures, storage
 from teravox.checks import Check
 from teravox.simulation.acquisition import Setup
@@ -13,7 +15,13 @@ from teravox_orchestrator import api
 from tests.support.jobs import run_plan
 
 
-def test_a_preview_shows_the_evidence_and_which_column_failed(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("own", "verdict"),
+    [("none", "doubtful"), ("detector", "passed"), ("mean-projection", "doubtful")],
+)
+def test_a_preview_judges_the_jobs_settings_and_shows_which_column_failed(
+    tmp_path, monkeypatch, own, verdict
+):
     evidence, finished = figures.plot_svg({"": ([0, 1], [0, 1])}, "x", "y"), []
 
     def finish(slab):
@@ -26,11 +34,12 @@ def test_a_preview_shows_the_evidence_and_which_column_failed(tmp_path, monkeypa
     monkeypatch.setattr(PreviewSlab, "finish", finish)
     setup = Setup(columns=64, rows=16, frames=90, rotation_deg=180)
     write_scan(tmp_path / "scan", body_of_cells(setup), setup)
-    job = api.build_job({"output": "out", "strict": True, "scan": {"files": "scan/*"}}, tmp_path)
+    tables = {"scan": {"files": "scan/*"}, "rings": {"method": own}}
+    job = api.build_job({"output": "out", "strict": True, **tables}, tmp_path)
     plan = api.preview_plan(job, {"rings.method": ["none", "detector"]}, None, "2GB")
     run_plan(plan)
     status, page = api.status(plan), Path(plan.output, "index.html").read_text()
-    assert (status.exit_status, status.verdict) == (0, "doubtful")
-    assert "Verdict: doubtful" in page
-    assert data_url(evidence) in page
+    assert (status.exit_status, status.verdict) == (0, verdict)
+    assert f"Verdict: {verdict}" in page
+    assert (data_url(evidence) in page) == (verdict == "doubtful")
     assert ["probe" in one for one in re.findall("<section>.*?</div>", page, re.S)] == [True, False]

@@ -35,10 +35,14 @@ class PlannedStage(Frozen):
     parts_outside: tuple[str, ...] = ()
     in_place: str = ""
     items: dict[str, str] = {}
+    is_judged: bool = True
+    """Its checks enter the verdict. Not so those of a preview's other settings."""
 
     @classmethod
     def of(cls, stage: Stage) -> "PlannedStage":
-        facts = {name: getattr(stage, name) for name in cls.model_fields.keys() - {"fields"}}
+        facts = {
+            name: getattr(stage, name) for name in cls.model_fields.keys() - {"fields", "is_judged"}
+        }
         facts["estimate"] = stage.estimate()
         facts["tag"] = stage.tag if stage.stored_key else f"-{stage.key[-8:]}"
         return cls(**facts, fields=stage.model_dump(mode="json", exclude={"output"}))

@@ -60,13 +60,26 @@ def plan_preview(job: Job, sweeps: dict[str, list[Any]], z_px: int | None, draft
         slab = own.add(PreviewSlab(output=draft.output, slicing=slicing), "The preview")
         checked_by.append(tuple(draft.add(stage).summary_url for stage in own.stages))
         variants.append((job_lines(change), slab.pictures_url))
+    # A setting that is only there for comparison casts no doubt on the job's own.
+    as_given = [table.model_dump() for table in _changed(job, {})]
+    judged = [
+        urls
+        for urls, change in zip(checked_by, changes, strict=True)
+        if [table.model_dump() for table in _changed(job, change)] == as_given
+    ]
     page = PreviewPage(
         output=draft.output,
         variants=tuple(variants),
         slices=slices,
         summaries=tuple(stage.summary_url for stage in draft.stages),
         checked_by=tuple(checked_by),
+        judged=judged[0] if judged else (),
         warnings=draft.warnings,
     )
     draft.add(page)
-    return Plan.of(draft)
+    plan = Plan.of(draft)
+    stages = (
+        planned.model_copy(update={"is_judged": not judged or stage.summary_url in page.judged})
+        for planned, stage in zip(plan.stages, draft.stages, strict=True)
+    )
+    return plan.model_copy(update={"stages": tuple(stages)})

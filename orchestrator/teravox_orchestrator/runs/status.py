@@ -91,7 +91,7 @@ class Follower:
         else:  # which is also how a preview ends
             both = zip(self._plan.stages, stages, strict=True)
             checks = merged_checks(
-                self._checks[one.key] for one, now in both if now.state == "done"
+                self._checks[one.key] for one, now in both if now.state == "done" and one.is_judged
             )
             judged = verdict(checks, is_complete=is_over)
         return Status(

@@ -73,6 +73,8 @@ class PreviewPage(Stage):
     warnings: tuple[str, ...] = ()
     checked_by: tuple[tuple[str, ...], ...] = ()
     """For each variant, which of those summaries are its own."""
+    judged: tuple[str, ...] = ()
+    """Those of the variant that has the job's settings, if one has. They make the verdict."""
 
     @property
     def parts_outside(self) -> tuple[str, ...]:
@@ -93,7 +95,7 @@ class PreviewPage(Stage):
             url: _with_pictures(url, one)
             for url, one in zip(self.summaries, summaries, strict=True)
         }
-        checks = merged_checks(found.values())
+        checks = merged_checks(found[url] for url in self.judged or found)
         own = [merged_checks(found[url] for url in urls) for urls in self.checked_by]
         page = preview.page(variants, about, warnings, verdict_block(checks, verdict(checks)), own)
         storage.write(self.staged("index.html"), page.encode())
