@@ -29,7 +29,7 @@ PLACES = np.moveaxis(np.indices((demo.WIDTH_PX,) * 3), 0, -1) - MIDDLE
 
 @pytest.fixture(scope="module")
 def output(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("darkfield")
+    folder = tmp_path_factory.mktemp("fibres")
     demo.write_demo(folder)
     run_job(folder / "job.toml")
     return folder / "out"

@@ -63,7 +63,8 @@ class Sidecars:
 
     def _nearby(self, tile: FoundTile, role: naming.Role) -> list[Entry]:
         """Search the tile's folder or, for a series with a folder to itself, the one above."""
-        if tile.format == "ANATOMIX":
+        is_needless = self.search.settings.values == "line-integrals" and role in ("flats", "darks")
+        if tile.format == "ANATOMIX" or is_needless:
             return []
         folder = urls.parent(tile.url)
         taken = {url for each in self.tiles for url in (each.url, urls.parent(each.url))}

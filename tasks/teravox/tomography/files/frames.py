@@ -13,7 +13,7 @@ from teravox.arrays import Counts, Float32, Float64, Indices, as_slice
 from teravox.parallel import ThreadPool
 from teravox.scans.description import Tile
 from teravox.scans.files import TileReader
-from teravox.tomography.alignment.angles import Taps, Turn
+from teravox.tomography.alignment.angles import Turn
 from teravox.tomography.files.planes import FlatsRecord, read_planes
 from teravox.tomography.preprocessing.eigenflats import EigenflatFitter
 from teravox.tomography.preprocessing.flats import finite, weights_in_time
@@ -69,6 +69,7 @@ class Transmissions:
         zingers: bool,
         eigen_weights: Float64 | None = None,
         pool: Executor | None = None,
+        batched: bool = True,
     ) -> None:
         """Take eigenflat weights as (frame, variation), and a pool of threads to read ahead."""
         self._reader, self._field, self._turn = reader, field, turn
@@ -76,7 +77,9 @@ class Transmissions:
         self._image = np.empty(field.flat.shape, np.float32)
         self._sum: Float32 | None = None
         self._varied: Float32 | None = None
-        self._batch = min(max(_BATCH_PIXELS // self._image.size, 1), _MOST_PER_BATCH)
+        self._batch = min(
+            max(_BATCH_PIXELS // self._image.size, 1), _MOST_PER_BATCH if batched else 1
+        )
         self._batches: dict[int, Counts] = {}
         self._pool = pool
         self._coming: dict[int, Future[Counts]] = {}
@@ -144,17 +147,6 @@ class Transmissions:
             image = self.frame(place)
             self._sum += np.multiply(image, np.float32(share), out=image)
         return self._sum
-
-    def at(self, angle_rad: float) -> Float32:
-        return self.view(*self._turn.taps_at(angle_rad))
-
-    def stack(self, taps: Taps) -> Float32:
-        """Correct a few scattered views, without reading ahead."""
-        self._batch, self._batches = 1, {}
-        images = np.empty((len(taps.views), *self._image.shape), np.float32)
-        for index, (views, weights) in enumerate(zip(taps.views, taps.weights, strict=True)):
-            images[index] = self.view(views, weights)
-        return images
 
     @cached_property
     def _neighbours(self) -> tuple[Indices, float]:

@@ -14,6 +14,8 @@ from teravox.tomography.alignment.trajectory import Trajectory
 from teravox.tomography.files.frames import FlatField, Transmissions
 from teravox.tomography.stitching.resampling import FrameResampler
 
+_TINY_PIXELS = 2**14
+
 
 class MotionRecord(Versioned):
     """What a few frames show of a tile."""
@@ -74,14 +76,16 @@ def sampler_of(
     shape = reader.tile.rows, reader.tile.columns
     field = FlatField.read(flats, tile, range(shape[0]))
 
+    # Of tiny frames in one file, a run costs less than a request for each that is wanted.
+    batched = shape[0] * shape[1] <= _TINY_PIXELS and not reader.tile.projections.runs[0].numbering
+
     def frames(turn: Turn, rows: range) -> Frames:
         read = rows if zoom == 1 else range(shape[0])
         own = slice(read.start, read.stop)
         part = FlatField(
             field.record, read, field.dark[own], field.flat[own], field.variations[:, own]
         )
-        source = Transmissions(reader, part, turn, zingers=True)
-        source.stack(turn.taps(np.zeros(0)))  # which ends its reading ahead
+        source = Transmissions(reader, part, turn, zingers=True, batched=batched)
         if zoom == 1:
             return source.frame
         scaled = FrameResampler(FramePose(shape, 0, 0, zoom=zoom), Patch(rows, 0, shape[1]))

@@ -75,7 +75,7 @@ class Report:
     def _about_centre(self, centre_px: float, name: str) -> str:
         reference = self.solution.geometry.reference
         found_px = self.solution.geometry.axes_px[reference]
-        sigma_px = self.solution.sigma_px(reference, AXIS)
+        sigma_px = max(self.solution.sigma_px(reference, AXIS), 0.01)
         found = f"{found_px:.2f} ± {sigma_px:.2f}"
         if self.centre_px is not None:
             data = f" The data say {found}." if self.solution.axis_found else ""
