@@ -80,6 +80,10 @@ def verdict(checks: Iterable[Check], is_complete: bool = True) -> Verdict | None
     return "doubtful" if any(failed) else "passed" if failed and is_complete else None
 
 
+def failed_names(checks: Iterable[Check]) -> str:
+    return ", ".join(dict.fromkeys(check.name for check in checks if check.failed))
+
+
 def tally(checks: Iterable[Check]) -> str:
     """Count the checks in words, as in "1 check failed, 4 passed, 2 not applicable"."""
     found = Counter(check.status for check in checks)

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from teravox import urls
-from teravox.checks import tally
+from teravox.checks import failed_names, tally
 from teravox.errors import InputError
 from teravox_orchestrator.runs.changes import Changes
 from teravox_orchestrator.runs.control import Announce
@@ -61,7 +61,7 @@ def render(status: Status) -> RenderableType:
 
 
 def _doubt(status: Status) -> str:
-    failed = ", ".join(dict.fromkeys(check.name for check in status.checks if check.failed))
+    failed = failed_names(status.checks)
     return failed and f"Failed checks so far: {failed}. teravox status gives the evidence."
 
 

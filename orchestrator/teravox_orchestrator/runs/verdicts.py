@@ -3,7 +3,7 @@
 from typing import Any
 
 from teravox import storage
-from teravox.checks import Check, merged_checks
+from teravox.checks import Check, failed_names, merged_checks
 from teravox.storage import parts
 from teravox.summary import Summary
 from teravox_orchestrator.jobs.plan import Plan, PlannedStage
@@ -40,7 +40,7 @@ def strict_stop(plan: Plan, progress: RunProgress, stage: int) -> str:
     checks = merged_checks(checks_of_stage(plan.output, one) for one in done)
     if not progress.todo and _is_published(plan):  # Its stages' summaries may be gone.
         checks += checks_of_result(plan.output, read_result(plan.output))
-    failed = ", ".join(dict.fromkeys(check.name for check in checks if check.failed))
+    failed = failed_names(checks)
     return failed and (
         f"The job is strict, and stopped at a failed check: {failed}. Cure the cause, or set "
         "strict = false and run it again to go on from here."

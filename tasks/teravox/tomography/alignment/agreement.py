@@ -6,11 +6,10 @@ import numpy as np
 
 from teravox.arrays import Float32
 from teravox.tomography.alignment.comparing import Comparison
-from teravox.tomography.alignment.detail import LEAST_ROWS, Detail
+from teravox.tomography.alignment.detail import LEAST_ROWS, SCALES_PX, Detail
 from teravox.tomography.alignment.links import Link
 from teravox.tomography.alignment.terms import PER_LINK
 
-_SCALES = (1, 2.5, 6, 15)
 _MOST_SHARE = 0.15
 """Two sides that are a pixel apart lose about this much of cells four pixels wide."""
 _DEVIATIONS = 3
@@ -64,7 +63,7 @@ def _agreement(link: Link, views: int, steady: bool) -> Agreement | None:
     pair = link.sample(taps, windows)
     is_spread, walls = pair[0].is_spread, (True, False)[link.shape[0] < LEAST_ROWS :]
     moving = (pair[0].less_its_mean(), pair[1].less_its_mean()) if is_spread else pair
-    for sigma_px in _SCALES:
+    for sigma_px in SCALES_PX:
         plain = Comparison.of(link, pair, nothing, Detail(sigma_px))
         if plain is None or sigma_px > max(
             1, min(max(plain.region.shape) / 12, plain.region.shape[1] / 6)

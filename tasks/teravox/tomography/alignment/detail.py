@@ -7,6 +7,8 @@ from scipy import ndimage
 
 from teravox.arrays import Float32, Float64, binned
 
+SCALES_PX = (1, 2.5, 6, 15)
+"""The sizes of detail that are tried, from fine to coarse."""
 LEAST_ROWS = 8
 """Fewer rows do not show what changes along the axis."""
 _STRONGEST = 10

@@ -98,6 +98,9 @@ class MosaicGeometry(Frozen):
         place = self.axes_px[tile], self.tops_px[tile]
         return FramePose(self.shape, *place, self.tilt_rad, side, zoom, self.distortion)
 
+    def lag_rad(self, tile: int) -> float:
+        return self.lags_rad[tile] if self.lags_rad else 0.0
+
     def travel_px(self, tile: int) -> tuple[float, float]:
         return self.travels_px[tile] if self.travels_px else (0, 0)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from teravox.arrays import Float32, Float64
 from teravox.tomography.alignment.agreement import MOST_SIGMA, agreement
-from teravox.tomography.alignment.detail import LEAST_ROWS, Detail, kinds_of_detail
+from teravox.tomography.alignment.detail import LEAST_ROWS, SCALES_PX, Detail, kinds_of_detail
 from teravox.tomography.alignment.links import Link, Pair
 from teravox.tomography.alignment.measurements import NEAR_PX, AxisMatch, Measured, Overlap
 from teravox.tomography.alignment.refining import LinkFit, Refiner
@@ -34,7 +34,6 @@ from teravox.tomography.alignment.terms import (
 
 _COARSE_PX = 512
 LEAST_COARSE_VIEWS = 4
-_SCALES = (1, 2.5, 6, 15)
 _GOOD_SIGMA_PX = 0.1
 """Nothing slower is tried once a position is known this well."""
 _LEAST_TRUST = 0.6
@@ -132,7 +131,7 @@ class _Matcher:
     def _trials(self, views: int) -> Iterator[tuple[Refiner, Pair, float, Detail, list[int]]]:
         """Go from what is likely and quick to what is rare: noise, motion, and lagging angles."""
         scales = [
-            each for each in _SCALES if each * self.factor <= max(self.widest_px, self.factor)
+            each for each in SCALES_PX if each * self.factor <= max(self.widest_px, self.factor)
         ]
         counts, pixels = [(views, False)], math.prod(self.link.shape)
         taps = self.link.taps(_MORE_VIEWS * views)

@@ -50,6 +50,11 @@ class Sample:
         """Whether the views differ enough for their mean to hold little but what stands still."""
         return len(self) > 3 and 1 - abs(np.exp(1j * self.angles_rad).mean()) > _LEAST_SPREAD
 
+    @property
+    def is_lit(self) -> Mask:
+        """Which views were not blocked."""
+        return np.asarray(self.levels > 0.4 * np.percentile(self.levels, 75))
+
     def less_its_mean(self) -> "Sample":
         """Remove the detector's fixed pattern, and with it all that is concentric with the axis."""
         if self.mean is not None:
@@ -126,6 +131,5 @@ class Sampler:
 
 def unblocked(first: Sample, second: Sample) -> tuple[Sample, Sample]:
     """Drop the views that were blocked on either side."""
-    levels = np.array([first.levels, second.levels])
-    lit = np.asarray((levels > 0.4 * np.percentile(levels, 75, axis=1, keepdims=True)).all(axis=0))
+    lit = first.is_lit & second.is_lit
     return (first, second) if lit.all() or not lit.any() else (first[lit], second[lit])

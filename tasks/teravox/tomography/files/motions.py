@@ -65,7 +65,7 @@ def fitted_trajectory(
     left_out: Mask | None = None,
 ) -> Trajectory:
     shifts_px = read_shifts(folder, geometry, tile, len(recorded_rad))
-    angles_rad = recorded_rad + geometry.lags_rad[tile] if geometry.lags_rad else recorded_rad
+    angles_rad = recorded_rad + geometry.lag_rad(tile)
     return Trajectory(angles_rad, shifts_px, bool(geometry.turns), left_out)
 
 

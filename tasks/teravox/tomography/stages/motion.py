@@ -159,7 +159,7 @@ def _views(sampler: Sampler, count: int, rows: range, columns: int, binning: int
     path = sampler.trajectory
     taps = path.taps(path.views_rad[spread(len(path.turn), count)])
     sample = sampler.sample(taps, (rows, range(columns)), binning, bare=True)
-    return sample.lines[sample.levels >= 0.4 * np.percentile(sample.levels, 75)]
+    return sample.lines[sample.is_lit]
 
 
 def _binning(tile: Tile) -> int:

@@ -35,15 +35,14 @@ def choose_views(
 ) -> Views:
     """Choose the angles, weights and gains. `surveys` holds the tiles that reach the rows `v`."""
     inner = min(surveys, key=lambda tile: abs(geometry.axes_px[tile] - geometry.shape[1] / 2))
-    lags_rad = geometry.lags_rad or (0.0,) * len(geometry.axes_px)
     finest = max(surveys, key=lambda t: len(surveys[t][0]) * (MORE_VIEWS if t == inner else 1))
     if geometry.turns:
-        angles_rad = helix_views(surveys[finest][1]["angles_rad"]) + lags_rad[finest]
+        angles_rad = helix_views(surveys[finest][1]["angles_rad"]) + geometry.lag_rad(finest)
         ones = np.ones((len(angles_rad), len(geometry.axes_px), 2))
         return Views(angles_rad, ones[:, 0], ones)
-    recorded = Turn.of(surveys[finest][1]["angles_rad"] + lags_rad[finest])
+    recorded = Turn.of(surveys[finest][1]["angles_rad"] + geometry.lag_rad(finest))
     surveys = {
-        tile: (replace(turn, angles_rad=turn.angles_rad + lags_rad[tile]), tables)
+        tile: (replace(turn, angles_rad=turn.angles_rad + geometry.lag_rad(tile)), tables)
         for tile, (turn, tables) in surveys.items()
     }
     shared = 2 * geometry.shape[1] / geometry.canvas().columns - 1

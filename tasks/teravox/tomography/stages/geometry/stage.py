@@ -115,7 +115,7 @@ def _in_motion(
     """Add the fitted motion to that known before. A helix begins at its topmost frame."""
     moving = []
     for tile, path in enumerate(paths):
-        angles_rad = path.angles_rad + (geometry.lags_rad[tile] if geometry.lags_rad else 0)
+        angles_rad = path.angles_rad + geometry.lag_rad(tile)
         fitted_px = shift_design(angles_rad, path.times) @ solution.parameters(tile)
         moving.append(
             replace(path, angles_rad=angles_rad, shifts_px=(path.shifts_px + fitted_px).round(4))

@@ -33,7 +33,7 @@ def levelled(
         for tile in set(tiles) & surveys.keys():
             air, noise = surveys[tile][1]["air"].T
             if np.isfinite(air).any():
-                recorded_rad = angles_rad - (geometry.lags_rad[tile] if geometry.lags_rad else 0)
+                recorded_rad = angles_rad - geometry.lag_rad(tile)
                 for side in range(len(geometry.sides)):
                     seen = _at(recorded_rad + np.pi * side, surveys[tile][0], air)
                     airs.append(seen - np.log(gains[:, tile, side]))
